@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from gpu_coda.common.errors import InputError
     from gpu_coda.earth.grid import Grid
     from gpu_coda.earth.velocity import Velocity
-    from gpu_coda.imaging.api import art, backproject, least_squares, shell_operator, sirt
     from gpu_coda.measure.residuals import Residuals
+    from gpu_coda.methods.api import art, backproject, least_squares, shell_operator, sirt
     from gpu_coda.study.stages import run
 
 __version__ = "0.1.0"
@@ -42,7 +42,7 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that the command line starts at once.
     if name not in __all__:
         raise AttributeError(f"module 'gpu_coda' has no attribute {name!r}")
-    return getattr(import_module(f"gpu_coda.{_HOMES.get(name, 'imaging.api')}"), name)
+    return getattr(import_module(f"gpu_coda.{_HOMES.get(name, 'methods.api')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,4 @@
-// Rows of the coda's sensitivity kernels; see KernelRows in backends/sensitivity.py.
+// Rows of the coda's sensitivity kernels; see KernelRows in backends/kernel_rows.py.
 // A thread sums one block's points for one record (y), so writes are coalesced and nothing is atomic.
 
 // LATTICE in backends/cuda/sources.py has the same fields. Triples are east, north, down.

@@ -7,7 +7,7 @@ import numpy as np
 import gpu_coda as gc
 from gpu_coda.common.files import shipped
 from gpu_coda.earth.frame import Frame
-from gpu_coda.survey.catalogue import read_event_table, read_station_table
+from gpu_coda.formats.catalogue import read_event_table, read_station_table
 
 VS_KM_S = 3.3
 UNIFORM = gc.Velocity.constant(VS_KM_S)

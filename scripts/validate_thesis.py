@@ -7,13 +7,13 @@ the correlation with the truth, and the share of the anomaly's amplitude that is
 import argparse
 from pathlib import Path
 
+from gpu_coda.appraisal.resolution import Trials, correlation
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.imaging.image import chosen_settings
-from gpu_coda.imaging.methods import Repeat
-from gpu_coda.imaging.resolution import Trials, correlation
-from gpu_coda.imaging.settings import LeastSquaresSettings
+from gpu_coda.methods.image import chosen_settings
+from gpu_coda.methods.table import Repeat
 from gpu_coda.report.slices import Layer, View, side_by_side
 from gpu_coda.report.style import Scale
+from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 from gpu_coda.study import measuring, synthesis
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.schema import load_study

@@ -5,7 +5,24 @@ from pathlib import Path
 import gpu_coda as gc
 
 PACKAGE = Path(gc.__file__).parent
-LAYERS = ["common", "physics", "earth", "survey", "measure", "backends", "imaging", "store", "report", "study", "cli"]
+LAYERS = [
+    "common",
+    "physics",
+    "earth",
+    "formats",
+    "survey",
+    "measure",
+    "synthetic",
+    "backends",
+    "operators",
+    "solvers",
+    "appraisal",
+    "methods",
+    "store",
+    "report",
+    "study",
+    "cli",
+]
 OWNERS = {"obspy": "survey", "cupy": "backends", "h5py": "store", "matplotlib": "report", "typer": "cli", "rich": "cli"}
 
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpu_coda.backends.geometry import Geometry
+from gpu_coda.backends.kernel_rows import KernelRows
 from gpu_coda.backends.protocol import ENTRIES, Backend, Entries
 from gpu_coda.backends.reference import NumpyBackend
-from gpu_coda.backends.sensitivity import KernelRows
 from gpu_coda.common.arrays import Array
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity

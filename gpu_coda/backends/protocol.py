@@ -3,7 +3,7 @@
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 from gpu_coda.backends.geometry import Geometry
-from gpu_coda.backends.sensitivity import KernelRows
+from gpu_coda.backends.kernel_rows import KernelRows
 from gpu_coda.common.arrays import Array, DeviceArray
 
 Entries: TypeAlias = Literal["counts", "weights", "squares", "volumes"]

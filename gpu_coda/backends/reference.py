@@ -8,8 +8,8 @@ import numpy as np
 import psutil
 
 from gpu_coda.backends.geometry import GRAZING_SHARE, NARROWEST_WINDOWS, Geometry, interpolation_tables
+from gpu_coda.backends.kernel_rows import KernelRows, reference_rows
 from gpu_coda.backends.protocol import Backprojection, Entries, Shells
-from gpu_coda.backends.sensitivity import KernelRows, reference_rows
 from gpu_coda.common.arrays import Array
 from gpu_coda.physics.spheroid import backprojection_weight
 

@@ -96,7 +96,7 @@ class Share:
 
 @dataclass(frozen=True)
 class SplitShells:
-    """Data travel with these products. Solvers use them only to set up; see imaging.split."""
+    """Data travel with these products. Solvers use them only to set up; see solvers.split_fit."""
 
     backend: SplitBackend
     shares: list[Share]

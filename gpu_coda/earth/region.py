@@ -8,9 +8,9 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
+from gpu_coda.earth.earth_settings import GridSettings
 from gpu_coda.earth.frame import Frame, near_longitude
 from gpu_coda.earth.grid import Grid
-from gpu_coda.earth.settings import GridSettings
 from gpu_coda.earth.topography import Topography
 
 _DEFAULT_BLOCKS = 30_000

@@ -8,9 +8,9 @@ import numpy as np
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.tables import Table, read_table
+from gpu_coda.earth.earth_settings import VelocitySettings
 from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.lattice import Lattice, in_km, is_netcdf, load_netcdf
-from gpu_coda.earth.settings import VelocitySettings
 from gpu_coda.earth.velocity import Velocity
 
 _COLUMNS = (

@@ -9,7 +9,7 @@ import numpy as np
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import RecordError
 from gpu_coda.measure.energy import BandEnergy
-from gpu_coda.measure.settings import ten_periods_s
+from gpu_coda.measure.measure_settings import ten_periods_s
 from gpu_coda.measure.smoothing import moving_mean
 
 _SECOND_EVENT_RISE = 25.0  # in smoothed energy; five times the amplitude is beyond chance or a scatterer

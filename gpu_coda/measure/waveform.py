@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import RecordError
-from gpu_coda.survey.channel import Channel, Segment
+from gpu_coda.formats.channel import Channel, Segment
 
 _FLAT_SAMPLES = 30  # equal in a row: padding, or a gap filled in
 _CLIPPED_SAMPLES = 5  # at the largest or the smallest value

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.measure.settings import band_label
+from gpu_coda.measure.measure_settings import band_label
 from gpu_coda.report.style import ACCENT, LINE, new_figure
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from gpu_coda.imaging.resolution import LEVEL, correlation
+from gpu_coda.appraisal.resolution import LEVEL, correlation
 from gpu_coda.report.contents import METHOD_TITLES, Contents, values_of
 from gpu_coda.report.slices import View
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.files import replacing
-from gpu_coda.imaging.classes import CLASSES
+from gpu_coda.methods.classes import CLASSES
 
 UNSAMPLED = "#b8b8b8"
 LINE, ACCENT = "#1d3557", "#c1440e"

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.measure.settings import band_label
+from gpu_coda.measure.measure_settings import band_label
 from gpu_coda.report.contents import METHOD_TITLES, values_of
 from gpu_coda.report.slices import Layer, View, side_by_side
 from gpu_coda.report.style import Scale, new_figure, plain, save_figure

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.files import replacing
-from gpu_coda.imaging.checkpoint import Checkpoint
+from gpu_coda.solvers.checkpoint import Checkpoint
 
 _log = logging.getLogger(__name__)
 

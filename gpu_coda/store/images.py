@@ -10,7 +10,7 @@ import xarray as xr
 
 from gpu_coda.common.files import replacing
 from gpu_coda.earth.frame import Frame
-from gpu_coda.measure.settings import band_label
+from gpu_coda.measure.measure_settings import band_label
 from gpu_coda.store.stamp import check_stamp, reading
 
 

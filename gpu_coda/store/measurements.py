@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 
 from gpu_coda.common.arrays import Array
+from gpu_coda.measure.measure_settings import band_label
 from gpu_coda.measure.records import OK, BandResult
-from gpu_coda.measure.settings import band_label
 from gpu_coda.store.hdf5 import writing
 from gpu_coda.store.stamp import check_stamp, reading
 

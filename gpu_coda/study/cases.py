@@ -11,6 +11,12 @@ import numpy as np
 import psutil
 import xarray as xr
 
+from gpu_coda.appraisal.resolution import (
+    RESOLVED_CORRELATION,
+    Trials,
+    checkerboard_correlation,
+    held_out_variance_reduction,
+)
 from gpu_coda.backends.geometry import Geometry
 from gpu_coda.backends.parity import example_media, example_residuals
 from gpu_coda.backends.protocol import Backend
@@ -18,18 +24,12 @@ from gpu_coda.backends.split import backend_on_worker
 from gpu_coda.common.arrays import digest
 from gpu_coda.common.files import replacing
 from gpu_coda.earth.grid import Grid
-from gpu_coda.imaging.image import chosen_settings
-from gpu_coda.imaging.methods import Repeat
-from gpu_coda.imaging.problem import Problem
-from gpu_coda.imaging.resolution import (
-    RESOLVED_CORRELATION,
-    Trials,
-    checkerboard_correlation,
-    held_out_variance_reduction,
-)
+from gpu_coda.methods.image import chosen_settings
+from gpu_coda.methods.table import Repeat
+from gpu_coda.solvers.problem import Problem
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.study.inverting import Inversion, image_key
-from gpu_coda.study.methods import solving
+from gpu_coda.study.posing import solving
 from gpu_coda.study.schema import Study, writes_output
 
 Row = dict[str, Any]

@@ -12,22 +12,22 @@ import numpy as np
 import xarray as xr
 
 from gpu_coda import __version__
+from gpu_coda.appraisal.resolution import Spread, Trials, assess, held_out_variance_reduction
+from gpu_coda.appraisal.spectrum import spectrum
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.backends.split import SplitBackend, backend_on_worker
 from gpu_coda.common.arrays import digest
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import file_state
-from gpu_coda.imaging.classes import with_classes
-from gpu_coda.imaging.image import as_variable, chosen_settings, to_dataset
-from gpu_coda.imaging.methods import SOLVERS, Repeat
-from gpu_coda.imaging.resolution import Spread, Trials, assess, held_out_variance_reduction
-from gpu_coda.imaging.spectrum import spectrum
+from gpu_coda.methods.classes import with_classes
+from gpu_coda.methods.image import as_variable, chosen_settings, to_dataset
+from gpu_coda.methods.table import SOLVERS, Repeat
 from gpu_coda.store.checkpoints import FileCheckpoint
 from gpu_coda.store.images import join_bands, read_image, write_image
 from gpu_coda.store.measurements import Band, Measurements
 from gpu_coda.store.stamp import DamagedError, stamp
 from gpu_coda.study.assumptions import broken_assumptions
-from gpu_coda.study.methods import Posed, Problems, solving
+from gpu_coda.study.posing import Posed, Problems, solving
 from gpu_coda.study.remedies import explain_causes
 from gpu_coda.study.schema import MEASUREMENT_OF, Settings, Study
 from gpu_coda.study.site import Site

@@ -20,17 +20,17 @@ from gpu_coda.common.progress import track
 from gpu_coda.common.threads import in_processes
 from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.velocity_files import build_velocity
+from gpu_coda.formats.channel import Record
+from gpu_coda.formats.finding import all_side_files, find_waveforms
 from gpu_coda.measure.attenuation import COLUMNS
 from gpu_coda.measure.declustering import declustered
+from gpu_coda.measure.measure_settings import band_label
 from gpu_coda.measure.records import OK, BandResult, Measurer
-from gpu_coda.measure.settings import band_label
 from gpu_coda.store.csv_files import write_records_csv
 from gpu_coda.store.measurements import Measurements, amend, read_measurements, write_measurements
 from gpu_coda.store.stamp import DamagedError, stamp
 from gpu_coda.study.remedies import nothing_usable
 from gpu_coda.study.schema import MEASUREMENT_OF, Study, writes_output
-from gpu_coda.survey.channel import Record
-from gpu_coda.survey.files import all_side_files, find_waveforms
 from gpu_coda.survey.timing import frame_around, in_km, is_local, positions, sensor_depths_km, set_times
 
 _CHUNK_RECORDS = 64

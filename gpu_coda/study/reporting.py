@@ -13,7 +13,7 @@ from gpu_coda.common.errors import InputError
 from gpu_coda.common.progress import track
 from gpu_coda.earth.bodies import relative_value
 from gpu_coda.earth.frame import Frame
-from gpu_coda.imaging.classes import with_classes
+from gpu_coda.methods.classes import with_classes
 from gpu_coda.report.contents import Contents
 from gpu_coda.store.exports import EXPORTS
 from gpu_coda.store.images import bands_of, frame_of, read_image

@@ -16,10 +16,10 @@ from gpu_coda.common.files import locked
 from gpu_coda.common.settings import NonNegative, Section, validated
 from gpu_coda.common.text import read_text
 from gpu_coda.common.threads import one_blas_thread
-from gpu_coda.earth.settings import GridSettings, VelocitySettings
-from gpu_coda.imaging.settings import ArtSettings, LeastSquaresSettings, ResolutionSettings, SirtSettings
+from gpu_coda.earth.earth_settings import GridSettings, VelocitySettings
+from gpu_coda.formats.data_settings import DataSettings, SynthSettings
 from gpu_coda.measure.attenuation import Attenuation
-from gpu_coda.measure.settings import (
+from gpu_coda.measure.measure_settings import (
     CodaSettings,
     DirectSettings,
     KernelSettings,
@@ -27,8 +27,8 @@ from gpu_coda.measure.settings import (
     PeakDelaySettings,
     QcSettings,
 )
-from gpu_coda.report.settings import ReportSettings
-from gpu_coda.survey.settings import DataSettings, SynthSettings
+from gpu_coda.report.report_settings import ReportSettings
+from gpu_coda.solvers.solver_settings import ArtSettings, LeastSquaresSettings, ResolutionSettings, SirtSettings
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

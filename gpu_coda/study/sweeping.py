@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpu_coda.appraisal.resolution import correlation
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.backends.split import SplitBackend
 from gpu_coda.common.arrays import digest
@@ -19,7 +20,6 @@ from gpu_coda.common.cluster import Cluster
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import replacing
 from gpu_coda.common.progress import track
-from gpu_coda.imaging.resolution import correlation
 from gpu_coda.report.contents import values_of
 from gpu_coda.store.csv_files import write_csv
 from gpu_coda.store.images import frame_of, read_image

@@ -14,13 +14,13 @@ from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import replacing, shipped
 from gpu_coda.common.progress import track
 from gpu_coda.common.threads import in_parallel
+from gpu_coda.formats.catalogue import read_event_table, read_station_table
+from gpu_coda.formats.channel import Channel, Segment
+from gpu_coda.formats.gathers import write_gather
+from gpu_coda.formats.sac import write_channel
 from gpu_coda.study.schema import Study
 from gpu_coda.study.site import Site
-from gpu_coda.survey.catalogue import read_event_table, read_station_table
-from gpu_coda.survey.channel import Channel, Segment
-from gpu_coda.survey.gathers import write_gather
-from gpu_coda.survey.sac import write_channel
-from gpu_coda.survey.synthetic import Simulation
+from gpu_coda.synthetic.point_scatterers import Simulation
 
 _MANIFEST = ".gpu-coda-synth"
 _FIRST_ORIGIN_S = 946_684_800.0  # events with no time are an hour apart from the start of 2000

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.tables import read_table
-from gpu_coda.survey.catalogue import POSITION_COLUMNS
-from gpu_coda.survey.files import walk
+from gpu_coda.formats.catalogue import POSITION_COLUMNS
+from gpu_coda.formats.finding import walk
 from gpu_coda.survey.metadata import side_format
 
 _TABLES = (".csv", ".tsv", ".txt")
@@ -34,7 +34,7 @@ def discover_side_files(places: Sequence[Path], skip: Collection[Path]) -> dict[
 
 def _self_contained(paths: Sequence[Path]) -> bool:
     """SAC and shot gathers carry their own positions, which a stray table next door must not override."""
-    from gpu_coda.survey.sac import headers_if_sac
+    from gpu_coda.formats.sac import headers_if_sac
 
     return any(
         path.suffix.lower() in (".sgy", ".segy", ".su", ".seg2", ".sg2") or "evla" in headers_if_sac(path)

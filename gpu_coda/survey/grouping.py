@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from gpu_coda.common.dates import iso_time
-from gpu_coda.survey.channel import Channel, Record
+from gpu_coda.formats.channel import Channel, Record
 
 Item = TypeVar("Item")
 

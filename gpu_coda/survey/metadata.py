@@ -16,11 +16,11 @@ import obspy
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.dates import iso_time
 from gpu_coda.common.errors import InputError, RecordError
-from gpu_coda.survey.catalogue import Event, Pick, in_time_order, read_event_table, read_pick_table, read_station_table
-from gpu_coda.survey.channel import Channel, Position, Segment, phase_of
-from gpu_coda.survey.files import side_files
-from gpu_coda.survey.settings import DataSettings
-from gpu_coda.survey.streams import detect, in_obspy
+from gpu_coda.formats.catalogue import Event, Pick, in_time_order, read_event_table, read_pick_table, read_station_table
+from gpu_coda.formats.channel import Channel, Position, Segment, phase_of
+from gpu_coda.formats.data_settings import DataSettings
+from gpu_coda.formats.finding import side_files
+from gpu_coda.formats.streams import detect, in_obspy
 
 EVENT_FORMATS = (
     "QUAKEML",

@@ -8,7 +8,7 @@ import numpy as np
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.tables import Table, read_table
-from gpu_coda.survey.channel import Channel, Record
+from gpu_coda.formats.channel import Channel, Record
 from gpu_coda.survey.grouping import grouped
 from gpu_coda.survey.metadata import Metadata
 

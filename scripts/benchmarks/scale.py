@@ -3,7 +3,7 @@
 import numpy as np
 
 import gpu_coda as gc
-from gpu_coda.imaging.budget import memory_need
+from gpu_coda.methods.budget import memory_need
 from scripts import cases
 from scripts.benchmarks.baselines import loop_backprojection
 from scripts.benchmarks.timing import in_new_process, shown, with_memory

@@ -10,8 +10,8 @@ import xarray as xr
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import example_residuals
-from gpu_coda.imaging.methods import SOLVERS
-from gpu_coda.imaging.scattering import ScatteringProblem
+from gpu_coda.methods.table import SOLVERS
+from gpu_coda.solvers.scattering import ScatteringProblem
 from gpu_coda.store.checkpoints import FileCheckpoint
 from tests.conftest import compiled_backends
 from tests.surveys import write_study

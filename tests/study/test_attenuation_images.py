@@ -9,9 +9,9 @@ import xarray as xr
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.earth.rays import trace_rays
-from gpu_coda.imaging import attenuation
-from gpu_coda.imaging.least_squares import least_squares
-from gpu_coda.imaging.settings import LeastSquaresSettings
+from gpu_coda.methods import row_problems as attenuation
+from gpu_coda.solvers.regularised import least_squares
+from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 from gpu_coda.study import measuring, stages, synthesis
 from gpu_coda.study.schema import load_study
 from tests.surveys import sac_trace, write_study

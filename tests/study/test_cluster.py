@@ -17,10 +17,10 @@ from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import example_media, example_residuals
 from gpu_coda.backends.split import SplitBackend
 from gpu_coda.common.cluster import Cluster, open_cluster
-from gpu_coda.imaging.checkpoint import Checkpoint
-from gpu_coda.imaging.methods import SOLVERS
-from gpu_coda.imaging.scattering import ScatteringProblem
-from gpu_coda.imaging.split import SplitProblem
+from gpu_coda.methods.table import SOLVERS
+from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.scattering import ScatteringProblem
+from gpu_coda.solvers.split_fit import SplitProblem
 from tests.study.test_sweep import table
 from tests.surveys import write_study
 

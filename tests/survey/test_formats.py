@@ -13,9 +13,9 @@ from obspy.core import event as quakes
 from obspy.core import inventory as networks
 
 import gpu_coda as gc
+from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.survey.reading import read_channels
-from gpu_coda.survey.settings import DataSettings
 from tests import surveys
 from tests.surveys import EVENTS, ORIGIN, STATIONS, STUDY, measured, records_csv, survey_traces, write_study
 

@@ -104,8 +104,8 @@ def test_other_forms_of_sac(tmp_path, clean, form):
 
 @pytest.mark.parametrize("rate_hz", [10, 128, 100.0011, 48_000])
 def test_sampling_rates_are_not_rounded(tmp_path, rate_hz):
-    from gpu_coda.survey.sac import read_channel
-    from gpu_coda.survey.settings import DataSettings
+    from gpu_coda.formats.data_settings import DataSettings
+    from gpu_coda.formats.sac import read_channel
 
     sac_trace(rate_hz=rate_hz, from_s=0, to_s=2).write(str(tmp_path / "one.sac"))
     assert read_channel(tmp_path / "one.sac", "", DataSettings(waveforms=".")).rate_hz == pytest.approx(

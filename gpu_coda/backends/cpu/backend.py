@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from gpu_coda.backends.cpu.backprojection import backproject_tiles
+from gpu_coda.backends.cpu.kernel_rows import fill_row
 from gpu_coda.backends.cpu.lanes import PLANE_LANES, TILE_LANES
 from gpu_coda.backends.cpu.layout import BATCH_RECORDS, Batches, Scene, from_tiles, to_tiles
 from gpu_coda.backends.cpu.legs import LEG_FLOATS
-from gpu_coda.backends.cpu.sensitivity import fill_row
 from gpu_coda.backends.cpu.shells import adjoint_tiles, forward_batch, record_footprints
+from gpu_coda.backends.cpu.weighted_sums import backproject_tiles
 from gpu_coda.backends.geometry import Geometry, interpolation_tables
+from gpu_coda.backends.kernel_rows import KernelRows
 from gpu_coda.backends.protocol import ENTRIES, Backprojection, Entries, Shells
 from gpu_coda.backends.reference import NumpyBackend
-from gpu_coda.backends.sensitivity import KernelRows
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.threads import in_parallel, thread_count
 

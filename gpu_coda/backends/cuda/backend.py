@@ -13,8 +13,8 @@ import numpy as np
 from gpu_coda.backends.cuda.device import Device
 from gpu_coda.backends.cuda.sources import LATTICE, PASS_WINDOWS, SIDE, THREADS, pack_records, pack_scene, pack_windows
 from gpu_coda.backends.geometry import Geometry
+from gpu_coda.backends.kernel_rows import KernelRows
 from gpu_coda.backends.protocol import ENTRIES, Backprojection, Entries, Shells
-from gpu_coda.backends.sensitivity import KernelRows
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.slowness import UNIFORM, SlownessTable
 

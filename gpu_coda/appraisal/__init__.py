@@ -1,0 +1,1 @@
+"""What an image resolves, and whether noise could have made it, for any problem."""

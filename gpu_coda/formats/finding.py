@@ -1,0 +1,89 @@
+"""Finding the files that a study names."""
+
+import glob
+import os
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+
+from gpu_coda.common.errors import InputError
+from gpu_coda.formats.data_settings import DataSettings
+
+_STRAY_NAMES = {"thumbs.db", "desktop.ini", "readme", "license", "__macosx"}
+_STRAY_ENDINGS = {
+    *(".csv", ".tsv", ".txt", ".md", ".toml", ".json", ".xml", ".qml", ".quakeml", ".html", ".log", ".pdf", ".png"),
+    *(".jpg", ".svg", ".xlsx", ".docx", ".py", ".m", ".sh", ".h5", ".nc", ".npy", ".vtr", ".tif", ".zip", ".bak"),
+}
+
+
+def find_waveforms(settings: DataSettings, base: Path, skip: Collection[Path] = ()) -> list[Path]:
+    """Every file that the folders, globs and paths name, once each. Folders in `skip` are not entered."""
+    others = {path.resolve() for path in all_side_files(settings, base)}
+    found = _find(settings.waveforms, base, "data.waveforms", {path.resolve() for path in skip}, _stray)
+    wanted = [path for real, path in found.items() if real not in others] or found.values()
+    return sorted(path.absolute() for path in wanted)  # a worker has its own working folder
+
+
+def side_files(patterns: str | list[str] | None, base: Path, key: str) -> list[Path]:
+    """Files of events, stations or picks, in the order given."""
+    return list(_find(patterns, base, key, set(), lambda path: path.name.lower() in _STRAY_NAMES).values())
+
+
+def all_side_files(settings: DataSettings, base: Path) -> list[Path]:
+    keys = ("events", "stations", "picks", "residuals")
+    return [path for key in keys for path in side_files(getattr(settings, key), base, f"data.{key}")]
+
+
+def _find(
+    patterns: str | list[str] | None, base: Path, key: str, skipped: set[Path], stray: Callable[[Path], bool]
+) -> dict[Path, Path]:
+    files: dict[Path, Path] = {}
+    for pattern in [patterns] if isinstance(patterns, str) else patterns or []:
+        path = base / Path(pattern).expanduser()
+        if not path.exists() and not glob.has_magic(pattern):
+            raise InputError(f"{key}: {path} does not exist; paths count from the study file's folder")
+        found = []
+        for match in [path] if path.exists() else _glob(pattern, base):
+            if match.is_dir():
+                found += [inside for inside in walk(match, skipped) if not stray(inside)]
+            elif not stray(match) or pattern.lower().endswith(match.suffix.lower()):
+                found.append(match)
+        if not found:
+            raise InputError(f"{key}: {path} holds no files to read")
+        for one in found:
+            files.setdefault(one.resolve(), one)
+    return files
+
+
+def _glob(pattern: str, base: Path) -> list[Path]:
+    """Letters in the parts with wildcards match either case, as they do on Windows."""
+    parts = [_either_case(part) if glob.has_magic(part) else part for part in Path(pattern).expanduser().parts]
+    return sorted(base / name for name in glob.iglob(str(Path(*parts)), root_dir=base, recursive=True))  # noqa: PTH207
+
+
+def walk(folder: Path, skipped: Collection[Path] = ()) -> Iterator[Path]:
+    """Files at any depth, through links but not round them, without hidden ones."""
+    seen = set(skipped) - {folder.resolve()}
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        here = Path(parent).resolve()
+        if here in seen:
+            folders.clear()
+            continue
+        seen.add(here)
+        folders[:] = sorted(name for name in folders if not name.startswith(".") and name.lower() not in _STRAY_NAMES)
+        paths = (Path(parent, name) for name in sorted(names) if not name.startswith("."))
+        yield from (path for path in paths if path.is_file() or not path.exists())
+
+
+def _stray(path: Path) -> bool:
+    return path.name.lower() in _STRAY_NAMES or path.suffix.lower() in _STRAY_ENDINGS
+
+
+def _either_case(part: str) -> str:
+    if "[" in part:
+        return part
+    return "".join(f"[{letter.lower()}{letter.upper()}]" if letter.isalpha() else letter for letter in part)
+
+
+def shown_name(path: Path, base: Path) -> str:
+    """A file's name in tables: from the folder `base`, and always valid Unicode."""
+    return os.fsencode(path.relative_to(base).as_posix()).decode(errors="replace")

@@ -1,1 +1,0 @@
-"""Operators, solvers and resolution tests, written once for every backend."""

@@ -1,0 +1,1 @@
+"""A module for each imaging method, and the one table of them."""

@@ -1,0 +1,1 @@
+"""Linear operators: shells, ellipsoids, kernels and rays."""

@@ -1,0 +1,1 @@
+"""Solvers, priors and nuisance terms, written once over any backend."""

@@ -1,0 +1,75 @@
+"""ART: α += λ (e_j - W_j · α) W_j / |W_j|², row by row.
+
+Each row starts from the image that the last one left, so there is nothing for a GPU to do in parallel.
+"""
+
+import numpy as np
+from numba import njit
+
+from gpu_coda.backends.cpu.backend import NumbaBackend
+from gpu_coda.backends.cpu.layout import from_tiles, to_tiles
+from gpu_coda.common.arrays import Array
+from gpu_coda.common.progress import track
+from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.problem import Solution
+from gpu_coda.solvers.scattering import ScatteringProblem
+from gpu_coda.solvers.simultaneous import kaczmarz_weights, published_form
+from gpu_coda.solvers.solver_settings import ArtSettings
+
+
+def art(problem: ScatteringProblem, settings: ArtSettings, checkpoint: Checkpoint | None = None) -> Solution:
+    checkpoint = checkpoint or Checkpoint()
+    published, shape = published_form(problem), problem.grid.shape
+    shells, ground = NumbaBackend().shells(problem.geometry), to_tiles(problem.grid.ground_share()).ravel()
+    row_scale = problem.backend.to_host(published.operator().matrix.row_scale).astype(float)
+    steps, data = settings.relaxation * kaczmarz_weights(published), problem.filled(False)
+    fit = published.fit(np.ones(1), logarithmic=False)
+    floor = -1.0 if settings.nonnegative else -np.inf
+    state = checkpoint.part("all", model=problem.upload(np.zeros(shape)), misfits=[fit.of_nothing])
+    for _ in track(range(len(state["misfits"]) - 1, settings.iterations), "ART"):
+        model = to_tiles(problem.backend.to_host(state["model"])).ravel()
+        for record in range(len(problem)):
+            _correct_rows(
+                model, *shells.footprints(record), ground, row_scale[record], steps[record], data[record], floor
+            )
+        state["model"] = problem.upload(from_tiles(model, shape))
+        state["misfits"].append(fit.misfit(state["model"]))
+        checkpoint.offer()
+    misfits = np.sqrt(np.array(state["misfits"]) / max(fit.of_nothing, 1e-300))
+    return Solution(problem.backend.to_host(state["model"]), settings, {"misfit": ("iteration", misfits)})
+
+
+@njit(cache=True, nogil=True)
+def _correct_rows(
+    model: Array,
+    early: Array,
+    late: Array,
+    density: Array,
+    ground: Array,
+    row_scale: Array,
+    steps: Array,
+    data: Array,
+    floor: float,
+) -> None:
+    """Apply one record's rows in order, from its blocks' footprints."""
+    windows = len(data)
+    firsts = np.minimum(np.maximum(early, 0), windows).astype(np.int32)
+    ends = np.where(ground > 0, np.minimum(np.maximum(np.ceil(late), 0), windows), 0).astype(np.int32)
+    edges = np.zeros(windows + 1, np.int64)
+    for block in range(len(model)):
+        for window in range(firsts[block], ends[block]):
+            edges[window + 1] += 1
+    edges = np.cumsum(edges)
+    filled, blocks, entries = edges.copy(), np.empty(edges[-1], np.int32), np.empty(edges[-1], np.float32)
+    for block in range(len(model)):
+        for window in range(firsts[block], ends[block]):
+            overlap = min(late[block], window + 1) - max(early[block], window)
+            blocks[filled[window]] = block
+            entries[filled[window]] = overlap * density[block] * ground[block] * row_scale[window]
+            filled[window] += 1
+    for window in range(windows):
+        residual = data[window]
+        for entry in range(edges[window], edges[window + 1]):
+            residual -= entries[entry] * model[blocks[entry]]
+        for entry in range(edges[window], edges[window + 1]):
+            model[blocks[entry]] = max(model[blocks[entry]] + steps[window] * residual * entries[entry], floor)

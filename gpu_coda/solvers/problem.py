@@ -1,0 +1,212 @@
+"""An imaging problem: data, and an operator that predicts them from a model on a grid.
+
+Solvers and resolution tests see only this, so each is written once for every method and backend.
+Data are (records, values of each), and a model is the departure from a uniform medium.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from gpu_coda.backends.protocol import Backend
+from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.earth.grid import Grid
+from gpu_coda.solvers.nuisance import Whitening
+
+LEAST_RATIO = 0.02
+"""Of energy to its mean, before a logarithm is taken."""
+
+_FOLDS = 5
+_ENOUGH_HELD_OUT = 80  # events; more folds than reach this would only cost time
+
+
+class Operator(Protocol):
+    """Linear. It takes and gives float32 arrays on the backend's device."""
+
+    def forward(self, model: DeviceArray) -> DeviceArray: ...
+
+    def adjoint(self, data: DeviceArray) -> DeviceArray: ...
+
+    def select(self, records: Array) -> "Operator": ...
+
+
+class Solution(NamedTuple):
+    model: Array
+    """On the host, over (depth, y, x)."""
+    settings: Any
+    """With every choice that was made from the data filled in, so that other data can be treated alike."""
+    details: dict[str, Any]
+    """Numbers, and curves as (dimension, values), to store with the image."""
+
+
+class Quantity(NamedTuple):
+    """What is imaged: offset + scale × model."""
+
+    name: str = "alpha"
+    offset: float = 1.0
+    scale: float = 1.0
+
+
+def inner(first: DeviceArray, second: DeviceArray) -> float:
+    return float((first * second).sum(dtype=np.float64))
+
+
+class Fit(Protocol):
+    """Half the squared misfit of a model, weighted and free of the nuisance terms."""
+
+    @property
+    def of_nothing(self) -> float:
+        """The misfit of a uniform medium."""
+
+    def misfit(self, model: DeviceArray) -> float: ...
+
+    def misfit_and_gradient(self, model: DeviceArray) -> tuple[float, DeviceArray]: ...
+
+
+@dataclass(frozen=True)
+class LocalFit:
+    """On one device."""
+
+    namespace: Any
+    operator: Operator
+    whiten: Whitening
+    target: DeviceArray
+    logarithmic: bool
+
+    @cached_property
+    def of_nothing(self) -> float:
+        return inner(self.target, self.target) / 2
+
+    def residual(self, model: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
+        """And what its derivative is to be divided by."""
+        predicted = self.operator.forward(model)
+        if not self.logarithmic:
+            return self.whiten(predicted) - self.target, 1
+        predicted = self.namespace.maximum(predicted, LEAST_RATIO - 1)
+        return self.whiten(self.namespace.log1p(predicted)) - self.target, 1 + predicted
+
+    def gradient(self, residual: DeviceArray, ratio: DeviceArray) -> DeviceArray:
+        return self.operator.adjoint(self.whiten.adjoint(residual) / ratio)
+
+    def misfit(self, model: DeviceArray) -> float:
+        residual, _ = self.residual(model)
+        return inner(residual, residual) / 2
+
+    def misfit_and_gradient(self, model: DeviceArray) -> tuple[float, DeviceArray]:
+        residual, ratio = self.residual(model)
+        return inner(residual, residual) / 2, self.gradient(residual, ratio)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    backend: Backend
+    grid: Grid
+    operator: Callable[[], Any]
+    """Gives the Operator, which is built on first use."""
+    data: Array
+    """NaN where there is no datum."""
+    events: Array
+    network_km: float
+    """The rms distance of the sources and stations from their centre."""
+    quantity: Quantity = field(default_factory=Quantity)
+    weights: Array | None = None
+    lines: bool = False
+    shared: Array | None = None
+    """With `lines`, the terms that the data cannot tell from structure; see Whitening."""
+    bounded: bool = True
+    """The model is a relative change of something positive, so it stays above -1."""
+    logarithmic: bool = False
+    """The data are a ratio less 1, and their noise is multiplicative."""
+    least_outlier: float = 0.0
+    """Scatter of less than this is never taken for a fault of the data."""
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    @property
+    def present(self) -> Array:
+        return ~np.isnan(self.data)
+
+    @property
+    def feature_km(self) -> float:
+        """A network tells apart features a fraction of its own size, whatever grid is drawn round it."""
+        return max(min(np.diff(self.grid.limits_km).max() / 10, self.network_km / 2.5), self.grid.detail_km)
+
+    def smoothing_choices_km(self) -> list[float]:
+        """The second leaves blocks nearly independent, which is plain damped least squares."""
+        return [self.feature_km, self.grid.detail_km / 4]
+
+    def filled(self, logarithmic: bool) -> Array:
+        """The data with zeros for NaN."""
+        data = np.nan_to_num(self.data)
+        return np.log1p(np.maximum(data, LEAST_RATIO - 1)) if logarithmic else data
+
+    def upload(self, array: Array) -> DeviceArray:
+        return self.backend.namespace.asarray(array, np.float32)
+
+    def fit(self, root_weights: Array, logarithmic: bool) -> Fit:
+        return self.local_fit(root_weights, logarithmic)
+
+    def local_fit(self, root_weights: Array, logarithmic: bool) -> LocalFit:
+        namespace = self.backend.namespace
+        whiten = Whitening(namespace, root_weights * self.present, self.lines, self.shared)
+        return LocalFit(namespace, self.operator(), whiten, whiten(self.upload(self.filled(logarithmic))), logarithmic)
+
+    def select(self, records: Array) -> Self:
+        return replace(
+            self,
+            operator=cache(lambda: self.operator().select(records)),
+            data=self.data[records],
+            events=self.events[records],
+            weights=None if self.weights is None else self.weights[records],
+            shared=None if self.shared is None else self.shared[:, records],
+        )
+
+    def with_data(self, data: Array) -> Self:
+        return replace(self, data=data)
+
+    def predict(self, model: Array) -> Array:
+        return self.backend.to_host(self.operator().forward(self.upload(model))).astype(float)
+
+    def detrended(self, values: Array) -> Array:
+        """Without the nuisance terms, and zero where there is no datum."""
+        return Whitening(np, self.present.astype(float), self.lines, self.shared)(values)
+
+    def hits(self) -> Array:
+        """The number of records that sample each block."""
+        return self.operator().hits()
+
+    def scrambled(self, random: np.random.Generator) -> Array:
+        """Data with the same noise and no structure."""
+        scale = 1.0 if self.weights is None else np.sqrt(self.weights)  # a noisy record stays noisy
+        return random.permutation(self.detrended(self.filled(False)) * scale) / scale
+
+    def synthetic(self, model: Array, noise: Array | None = None) -> Array:
+        """What would have been measured in a model. `noise` comes from `scrambled`."""
+        return self.predict(model) + (0 if noise is None else noise)
+
+    def groups(self, count: int, seed: int) -> list[Array]:
+        """The records, dealt into groups by event. With too few events for that, record by record."""
+        labels = np.unique(self.events, return_inverse=True)[1]
+        if labels.max() + 1 < count:
+            labels = np.arange(len(self))
+        dealt = np.random.default_rng(seed).permutation(labels.max() + 1)[labels] % count
+        return [np.flatnonzero(dealt == group) for group in range(min(count, len(self)))]
+
+    def folds(self, seed: int) -> list[tuple[Array, Array]]:
+        """Records to fit and records to predict. There are none for a single record."""
+        needed = fold_count(len(np.unique(self.events)))
+        held_out = self.groups(_FOLDS, seed)[:needed] if len(self) > 1 else []
+        return [(np.setdiff1d(np.arange(len(self)), records), records) for records in held_out]
+
+
+def fold_count(events: int) -> int:
+    return min(math.ceil(_FOLDS * _ENOUGH_HELD_OUT / events), _FOLDS)
+
+
+def network_radius_km(sources_km: Array, stations_km: Array) -> float:
+    return float(np.sqrt(np.concatenate([sources_km, stations_km]).var(axis=0).sum()))

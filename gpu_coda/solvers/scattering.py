@@ -1,0 +1,120 @@
+"""The scattering problem: residuals e - 1 = D S W (α - 1)."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Self
+
+import numpy as np
+
+from gpu_coda.backends.geometry import Geometry
+from gpu_coda.backends.protocol import Backend, Backprojection
+from gpu_coda.common.arrays import Array
+from gpu_coda.earth.grid import Grid
+from gpu_coda.earth.velocity import Velocity
+from gpu_coda.measure.residuals import Residuals
+from gpu_coda.operators.shell_matrix import ShellMatrix, SmoothedShells
+from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.nuisance import common_curve_terms
+from gpu_coda.solvers.problem import Problem, Solution, network_radius_km
+
+_LEAST_OUTLIER = 0.3  # in ln e: about the least scatter of a real coda's energy
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScatteringProblem(Problem):
+    geometry: Geometry
+
+    @classmethod
+    def of(
+        cls, residuals: Residuals, grid: Grid, velocity: Velocity, backend: Backend, normalisation: str = "shell"
+    ) -> Self:
+        geometry, present = Geometry.of(residuals, grid, velocity), ~np.isnan(residuals.values)
+        smooth_windows = residuals.smooth_s / residuals.step_s
+        common = residuals.trend == "common"
+        problem = cls(
+            backend=backend,
+            grid=grid,
+            operator=cache(
+                lambda: SmoothedShells(
+                    ShellMatrix.of(geometry, velocity, backend, normalisation), present, smooth_windows
+                )
+            ),
+            data=residuals.values - 1,
+            events=residuals.events,
+            network_km=network_radius_km(residuals.sources_km, residuals.stations_km),
+            weights=residuals.weights,
+            lines=residuals.trend != "none",
+            shared=common_curve_terms(residuals.lapse_s, residuals.distances_km) if common else None,
+            logarithmic=True,
+            least_outlier=_LEAST_OUTLIER,
+            geometry=geometry,
+        )
+        return problem.with_data(problem.as_measured(problem.filled(True))) if common else problem
+
+    def select(self, records: Array) -> Self:
+        return replace(super().select(records), geometry=self.geometry.select(records))
+
+    def smoothing_choices_km(self) -> list[float]:
+        """Residuals are too noisy for held-out events to choose a length well, and each costs a search."""
+        return [self.feature_km]
+
+    def as_measured(self, log_energy: Array) -> Array:
+        """e - 1 from any ln e: without its trend, and with mean 1 in each record."""
+        present = self.present
+        ratio = np.exp(self.detrended(log_energy)) * present
+        if self.lines:
+            ratio /= np.maximum(ratio.sum(axis=1, keepdims=True), 1e-30) / np.maximum(
+                present.sum(axis=1, keepdims=True), 1
+            )
+        return np.where(present, ratio - 1, np.nan)
+
+    def synthetic(self, model: Array, noise: Array | None = None) -> Array:
+        clean = self.with_data(self.predict(model)).filled(True)
+        return self.as_measured(clean if noise is None else clean + self.with_data(noise).filled(True))
+
+    def scrambled(self, random: np.random.Generator) -> Array:
+        """Each event's records are shifted in time together, round the ends of their codas.
+
+        What one event's records share, such as an aftershock, is kept. Only what repeats from event to
+        event is lost.
+        """
+        present, events = self.present, np.unique(self.events, return_inverse=True)[1]
+        counts = np.maximum(present.sum(axis=1, keepdims=True), 1)
+        log_energy = self.detrended(self.filled(True))
+        if self.lines:
+            log_energy = (
+                log_energy + _lost_slopes(log_energy, present) * random.normal(size=events.max() + 1)[events, None]
+            )
+        shifts = random.integers(1_000_000, size=events.max() + 1)[events, None]
+        packed = np.take_along_axis(log_energy, np.argsort(~present, axis=1, kind="stable"), axis=1)
+        return self.as_measured(np.take_along_axis(packed, (present.cumsum(axis=1) + shifts) % counts, axis=1))
+
+    def backprojection(self) -> Backprojection:
+        return self.backend.backproject(self.geometry, self.data + 1)
+
+    def hits(self) -> Array:
+        return self.backprojection().hits
+
+
+def _lost_slopes(log_energy: Array, present: Array) -> Array:
+    """For each record, a slope of the size that its noise had before the fit took it.
+
+    A shifted record loses a second line. Without the first put back, it would be quieter at long periods
+    than the real one, and the real image would look significant. The size is that of the next-longest waves.
+    """
+    phase = np.pi * (present.cumsum(axis=1) - 0.5) / np.maximum(present.sum(axis=1, keepdims=True), 1)
+    waves = [_unit(np.cos(order * phase) * present) for order in (2, 3, 4)]
+    size = np.sqrt(np.mean([(wave * log_energy).sum(axis=1, keepdims=True) ** 2 for wave in waves], axis=0))
+
+    return size * _unit((phase - np.pi / 2) * present)
+
+
+def _unit(rows: Array) -> Array:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-9)
+
+
+def backproject(problem: ScatteringProblem, settings: None = None, checkpoint: Checkpoint | None = None) -> Solution:
+    """α = Σ w e(T) / Σ w, over the records whose coda covers the block's time T."""
+    weighted, weights, hits = problem.backprojection()
+    alpha = np.divide(weighted, weights, out=np.ones(weights.shape, np.float32), where=hits > 0)
+    return Solution(alpha - 1, settings, {"hits": hits})
