@@ -2,15 +2,14 @@
 
 import logging
 import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from gpu_coda import __version__
 from gpu_coda.common.errors import InputError
-from gpu_coda.common.threads import one_blas_thread, thread_count
+from gpu_coda.common.threads import in_order, one_blas_thread, thread_count
 
 _CONNECT_S, _FIRST_WORKER_S = 10, 600
 
@@ -84,13 +83,9 @@ class Cluster:
 
     def map(self, function: Callable[..., Any], items: Iterable[Any], *leading: Any) -> Iterator[Any]:
         """function(*leading, item) for each item, in order, with few under way at a time."""
-        pending: deque[Any] = deque()
-        for item in items:
-            pending.append(self.start(function, *leading, item))
-            if len(pending) > 3 * len(self.workers):
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        start = partial(self.start, function, *leading)
+        # Dask drops a task once its future is let go, and a client that has closed cannot cancel.
+        return in_order(start, items, most_pending=3 * len(self.workers), cancel=False)
 
     def as_completed(self, futures: Iterable[Any]) -> Iterator[Any]:
         from distributed import as_completed

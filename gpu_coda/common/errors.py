@@ -1,8 +1,12 @@
-"""The two ways in which input can be wrong."""
+"""The ways in which input can be wrong."""
 
 
 class InputError(ValueError):
     """Input that the user must correct. The message names the file or key, and the remedy."""
+
+
+class WaveformsMissingError(InputError):
+    """The study's waveforms are not where it says. Measurements that were made earlier can still be used."""
 
 
 class RecordError(Exception):

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -43,7 +43,7 @@ def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterat
     """Results in the items' order, with few held at a time so that memory stays flat."""
     threads = thread_count()
     # A pool that outlived the call would hang in a forked child.
-    yield from map(work, items) if threads == 1 else _in_order(ThreadPoolExecutor(threads), work, items)
+    yield from map(work, items) if threads == 1 else _in_pool(ThreadPoolExecutor(threads), work, items)
 
 
 def in_processes(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
@@ -60,21 +60,46 @@ def in_processes(work: Callable[[Item], Result], items: Sequence[Item]) -> Itera
             from loky import ProcessPoolExecutor
 
             pool = ProcessPoolExecutor(min(thread_count(), len(items) - done), timeout=20, env=_ONE_THREAD)
-            yield from _in_order(pool, work, items[done:])
+            yield from _in_pool(pool, work, items[done:])
             return
 
 
-def _in_order(pool: Executor, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def _in_pool(pool: Executor, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    try:
+        yield from in_order(partial(pool.submit, work), items, most_pending=8 * thread_count(), cancel=True)
+    finally:
+        pool.shutdown()
+
+
+def in_order(
+    start: Callable[[Item], Future[Result]], items: Iterable[Item], *, most_pending: int, cancel: bool
+) -> Iterator[Result]:
+    """The loop that feeds any kind of worker: threads, processes or a cluster.
+
+    Parameters
+    ----------
+    start
+        Hands one item to a worker, and returns its future.
+    items
+        Taken only as results are used, so that memory stays flat.
+    most_pending
+        How many items may be under way beside the one that is awaited.
+    cancel
+        Whether to cancel what is pending when the caller stops early.
+
+    Yields
+    ------
+    Each item's result, in the items' order.
+    """
     pending: deque[Future[Result]] = deque()
-    most_pending = 8 * thread_count()
     try:
         for item in items:
-            pending.append(pool.submit(work, item))
+            pending.append(start(item))
             if len(pending) > most_pending:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
-        for future in pending:
-            future.cancel()
-        pool.shutdown()
+        if cancel:
+            for future in pending:
+                future.cancel()

@@ -1,11 +1,10 @@
-"""The study file's [data] and [synth] tables."""
+"""The study file's [data] table."""
 
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from gpu_coda.common.settings import Count, NonNegative, Positive, Section, Seed
-from gpu_coda.earth.bodies import Body
+from gpu_coda.common.settings import Positive, Section
 
 PickHeader = Literal["auto", "none", "a", "t0", "t1", "t2", "t3", "t4", "t5", "t6", "t7", "t8", "t9"]
 
@@ -40,16 +39,3 @@ class DataSettings(Section):
         if self.residuals and not (self.events and self.stations):
             raise ValueError("residuals need events and stations, for their positions")
         return self
-
-
-class SynthSettings(Section):
-    events: str
-    stations: str
-    records: Count | None = None
-    bodies: list[Body] = Field(default_factory=list)
-    absorption_per_s: NonNegative = 0.15
-    noise: NonNegative = 0.05
-    rate_hz: Positive = 50.0
-    coda_s: Positive = 22.0
-    scatterers: Count = 40_000
-    seed: Seed = 0

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
-from gpu_coda.common.errors import InputError
+from gpu_coda.common.errors import InputError, WaveformsMissingError
 from gpu_coda.formats.data_settings import DataSettings
 
 _STRAY_NAMES = {"thumbs.db", "desktop.ini", "readme", "license", "__macosx"}
@@ -18,7 +18,11 @@ _STRAY_ENDINGS = {
 def find_waveforms(settings: DataSettings, base: Path, skip: Collection[Path] = ()) -> list[Path]:
     """Every file that the folders, globs and paths name, once each. Folders in `skip` are not entered."""
     others = {path.resolve() for path in all_side_files(settings, base)}
-    found = _find(settings.waveforms, base, "data.waveforms", {path.resolve() for path in skip}, _stray)
+    skipped = {path.resolve() for path in skip}
+    try:
+        found = _find(settings.waveforms, base, "data.waveforms", skipped, _stray)
+    except InputError as error:
+        raise WaveformsMissingError(*error.args) from None
     wanted = [path for real, path in found.items() if real not in others] or found.values()
     return sorted(path.absolute() for path in wanted)  # a worker has its own working folder
 

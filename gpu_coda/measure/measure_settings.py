@@ -4,9 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from gpu_coda.common.limits import MOST_WINDOWS
 from gpu_coda.common.settings import Limits, NonNegative, Number, Positive, Section
-
-_MOST_WINDOWS = 4000
 
 
 def _above_zero(band_hz: tuple[float, float]) -> tuple[float, float]:
@@ -57,8 +56,8 @@ class CodaSettings(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not 4 <= self.windows <= _MOST_WINDOWS:
-            raise ValueError(f"length_s must hold 4 to {_MOST_WINDOWS} windows of step_s, not {self.windows}")
+        if not 4 <= self.windows <= MOST_WINDOWS:
+            raise ValueError(f"length_s must hold 4 to {MOST_WINDOWS} windows of step_s, not {self.windows}")
         if self.shortest_s > self.length_s:
             raise ValueError("min_length_s is longer than length_s")
         if self.decay in ("diffusion", "paasschens") and self.scattering_per_km is None:

@@ -17,7 +17,7 @@ from gpu_coda.common.settings import NonNegative, Section, validated
 from gpu_coda.common.text import read_text
 from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.earth.earth_settings import GridSettings, VelocitySettings
-from gpu_coda.formats.data_settings import DataSettings, SynthSettings
+from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.measure.attenuation import Attenuation
 from gpu_coda.measure.measure_settings import (
     CodaSettings,
@@ -29,6 +29,7 @@ from gpu_coda.measure.measure_settings import (
 )
 from gpu_coda.report.report_settings import ReportSettings
 from gpu_coda.solvers.solver_settings import ArtSettings, LeastSquaresSettings, ResolutionSettings, SirtSettings
+from gpu_coda.synthetic.synth_settings import SynthSettings
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -7,13 +7,13 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
+from gpu_coda.common.limits import MOST_WINDOWS
 from gpu_coda.common.tables import Table, read_table
 from gpu_coda.formats.channel import Channel, Record
 from gpu_coda.survey.grouping import grouped
 from gpu_coda.survey.metadata import Metadata
 
 _COLUMNS = ("event", "station", "low_hz", "high_hz", "lapse_s", "residual")
-_MOST_WINDOWS = 4000
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def _step_s(table: Table, times_s: list[Array], row: int) -> float:
 def _evenly(table: Table, rows: list[int], lapse_s: Array, values: Array, step_s: float) -> tuple[float, Array]:
     positions = (lapse_s - lapse_s[0]) / step_s
     windows = np.rint(positions).astype(int)
-    wrong = (np.abs(positions - windows) > 0.15) | (np.diff(windows, prepend=-1) == 0) | (windows >= _MOST_WINDOWS)
+    wrong = (np.abs(positions - windows) > 0.15) | (np.diff(windows, prepend=-1) == 0) | (windows >= MOST_WINDOWS)
     if wrong.any():
         raise table.error(
             rows[wrong.argmax()], f"lapse_s repeats, or is out of step with the band's windows of {step_s:.4g} s"

@@ -14,7 +14,7 @@ from gpu_coda.earth.bodies import relative_value
 from gpu_coda.earth.reach import reach_grid
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.formats.channel import Segment
-from gpu_coda.formats.data_settings import SynthSettings
+from gpu_coda.synthetic.synth_settings import SynthSettings
 
 _COLLISIONS = 1.3  # g v t over a coda. It sets the coda's level against the direct waves, and nothing else
 _LEG_POINTS = 16

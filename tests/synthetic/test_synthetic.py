@@ -3,8 +3,8 @@ import pytest
 
 import gpu_coda as gc
 from gpu_coda.earth.bodies import Body, relative_value
-from gpu_coda.formats.data_settings import SynthSettings
 from gpu_coda.synthetic.point_scatterers import Simulation
+from gpu_coda.synthetic.synth_settings import SynthSettings
 from tests.quadrature import shell_means
 
 SOURCE_KM, STATION_KM = np.array([0.0, 0, 3]), np.array([4.0, 0, 0])
