@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -66,7 +66,7 @@ def in_processes(work: Callable[[Item], Result], items: Sequence[Item]) -> Itera
 
 def _in_pool(pool: Executor, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     try:
-        yield from in_order(partial(pool.submit, work), items, most_pending=8 * thread_count(), cancel=True)
+        yield from in_order(lambda item: pool.submit(work, item), items, most_pending=8 * thread_count(), cancel=True)
     finally:
         pool.shutdown()
 
