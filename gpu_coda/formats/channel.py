@@ -1,9 +1,9 @@
-"""Traces as readers find them, and the records that they are grouped into. Times are POSIX seconds."""
+"""Traces as readers find them. Times are POSIX seconds."""
 
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpu_coda.common.arrays import Array
@@ -64,28 +64,6 @@ class Channel:
         """The best time by which to tell events apart."""
         times_s = self.origin_s, self.p_pick_s, self.s_pick_s
         return next((time_s for time_s in times_s if not math.isnan(time_s)), self.start_s)
-
-
-@dataclass(slots=True)
-class Record:
-    """The channels whose energies are summed. A record with a `problem` is listed, but not measured."""
-
-    channels: list[Channel]
-    event: str = ""
-    problem: str = ""
-    distance_km: float = math.nan
-    origin_s: float = math.nan
-    p_travel_s: float = math.nan
-    s_travel_s: float = math.nan
-    lead: Channel = field(init=False)
-    """The channel whose headers stand for the record."""
-
-    def __post_init__(self) -> None:
-        self.lead = self.channels[0]
-
-    @property
-    def file(self) -> str:
-        return " + ".join(dict.fromkeys(channel.file for channel in self.channels))
 
 
 def not_seismic(code: str) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import RecordError
-from gpu_coda.formats.channel import Record
 from gpu_coda.measure.coda import log_reference_decay
 from gpu_coda.measure.decay import Span, fit_decay, fit_line
 from gpu_coda.measure.energy import BandEnergy
@@ -20,6 +19,7 @@ from gpu_coda.measure.measure_settings import (
     QcSettings,
     smoothing_s,
 )
+from gpu_coda.survey.record import Record
 
 Columns: TypeAlias = dict[str, float]
 

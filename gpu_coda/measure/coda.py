@@ -3,11 +3,11 @@
 import numpy as np
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.formats.channel import Record
 from gpu_coda.measure.decay import Decay, Span, fit_decay
 from gpu_coda.measure.energy import BandEnergy
 from gpu_coda.measure.measure_settings import CodaSettings
 from gpu_coda.physics import coda_models
+from gpu_coda.survey.record import Record
 
 
 def log_reference_decay(

@@ -8,12 +8,12 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import RecordError
-from gpu_coda.formats.channel import Record
 from gpu_coda.measure.attenuation import COLUMNS, Attenuation, frequency_law
 from gpu_coda.measure.coda import coda_start_s, fit_coda
 from gpu_coda.measure.energy import BandEnergy, band_pass, ringing_s
 from gpu_coda.measure.measure_settings import CodaSettings, MeasureSettings
 from gpu_coda.measure.waveform import Waveform, load_waveform
+from gpu_coda.survey.record import Record
 
 OK = "ok"
 

@@ -13,7 +13,6 @@ from gpu_coda.common.dates import iso_time
 from gpu_coda.common.errors import InputError, RecordError
 from gpu_coda.common.files import replacing
 from gpu_coda.earth.velocity import Velocity
-from gpu_coda.formats.channel import Record
 from gpu_coda.measure.measure_settings import band_label
 from gpu_coda.measure.residuals import Residuals
 from gpu_coda.methods.budget import memory_need, row_memory_need, seconds_per_pair, usual_passes
@@ -25,6 +24,7 @@ from gpu_coda.study.measuring import measure_records, measurer_of, require_recor
 from gpu_coda.study.remedies import Cause, explain_causes
 from gpu_coda.study.schema import MEASUREMENT_OF, Study, writes_output
 from gpu_coda.study.site import Site
+from gpu_coda.survey.record import Record
 from gpu_coda.survey.timing import is_local, picked_times_s, positions, sensor_depths_km
 
 

@@ -11,15 +11,16 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import RecordError
+from gpu_coda.common.groups import grouped
 from gpu_coda.earth.velocity import POISSON_VP_VS
-from gpu_coda.formats.channel import Channel, Record
+from gpu_coda.formats.channel import Channel
 from gpu_coda.measure.arrivals import onset_and_peak_s
 from gpu_coda.measure.coda import fit_coda
 from gpu_coda.measure.energy import BandEnergy
 from gpu_coda.measure.measure_settings import CodaSettings, MeasureSettings, ten_periods_s
 from gpu_coda.measure.records import Measurer
 from gpu_coda.measure.waveform import load_waveform
-from gpu_coda.survey.grouping import grouped
+from gpu_coda.survey.record import Record
 from gpu_coda.survey.timing import picked_times_s
 
 Item = TypeVar("Item")

@@ -19,7 +19,7 @@ from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.region import cubic_blocks, limits_around
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.formats import sac
-from gpu_coda.formats.channel import Channel, Record
+from gpu_coda.formats.channel import Channel
 from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.formats.finding import find_waveforms
 from gpu_coda.study.guessing import Guess, guess_components, guess_speeds, guess_windows, sample
@@ -27,6 +27,7 @@ from gpu_coda.study.remedies import nothing_usable
 from gpu_coda.survey.discovery import discover_side_files
 from gpu_coda.survey.grouping import group_records
 from gpu_coda.survey.reading import DepthUnitError, read_channels
+from gpu_coda.survey.record import Record
 from gpu_coda.survey.timing import frame_around, in_km, picked_times_s, positions, set_times
 
 _OPENING = """\

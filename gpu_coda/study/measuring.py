@@ -20,7 +20,6 @@ from gpu_coda.common.progress import track
 from gpu_coda.common.threads import in_processes
 from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.velocity_files import build_velocity
-from gpu_coda.formats.channel import Record
 from gpu_coda.formats.finding import all_side_files, find_waveforms
 from gpu_coda.measure.attenuation import COLUMNS
 from gpu_coda.measure.declustering import declustered
@@ -31,6 +30,7 @@ from gpu_coda.store.measurements import Measurements, amend, read_measurements, 
 from gpu_coda.store.stamp import DamagedError, stamp
 from gpu_coda.study.remedies import nothing_usable
 from gpu_coda.study.schema import MEASUREMENT_OF, Study, writes_output
+from gpu_coda.survey.record import Record
 from gpu_coda.survey.timing import frame_around, in_km, is_local, positions, sensor_depths_km, set_times
 
 _CHUNK_RECORDS = 64
@@ -137,8 +137,8 @@ def _measure_chunk(measurer: Measurer, records: list[Record]) -> list[list[BandR
 
 
 def _imported(study: Study) -> _Work:
+    from gpu_coda.survey.imported import read_residual_table
     from gpu_coda.survey.metadata import Metadata
-    from gpu_coda.survey.residual_table import read_residual_table
 
     data, measurer = study.settings.data, measurer_of(study)
     records, bands = read_residual_table(study.folder / str(data.residuals), Metadata.read(data, study.folder))

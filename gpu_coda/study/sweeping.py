@@ -19,6 +19,7 @@ from gpu_coda.common.arrays import digest
 from gpu_coda.common.cluster import Cluster
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import replacing
+from gpu_coda.common.groups import grouped
 from gpu_coda.common.progress import track
 from gpu_coda.report.contents import values_of
 from gpu_coda.store.csv_files import write_csv
@@ -27,7 +28,6 @@ from gpu_coda.store.measurements import read_measurements
 from gpu_coda.study.cases import Row, run_case, run_on_worker
 from gpu_coda.study.measuring import measure
 from gpu_coda.study.schema import Study, load_study, writes_output
-from gpu_coda.survey.grouping import grouped
 from gpu_coda.survey.timing import in_km
 
 _COLUMNS = (

@@ -8,10 +8,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
+from gpu_coda.common.groups import grouped
 from gpu_coda.formats.catalogue import Event, in_time_order
 from gpu_coda.formats.channel import Channel, component_of
 from gpu_coda.formats.streams import Pieces
-from gpu_coda.survey.grouping import grouped
 
 _BEFORE_S, _AFTER_S = 300.0, 1800.0  # the most of a continuous trace that one event's record may use
 _LATEST_START_S = 120.0  # of an event's trace, after its origin

@@ -1,26 +1,18 @@
 """From channels to events and records, by their metadata and never by the order of files."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import TypeVar
+from collections import Counter
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
 from gpu_coda.common.dates import iso_time
-from gpu_coda.formats.channel import Channel, Record
-
-Item = TypeVar("Item")
+from gpu_coda.common.groups import grouped
+from gpu_coda.formats.channel import Channel
+from gpu_coda.survey.record import Record
 
 _SAME_ORIGIN_S = 3.0
 _SAME_EVENT_S = 600.0  # without origins; archives hold clocks that are minutes off
-
-
-def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
-    groups: dict[Hashable, list[Item]] = defaultdict(list)
-    for item in items:
-        groups[key(item)].append(item)
-    return list(groups.values())
 
 
 def group_records(channels: list[Channel], components: str) -> list[Record]:

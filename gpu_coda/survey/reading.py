@@ -10,13 +10,14 @@ from gpu_coda.common.errors import InputError, RecordError
 from gpu_coda.common.progress import track
 from gpu_coda.formats import gathers, sac
 from gpu_coda.formats.catalogue import in_time_order
-from gpu_coda.formats.channel import Channel, Position, Record
+from gpu_coda.formats.channel import Channel, Position
 from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.formats.finding import shown_name
 from gpu_coda.formats.streams import NumberedTrace, read_stream
 from gpu_coda.survey.continuous import Piece, cut_channels, day_without_events
 from gpu_coda.survey.grouping import group_records, name_events
 from gpu_coda.survey.metadata import Metadata
+from gpu_coda.survey.record import Record
 
 _DEEPEST_KM = 800
 _CRUSTAL_KM = 100

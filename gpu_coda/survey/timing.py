@@ -7,7 +7,7 @@ import numpy as np
 from gpu_coda.common.arrays import Array
 from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.velocity import Velocity
-from gpu_coda.formats.channel import Record
+from gpu_coda.survey.record import Record
 
 _PLAUSIBLE = (0.35, 4.0)  # a picked time over the model's
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
+from gpu_coda.common.groups import grouped
 from gpu_coda.common.limits import MOST_WINDOWS
 from gpu_coda.common.tables import Table, read_table
-from gpu_coda.formats.channel import Channel, Record
-from gpu_coda.survey.grouping import grouped
+from gpu_coda.formats.channel import Channel
 from gpu_coda.survey.metadata import Metadata
+from gpu_coda.survey.record import Record
 
 _COLUMNS = ("event", "station", "low_hz", "high_hz", "lapse_s", "residual")
 

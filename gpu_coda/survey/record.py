@@ -1,0 +1,28 @@
+"""One event as one station heard it: the unit that is measured."""
+
+import math
+from dataclasses import dataclass, field
+
+from gpu_coda.formats.channel import Channel
+
+
+@dataclass(slots=True)
+class Record:
+    """The channels whose energies are summed. A record with a `problem` is listed, but not measured."""
+
+    channels: list[Channel]
+    event: str = ""
+    problem: str = ""
+    distance_km: float = math.nan
+    origin_s: float = math.nan
+    p_travel_s: float = math.nan
+    s_travel_s: float = math.nan
+    lead: Channel = field(init=False)
+    """The channel whose headers stand for the record."""
+
+    def __post_init__(self) -> None:
+        self.lead = self.channels[0]
+
+    @property
+    def file(self) -> str:
+        return " + ".join(dict.fromkeys(channel.file for channel in self.channels))
