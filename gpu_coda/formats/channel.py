@@ -2,11 +2,22 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpu_coda.common.arrays import Array
+
+_COMPONENT_OF_WORD = {
+    **dict.fromkeys(("VERT", "UP", "UD", "U-D"), "Z"),
+    **dict.fromkeys(("NORTH", "NS", "N-S"), "N"),
+    **dict.fromkeys(("EAST", "EW", "E-W"), "E"),
+}
+_COMPONENT_OF_LETTER = {
+    **dict.fromkeys("ZUV3", "Z"),
+    **dict.fromkeys("N1RY", "N"),
+    **dict.fromkeys("E2TX", "E"),
+}
 
 
 class Position(NamedTuple):
@@ -19,7 +30,12 @@ class Position(NamedTuple):
     buried_km: float = 0.0
     """How far a sensor lies below the ground. `depth_km` includes it."""
 
+    @property
+    def coordinates(self) -> tuple[float, float, float]:
+        return self.first, self.second, self.depth_km
+
     def buried(self, depth_m: float) -> "Position":
+        """The position of a sensor this far below a point on the ground."""
         return self._replace(depth_km=self.depth_km + depth_m / 1000, buried_km=depth_m / 1000)
 
 
@@ -62,8 +78,12 @@ class Channel:
     @property
     def moment_s(self) -> float:
         """The best time by which to tell events apart."""
-        times_s = self.origin_s, self.p_pick_s, self.s_pick_s
-        return next((time_s for time_s in times_s if not math.isnan(time_s)), self.start_s)
+        return first_known([self.origin_s, self.p_pick_s, self.s_pick_s, self.start_s])
+
+
+def first_known(times_s: Iterable[float]) -> float:
+    """The first that is not NaN, or else NaN."""
+    return next((time_s for time_s in times_s if not math.isnan(time_s)), math.nan)
 
 
 def not_seismic(code: str) -> bool:
@@ -76,12 +96,10 @@ def component_of(code: str) -> str:
     code = code.upper()
     if not_seismic(code):
         return ""
-    words = {"VERT": "Z", "UP": "Z", "UD": "Z", "U-D": "Z", "NORTH": "N", "NS": "N", "N-S": "N"}
-    for word, component in (words | {"EAST": "E", "EW": "E", "E-W": "E"}).items():
+    for word, component in _COMPONENT_OF_WORD.items():
         if code.startswith(word):
             return component
-    last = {"Z": "Z", "U": "Z", "V": "Z", "3": "Z", "N": "N", "1": "N", "R": "N", "Y": "N"}
-    return (last | {"E": "E", "2": "E", "T": "E", "X": "E"}).get(code[-1:], "")
+    return _COMPONENT_OF_LETTER.get(code[-1:], "")
 
 
 def phase_of(label: str) -> str:

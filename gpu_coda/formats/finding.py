@@ -16,7 +16,26 @@ _STRAY_ENDINGS = {
 
 
 def find_waveforms(settings: DataSettings, base: Path, skip: Collection[Path] = ()) -> list[Path]:
-    """Every file that the folders, globs and paths name, once each. Folders in `skip` are not entered."""
+    """Find every file that data.waveforms names, once each.
+
+    Parameters
+    ----------
+    settings
+        The study's [data] table.
+    base
+        The folder from which its paths count.
+    skip
+        Folders that are not entered.
+
+    Returns
+    -------
+    Absolute paths, sorted, without the study's files of events, stations and picks.
+
+    Raises
+    ------
+    WaveformsMissingError
+        If a folder, glob or path leads to no file.
+    """
     others = {path.resolve() for path in all_side_files(settings, base)}
     skipped = {path.resolve() for path in skip}
     try:
@@ -29,24 +48,32 @@ def find_waveforms(settings: DataSettings, base: Path, skip: Collection[Path] = 
 
 def side_files(patterns: str | list[str] | None, base: Path, key: str) -> list[Path]:
     """Files of events, stations or picks, in the order given."""
-    return list(_find(patterns, base, key, set(), lambda path: path.name.lower() in _STRAY_NAMES).values())
+    found = _find(patterns, base, key, set(), lambda path: path.name.lower() in _STRAY_NAMES)
+    return list(found.values())
 
 
 def all_side_files(settings: DataSettings, base: Path) -> list[Path]:
-    keys = ("events", "stations", "picks", "residuals")
-    return [path for key in keys for path in side_files(getattr(settings, key), base, f"data.{key}")]
+    """The files of events, stations, picks and residuals. Paths count from the folder `base`."""
+    files = []
+    for key in ("events", "stations", "picks", "residuals"):
+        files += side_files(getattr(settings, key), base, f"data.{key}")
+    return files
 
 
 def _find(
     patterns: str | list[str] | None, base: Path, key: str, skipped: set[Path], stray: Callable[[Path], bool]
 ) -> dict[Path, Path]:
+    """Each file as it was named, by its real path."""
+    if isinstance(patterns, str):
+        patterns = [patterns]
     files: dict[Path, Path] = {}
-    for pattern in [patterns] if isinstance(patterns, str) else patterns or []:
+    for pattern in patterns or []:
         path = base / Path(pattern).expanduser()
         if not path.exists() and not glob.has_magic(pattern):
             raise InputError(f"{key}: {path} does not exist; paths count from the study file's folder")
         found = []
-        for match in [path] if path.exists() else _glob(pattern, base):
+        matches = [path] if path.exists() else _glob(pattern, base)
+        for match in matches:
             if match.is_dir():
                 found += [inside for inside in walk(match, skipped) if not stray(inside)]
             elif not stray(match) or pattern.lower().endswith(match.suffix.lower()):
@@ -61,7 +88,8 @@ def _find(
 def _glob(pattern: str, base: Path) -> list[Path]:
     """Letters in the parts with wildcards match either case, as they do on Windows."""
     parts = [_either_case(part) if glob.has_magic(part) else part for part in Path(pattern).expanduser().parts]
-    return sorted(base / name for name in glob.iglob(str(Path(*parts)), root_dir=base, recursive=True))  # noqa: PTH207
+    names = glob.iglob(str(Path(*parts)), root_dir=base, recursive=True)  # noqa: PTH207
+    return sorted(base / name for name in names)
 
 
 def walk(folder: Path, skipped: Collection[Path] = ()) -> Iterator[Path]:

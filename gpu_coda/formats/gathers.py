@@ -4,33 +4,45 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from obspy import Stream, Trace
+from obspy.core import AttribDict
+
 from gpu_coda.common.errors import InputError
 from gpu_coda.formats.channel import Channel, Position, Segment
-from gpu_coda.formats.streams import NumberedTrace, in_obspy
+from gpu_coda.formats.channel_problems import NOT_A_SEISMOGRAM
+from gpu_coda.formats.obspy_access import in_obspy
+from gpu_coda.formats.streams import NumberedTrace
 
 FORMATS = ("SEGY", "SU", "SEG2")
+SEGY_ENDINGS = (".sgy", ".segy", ".su")
+ENDINGS = (*SEGY_ENDINGS, ".seg2", ".sg2")
 
 _FOOT_KM = 0.3048e-3
 _SEG2_UNITS_KM = {"FEET": _FOOT_KM, "INCHES": _FOOT_KM / 12, "CENTIMETERS": 1e-5}
 _SEGY_COMPONENTS = {13: "N", 14: "E", 16: "E", 17: "N"}
+_SEGY_DEAD = 2
 _SEGY_AUXILIARY = range(3, 11)
+_SEGY_UNITS_PER_DEGREE = {2: 3600, 3: 1}
 
 
 def gather_channels(stream: Any, path: Path, name: str) -> Iterator[Channel]:
     """The event is the file's name, with the record's number if it holds several shots."""
     describe = _seg2 if stream[0].stats._format == "SEG2" else _segy
     channels = [describe(stream, trace, Channel(name, origin_s=0.0, event_known=True, shot=True)) for trace in stream]
-    several = len({channel.event for channel in channels}) > 1
+    stem = name.rpartition(".")[0] or name
+    several_shots = len({channel.event for channel in channels}) > 1
+    sites = {channel.site for channel in channels}
+    shot_components = {(channel.event, channel.component) for channel in channels}
     # Sensors of one component cannot all be at one point: the geometry was never filled in.
-    unplaced = len({one.site for one in channels}) == 1 and len({(one.event, one.component) for one in channels}) < len(
-        channels
-    )
-    first_names: dict[Position | None, str] = {}
+    unplaced = len(sites) == 1 and len(shot_components) < len(channels)
+    first_names: dict[Position, str] = {}
     for number, (channel, trace) in enumerate(zip(channels, stream, strict=True)):
-        channel.event = f"{name.rpartition('.')[0] or name}{f':{channel.event}' * several}"
+        channel.event = f"{stem}:{channel.event}" if several_shots else stem
         channel.station = channel.station or str(number + 1)
         if unplaced:
-            channel.source, channel.site = None if channel.source == channel.site else channel.source, None
+            if channel.source == channel.site:
+                channel.source = None
+            channel.site = None
         elif channel.site:  # the components of one geophone have different trace numbers
             channel.station = first_names.setdefault(channel.site, channel.station)
         channel.end_s = channel.start_s + trace.stats.npts / channel.rate_hz
@@ -39,7 +51,10 @@ def gather_channels(stream: Any, path: Path, name: str) -> Iterator[Channel]:
 
 
 def _scaled(value: float, scalar: int) -> float:
-    return value * scalar if scalar > 0 else value / -scalar if scalar else value
+    """SEG-Y's scalars multiply if positive, and divide if negative."""
+    if scalar < 0:
+        return value / -scalar
+    return value * (scalar or 1)
 
 
 def _segy(stream: Any, trace: Any, channel: Channel) -> Channel:
@@ -48,11 +63,10 @@ def _segy(stream: Any, trace: Any, channel: Channel) -> Channel:
     unit_km = _FOOT_KM if file_header.get("measurement_system") == 2 else 1e-3
 
     def position(end: str, elevation: float) -> Position:
-        x, y = (
-            _scaled(header[f"{end}_coordinate_{axis}"], header.scalar_to_be_applied_to_all_coordinates) for axis in "xy"
-        )
+        x = _scaled(header[f"{end}_coordinate_x"], header.scalar_to_be_applied_to_all_coordinates)
+        y = _scaled(header[f"{end}_coordinate_y"], header.scalar_to_be_applied_to_all_coordinates)
         depth_km = 0.0 - _scaled(elevation, header.scalar_to_be_applied_to_all_elevations_and_depths) * unit_km
-        if per_degree := {2: 3600, 3: 1}.get(header.coordinate_units):
+        if per_degree := _SEGY_UNITS_PER_DEGREE.get(header.coordinate_units):
             return Position(y / per_degree, x / per_degree, depth_km)
         return Position(x * unit_km, y * unit_km, depth_km, local=True)
 
@@ -61,13 +75,14 @@ def _segy(stream: Any, trace: Any, channel: Channel) -> Channel:
     interval_us = header.sample_interval_in_ms_for_this_trace or file_header["sample_interval_in_microseconds"]
     channel.rate_hz = 1e6 / interval_us
     channel.start_s = _scaled(header.delay_recording_time, header.scalar_to_be_applied_to_times) / 1000
-    channel.event = str(header.original_field_record_number or header.energy_source_point_number or channel.source[:3])
+    shot_number = header.original_field_record_number or header.energy_source_point_number
+    channel.event = str(shot_number or channel.source.coordinates)
     channel.station = str(header.trace_number_within_the_original_field_record or "")
     channel.component = _SEGY_COMPONENTS.get(header.trace_identification_code, "Z")
-    if header.trace_identification_code == 2:
+    if header.trace_identification_code == _SEGY_DEAD:
         channel.problem = "dead trace"
     elif header.trace_identification_code in _SEGY_AUXILIARY:
-        channel.problem = "not an evenly sampled seismogram"
+        channel.problem = NOT_A_SEISMOGRAM
     return channel
 
 
@@ -77,44 +92,54 @@ def _seg2(stream: Any, trace: Any, channel: Channel) -> Channel:
 
     def position(key: str) -> Position | None:
         try:
-            x, y, elevation = (*map(float, header[key].split()), 0.0, 0.0)[:3]
+            given = [float(word) for word in header[key].split()]
         except (KeyError, ValueError):
             return None
-        return Position(x * unit_km, y * unit_km, 0.0 - elevation * unit_km, True)
+        if not given:
+            return None
+        padded = [*given, 0.0, 0.0]
+        x, y, elevation = padded[:3]
+        return Position(x * unit_km, y * unit_km, 0.0 - elevation * unit_km, local=True)
 
-    channel.source, channel.site = position("SOURCE_LOCATION"), position("RECEIVER_LOCATION")
-    channel.rate_hz, channel.start_s = trace.stats.sampling_rate, float(header.get("DELAY", 0))
+    channel.source = position("SOURCE_LOCATION")
+    channel.site = position("RECEIVER_LOCATION")
+    channel.rate_hz = trace.stats.sampling_rate
+    channel.start_s = float(header.get("DELAY", 0))
     channel.station = str(header.get("CHANNEL_NUMBER", ""))
     channel.component = {"X": "E", "Y": "N"}.get(str(header.get("REGISTRATION_DIRECTION", "")).upper(), "Z")
     return channel
 
 
 def write_gather(path: Path, shot: list[tuple[Channel, Segment]]) -> None:
-    """One shot in a local frame, as SEG-Y. Positions are kept to a millimetre; times count from the shot."""
-    from obspy import Stream, Trace
-    from obspy.core import AttribDict
+    """Write one shot as SEG-Y.
 
+    Parameters
+    ----------
+    path
+        The file to write.
+    shot
+        Each geophone's channel and samples. Positions are in a local frame, and are kept to a
+        millimetre. Times count from the shot.
+    """
     stream = Stream()
     for number, (channel, segment) in enumerate(shot, 1):
         assert channel.source and channel.site
-        interval_us, delay_ms = round(1e6 / segment.rate_hz, 6), round(1000 * segment.start_s, 6)
+        interval_us = round(1e6 / segment.rate_hz, 6)
+        delay_ms = round(1000 * segment.start_s, 6)
         if interval_us % 1 or delay_ms % 1 or max(interval_us, -delay_ms, len(segment.samples)) > 32767:
             raise InputError(
                 "synth.rate_hz: SEG-Y needs whole microseconds, and at most 32,767 samples; try 500 or 1000"
             )
-        (source_x, source_y, source_z), (site_x, site_y, site_z) = (
-            [round(1e6 * value_km) for value_km in end[:3]] for end in (channel.source, channel.site)
-        )
         header = {
             "trace_number_within_the_original_field_record": number,
             "scalar_to_be_applied_to_all_coordinates": -1000,
             "scalar_to_be_applied_to_all_elevations_and_depths": -1000,
-            "source_coordinate_x": source_x,
-            "source_coordinate_y": source_y,
-            "surface_elevation_at_source": -source_z,
-            "group_coordinate_x": site_x,
-            "group_coordinate_y": site_y,
-            "receiver_group_elevation": -site_z,
+            "source_coordinate_x": _millimetres(channel.source.first),
+            "source_coordinate_y": _millimetres(channel.source.second),
+            "surface_elevation_at_source": -_millimetres(channel.source.depth_km),
+            "group_coordinate_x": _millimetres(channel.site.first),
+            "group_coordinate_y": _millimetres(channel.site.second),
+            "receiver_group_elevation": -_millimetres(channel.site.depth_km),
             "coordinate_units": 1,
             "delay_recording_time": int(delay_ms),
         }
@@ -123,3 +148,7 @@ def write_gather(path: Path, shot: list[tuple[Channel, Segment]]) -> None:
         stream.append(Trace(segment.samples.astype("float32"), stats))
     with in_obspy():
         stream.write(str(path), "SEGY", data_encoding=5)
+
+
+def _millimetres(length_km: float) -> int:
+    return round(1e6 * length_km)

@@ -1,61 +1,47 @@
 """Any waveform format that ObsPy reads, safely and from several threads."""
 
 import glob
-import threading
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import obspy
-from obspy.core.util.base import ENTRY_POINTS
 from obspy.core.util.decorator import uncompress_file
-from obspy.core.util.misc import buffered_load_entry_point
 
+from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import RecordError
 from gpu_coda.common.files import file_state
 from gpu_coda.formats.channel import Segment
+from gpu_coda.formats.obspy_access import LOCK, detect, in_obspy
 
 _BY_ENDING = {".sgy": "SEGY", ".segy": "SEGY"}  # ObsPy's test refuses many files that it can read
-_LOCK = threading.RLock()
+_LARGEST_WHOLE_BYTES = 20e6  # a larger file is read only round the times wanted
 
 
-@contextmanager
-def in_obspy() -> Iterator[list[warnings.WarningMessage]]:
-    """Its C libraries keep global state. Its warnings are gathered, not shown."""
-    with _LOCK, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield caught
+class UnknownFormatError(RecordError):
+    """No reader knows the file."""
 
 
-def detect(path: str, kind: str) -> str | None:
-    """The format of a waveform, event or inventory file. Pickles are never opened: they can run code."""
-    for name, entry in ENTRY_POINTS[kind].items():
-        try:
-            if name != "PICKLE" and buffered_load_entry_point(
-                entry.dist.name, f"obspy.plugin.{kind}.{name}", "isFormat"
-            )(path):
-                return name
-        except Exception:  # a test for one format, tripped by another
-            continue
-    return None
+class _Stretch(NamedTuple):
+    start_s: float
+    samples: Array
 
 
 @uncompress_file
 def _read(path: str, fallback: str | None, **options: Any) -> Any:
     name = detect(path, "waveform") or fallback
     if name is None:
-        raise RecordError("not a waveform file")
+        raise UnknownFormatError("not a waveform file")
     if name in ("SAC", "SACXY"):
         options["round_sampling_interval"] = False
     return obspy.read(glob.escape(path), name, check_compression=False, **options)
 
 
 def read_stream(path: Path, **options: Any) -> Any:
+    """ObsPy's stream of a file, compressed or not. `options` are those of `obspy.read`."""
     with in_obspy():
         return _read(str(path), _BY_ENDING.get(path.suffix.lower()), **options)
 
@@ -67,7 +53,7 @@ def _whole(path: Path, state: object) -> Any:
 
 def whole_stream(path: Path) -> Any:
     """Records are measured in the order of their files, so a gather is read once."""
-    with _LOCK:
+    with LOCK:
         return _whole(path, file_state(path))
 
 
@@ -81,7 +67,8 @@ class NumberedTrace:
     rate_hz: float
 
     def __call__(self, from_s: float, to_s: float) -> Segment:
-        return _merged([(self.start_s, whole_stream(self.path)[self.number].data)], self.rate_hz, from_s, to_s)
+        trace = whole_stream(self.path)[self.number]
+        return _merged([_Stretch(self.start_s, trace.data)], self.rate_hz, from_s, to_s)
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,32 +80,33 @@ class Pieces:
     rate_hz: float
 
     def __call__(self, from_s: float, to_s: float) -> Segment:
-        parts = []
+        stretches = []
         for path in self.paths:
-            if path.stat().st_size < 20e6:
+            if path.stat().st_size < _LARGEST_WHOLE_BYTES:
                 stream = whole_stream(path)
             else:
                 stream = read_stream(path, starttime=obspy.UTCDateTime(from_s - 1), endtime=obspy.UTCDateTime(to_s + 1))
             for trace in stream:
                 if trace.id == self.identifier and abs(trace.stats.sampling_rate / self.rate_hz - 1) < 1e-4:
-                    parts.append((trace.stats.starttime.timestamp, trace.data))
-        return _merged(parts, self.rate_hz, from_s, to_s)
+                    stretches.append(_Stretch(trace.stats.starttime.timestamp, trace.data))
+        return _merged(stretches, self.rate_hz, from_s, to_s)
 
 
-def _merged(parts: Sequence[tuple[float, Any]], rate_hz: float, from_s: float, to_s: float) -> Segment:
-    parts = [(start_s, data) for start_s, data in parts if start_s < to_s and start_s + len(data) / rate_hz > from_s]
-    if not parts:
+def _merged(stretches: Sequence[_Stretch], rate_hz: float, from_s: float, to_s: float) -> Segment:
+    """The samples between two times, on the clock of the earliest stretch, with NaN in gaps."""
+    inside = [one for one in stretches if one.start_s < to_s and one.start_s + len(one.samples) / rate_hz > from_s]
+    if not inside:
         return Segment(from_s, rate_hz, np.empty(0))
-    zero_s = min(start_s for start_s, _ in parts)
-    offsets = [round((start_s - zero_s) * rate_hz) for start_s, _ in parts]
+    zero_s = min(one.start_s for one in inside)
+    offsets = [round((one.start_s - zero_s) * rate_hz) for one in inside]
+    recorded_end = max(offset + len(one.samples) for offset, one in zip(offsets, inside, strict=True))
     first = max(int(np.floor((from_s - zero_s) * rate_hz)), 0)
-    end = min(
-        int(np.ceil((to_s - zero_s) * rate_hz)),
-        max(offset + len(part[1]) for offset, part in zip(offsets, parts, strict=True)),
-    )
+    end = min(int(np.ceil((to_s - zero_s) * rate_hz)), recorded_end)
     samples = np.full(max(end - first, 0), np.nan)
-    for offset, (_, data) in zip(offsets, parts, strict=True):
-        low, high = max(offset, first), min(offset + len(data), end)
+    for offset, stretch in zip(offsets, inside, strict=True):
+        low = max(offset, first)
+        high = min(offset + len(stretch.samples), end)
         if low < high:
-            samples[low - first : high - first] = np.ma.filled(data[low - offset : high - offset].astype(float), np.nan)
+            wanted = stretch.samples[low - offset : high - offset].astype(float)
+            samples[low - first : high - first] = np.ma.filled(wanted, np.nan)
     return Segment(zero_s + first / rate_hz, rate_hz, samples)

@@ -1,1 +1,1 @@
-"""Waveforms, events, stations and picks. The only importer of ObsPy."""
+"""Matching events, stations, picks and traces into records."""

@@ -3,23 +3,25 @@
 import logging
 import math
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
-from gpu_coda.common.errors import InputError, RecordError
+from gpu_coda.common.errors import InputError
+from gpu_coda.common.limits import DEEPEST_KM, SHALLOWEST_KM
 from gpu_coda.common.progress import track
-from gpu_coda.formats import gathers, sac
 from gpu_coda.formats.catalogue import in_time_order
 from gpu_coda.formats.channel import Channel, Position
+from gpu_coda.formats.channel_problems import NO_EVENT_POSITION, NO_STATION_POSITION
 from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.formats.finding import shown_name
-from gpu_coda.formats.streams import NumberedTrace, read_stream
-from gpu_coda.survey.continuous import Piece, cut_channels, day_without_events
+from gpu_coda.formats.waveform_files import Piece, read_waveform_file
+from gpu_coda.survey.continuous import cut_channels, day_without_events
+from gpu_coda.survey.event_matching import place_events
 from gpu_coda.survey.grouping import group_records, name_events
 from gpu_coda.survey.metadata import Metadata
+from gpu_coda.survey.pick_matching import place_picks
 from gpu_coda.survey.record import Record
+from gpu_coda.survey.station_matching import place_stations
 
-_DEEPEST_KM = 800
 _CRUSTAL_KM = 100
 
 _log = logging.getLogger(__name__)
@@ -30,93 +32,93 @@ class DepthUnitError(InputError):
 
 
 def read_records(files: list[Path], settings: DataSettings, base: Path) -> list[Record]:
+    """Read a study's headers, and group its channels.
+
+    Parameters
+    ----------
+    files, settings, base
+        As for `read_channels`.
+
+    Returns
+    -------
+    Every record, usable or not. Their travel times are yet to be set.
+    """
     return group_records(read_channels(files, settings, base), settings.components)
 
 
 def read_channels(files: list[Path], settings: DataSettings, base: Path) -> list[Channel]:
-    """With positions, origins and picks from the headers, and over them those of the study's other files."""
+    """Read positions, origins and picks from the headers, and over them those of the study's other files.
+
+    Parameters
+    ----------
+    files
+        The waveforms, in any mixture of formats.
+    settings
+        The study's [data] table.
+    base
+        The folder from which its paths count.
+
+    Returns
+    -------
+    A channel for each trace of each event, and for each file that gave none. Those that cannot be
+    used have a `problem`.
+
+    Raises
+    ------
+    DepthUnitError
+        If the unit of SAC's evdp is neither given nor evident.
+    """
     metadata = Metadata.read(settings, base)
-    origins_s = [event.origin_s for event in in_time_order(metadata.events.values())]
-    common = Path(os.path.commonpath([path.absolute().parent for path in files]))
-    wanted = [path for path in files if not day_without_events(path, origins_s)] or files[:1]
-    found = [
-        one
-        for path in track(wanted, "Reading headers")
-        for one in _read_file(path, shown_name(path.absolute(), common), settings)
-    ]
-
-    cut = [one for one in found if isinstance(one, Channel) and not one.problem]
-    header_names = [channel.event for channel in cut]
-    headed = {id(channel): channel.source for channel in cut if not channel.shot}
-    name_events([channel for channel in cut if channel.source])
-    metadata.place_events(cut, header_names)
-    _convert_depths(
-        [channel for channel in cut if channel.source and channel.source is headed.get(id(channel))],
-        settings.depth_unit,
-    )
-
+    found = _read_headers(files, settings, metadata)
     channels = [one for one in found if isinstance(one, Channel)]
-    channels += cut_channels([one for one in found if isinstance(one, Piece)], list(metadata.events.values()))
+    pieces = [one for one in found if isinstance(one, Piece)]
+
+    already_cut = [channel for channel in channels if not channel.problem]
+    _identify_events(already_cut, metadata, settings.depth_unit)
+    channels += cut_channels(pieces, list(metadata.events.values()))
+
     readable = [channel for channel in channels if not channel.problem]
-    metadata.place_stations(readable)
-    metadata.place_picks(readable)
+    place_stations(readable, metadata)
+    place_picks(readable, metadata)
     for channel in readable:
         channel.problem = channel.problem or _position_problem(channel)
-    frames = {
-        end.local: channel.file
-        for channel in readable
-        if not channel.problem
-        for end in (channel.source, channel.site)
-        if end
-    }
-    if len(frames) > 1:
-        raise InputError(
-            f"{frames[True]} has a position in a local frame, and {frames[False]} one in latitude and longitude; "
-            "give all of them one way in data.events and data.stations"
-        )
+    _require_one_frame([channel for channel in readable if not channel.problem])
     return channels
 
 
-def _read_file(path: Path, name: str, settings: DataSettings) -> list[Channel | Piece]:
-    try:
-        with path.open("rb") as file:
-            head = file.read(512)
-        if not head:
-            raise RecordError("file is empty")
-        if sac.is_sac(head) and path.suffix.lower() not in (".sgy", ".segy", ".su"):
-            try:
-                return [sac.read_channel(path, name, settings)]
-            except RecordError:
-                if head[6:7] not in b"DRQM":  # miniSEED whose samples happen to look like SAC's version
-                    raise
-        found = list(_read_other(path, name, settings))
-        if not found:
-            raise RecordError("file has no samples")
-        return found
-    except RecordError as error:
-        short = str(error) == "not a waveform file" and path.suffix.lower() == ".sac" and path.stat().st_size < 632
-        return [Channel(name, "file is cut short" if short else str(error))]
-    except Exception as error:  # whatever a damaged file does to its reader, the rest go on
-        _log.debug("%s: %r", path, error)
-        return [Channel(name, "file cannot be read")]
+def _read_headers(files: list[Path], settings: DataSettings, metadata: Metadata) -> list[Channel | Piece]:
+    origins_s = [event.origin_s for event in in_time_order(metadata.events.values())]
+    wanted = [path for path in files if not day_without_events(path, origins_s)] or files[:1]
+    common = Path(os.path.commonpath([path.absolute().parent for path in files]))
+    found = []
+    for path in track(wanted, "Reading headers"):
+        found += read_waveform_file(path, shown_name(path.absolute(), common), settings)
+    return found
 
 
-def _read_other(path: Path, name: str, settings: DataSettings) -> Iterator[Channel | Piece]:
-    stream = read_stream(path, headonly=True)
-    if stream and stream[0].stats._format in gathers.FORMATS:
-        yield from gathers.gather_channels(stream, path, name)
-        return
-    for number, trace in enumerate(stream):
-        stats = trace.stats
-        if "sac" in stats:  # compressed, or as text
-            channel = sac.channel_of(sac.plain_headers(stats.sac), name, settings)
-            channel.read = NumberedTrace(path, number, channel.start_s, channel.rate_hz)
-            yield channel
-        elif stats.npts and stats.sampling_rate > 0:
-            start_s = stats.starttime.timestamp
-            yield Piece(trace.id, stats.sampling_rate, start_s, start_s + stats.npts / stats.sampling_rate, path, name)
-    if stream and "mseed" in stream[0].stats and path.suffix not in (".gz", ".bz2") and path.stat().st_size % 128:
-        yield Channel(name, "file is cut short")  # what is left of it is still used
+def _identify_events(channels: list[Channel], metadata: Metadata, depth_unit: str) -> None:
+    header_names = [channel.event for channel in channels]
+    header_sources = [channel.source for channel in channels]
+    name_events([channel for channel in channels if channel.source])
+    place_events(channels, header_names, metadata)
+    placed_by_sac = []
+    for channel, header_source in zip(channels, header_sources, strict=True):
+        if header_source and channel.source is header_source and not channel.shot:
+            placed_by_sac.append(channel)
+    _convert_depths(placed_by_sac, depth_unit)
+
+
+def _require_one_frame(channels: list[Channel]) -> None:
+    file_by_local = {}
+    for channel in channels:
+        for end in (channel.source, channel.site):
+            if end:
+                file_by_local[end.local] = channel.file
+    if len(file_by_local) > 1:
+        raise InputError(
+            f"{file_by_local[True]} has a position in a local frame, and {file_by_local[False]} one in latitude and "
+            "longitude; give all of them one way in data.events and data.stations"
+        )
 
 
 def _convert_depths(channels: list[Channel], unit: str) -> None:
@@ -124,25 +126,28 @@ def _convert_depths(channels: list[Channel], unit: str) -> None:
     depths = sorted(abs(channel.source.depth_km) for channel in channels if channel.source)
     if unit == "auto" and depths:
         deep = depths[math.ceil(0.75 * (len(depths) - 1))]  # so that one wild header does not decide
-        if _CRUSTAL_KM < deep <= _DEEPEST_KM:
+        if _CRUSTAL_KM < deep <= DEEPEST_KM:
             raise DepthUnitError(f'evdp is about {deep:g}, in metres or in km; set data.depth_unit to "m" or "km"')
-        unit = "m" if deep > _DEEPEST_KM else "km"
+        unit = "m" if deep > DEEPEST_KM else "km"
         if unit == "m":
             _log.warning("evdp reaches %g, so it is read as metres; data.depth_unit overrides this.", depths[-1])
-    for channel in channels if unit == "m" else []:
+    if unit != "m":
+        return
+    for channel in channels:
         assert channel.source
         channel.source = channel.source._replace(depth_km=channel.source.depth_km / 1000)
 
 
 def _position_problem(channel: Channel) -> str:
     if channel.source is None:
-        return "no event position"
+        return NO_EVENT_POSITION
     if channel.site is None:
-        return "no station position"
+        return NO_STATION_POSITION
     return "" if _on_earth(channel.source) and _on_earth(channel.site) else "impossible position"
 
 
 def _on_earth(position: Position) -> bool:
     if position.local:
         return True
-    return abs(position.first) <= 90 and abs(position.second) <= 360 and -9 <= position.depth_km <= _DEEPEST_KM
+    on_the_map = abs(position.first) <= 90 and abs(position.second) <= 360
+    return on_the_map and SHALLOWEST_KM <= position.depth_km <= DEEPEST_KM
