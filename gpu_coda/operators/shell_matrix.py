@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,25 @@ class ShellMatrix:
 
     @classmethod
     def of(cls, geometry: Geometry, velocity: Velocity, backend: Backend, normalisation: str) -> "ShellMatrix":
-        shells, namespace = backend.shells(geometry), backend.namespace
+        """Build the operator, which is never stored.
+
+        Parameters
+        ----------
+        geometry
+            The records' windows over the grid.
+        velocity
+            Times the parts of shells that lie outside the grid.
+        backend
+            Where the products run.
+        normalisation
+            "shell" divides each row by its whole shell below the surface, and "grid" by the part in the grid.
+
+        Returns
+        -------
+        W, which is dimensionless.
+        """
+        shells = backend.shells(geometry)
+        namespace = backend.namespace
         ground = namespace.asarray(geometry.grid.ground_share())
         inside = backend.to_host(shells.forward(ground))
         total = inside
@@ -38,22 +56,35 @@ class ShellMatrix:
         return cls(shells, ground, namespace.asarray(scale), inside * scale, namespace)
 
     def forward(self, model: DeviceArray, entries: Entries = "weights") -> DeviceArray:
-        data = self.shells.forward(model * _as(self.ground, entries), entries)
-        return data * _as(self.row_scale, entries)
+        """From a model over the grid to data (records, windows)."""
+        data = self.shells.forward(model * _factor_of_entries(self.ground, entries), entries)
+        return data * _factor_of_entries(self.row_scale, entries)
 
     def adjoint(self, data: DeviceArray, entries: Entries = "weights") -> DeviceArray:
-        model = self.shells.adjoint(data * _as(self.row_scale, entries), entries)
-        return model * _as(self.ground, entries)
+        """From data (records, windows) to a model over the grid."""
+        model = self.shells.adjoint(data * _factor_of_entries(self.row_scale, entries), entries)
+        return model * _factor_of_entries(self.ground, entries)
 
     def select(self, records: Array) -> "ShellMatrix":
+        """The operator of the records with these numbers."""
         row_scale = self.row_scale[self.namespace.asarray(records)]
         return replace(self, shells=self.shells.select(records), row_scale=row_scale, row_sums=self.row_sums[records])
 
 
-def _as(factor: DeviceArray, entries: Entries) -> DeviceArray:
+def _factor_of_entries(factor: DeviceArray, entries: Entries) -> DeviceArray:
+    """What a factor of the weights does to their counts or their squares."""
     if entries == "counts":
         return (factor > 0).astype(np.float32)
     return factor * factor if entries == "squares" else factor
+
+
+class _MovingMean(NamedTuple):
+    mask: DeviceArray
+    """(records, windows): 1 where there is a datum."""
+    kernel: DeviceArray
+    """(windows, windows), and symmetric."""
+    scale: DeviceArray
+    """(records, windows): over the weight of the data under the kernel."""
 
 
 @dataclass(frozen=True)
@@ -65,24 +96,30 @@ class SmoothedShells:
     smooth_windows: float
 
     @cached_property
-    def _smoothing(self) -> tuple[DeviceArray, DeviceArray, DeviceArray]:
+    def _mean(self) -> _MovingMean:
         kernel = smoothing_matrix(self.present.shape[1], self.smooth_windows)
         scale = self.present / np.maximum(self.present @ kernel, 1)
-        mask, kernel, scale = (
-            self.matrix.namespace.asarray(part, np.float32) for part in (self.present, kernel, scale)
+        namespace = self.matrix.namespace
+        return _MovingMean(
+            mask=namespace.asarray(self.present, np.float32),
+            kernel=namespace.asarray(kernel, np.float32),
+            scale=namespace.asarray(scale, np.float32),
         )
-        return mask, kernel, scale
 
     def smooth(self, data: DeviceArray) -> DeviceArray:
-        mask, kernel, scale = self._smoothing
-        return (data * mask) @ kernel * scale if self.smooth_windows > 1 else data * mask
+        """S alone, on data (records, windows)."""
+        masked = data * self._mean.mask
+        if self.smooth_windows > 1:
+            return masked @ self._mean.kernel * self._mean.scale
+        return masked
 
     def forward(self, model: DeviceArray) -> DeviceArray:
         return self.smooth(self.matrix.forward(model))
 
     def adjoint(self, data: DeviceArray) -> DeviceArray:
-        mask, kernel, scale = self._smoothing
-        return self.matrix.adjoint(((data * scale) @ kernel if self.smooth_windows > 1 else data) * mask)
+        if self.smooth_windows > 1:
+            data = (data * self._mean.scale) @ self._mean.kernel
+        return self.matrix.adjoint(data * self._mean.mask)
 
     def select(self, records: Array) -> "SmoothedShells":
         return SmoothedShells(self.matrix.select(records), self.present[records], self.smooth_windows)

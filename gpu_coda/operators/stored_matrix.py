@@ -16,24 +16,35 @@ class StoredMatrix:
 
     backend: Backend
     matrix: Any
+    """(records, blocks), on the backend's device."""
     shape: tuple[int, int, int]
+    """The grid's."""
     rows: Array
+    """The matrix's row for each selected record. Rows may repeat."""
 
     @cached_property
-    def _parts(self) -> tuple[DeviceArray, Any]:
-        return self.backend.namespace.asarray(self.rows), self.matrix.T
+    def _device_rows(self) -> DeviceArray:
+        return self.backend.namespace.asarray(self.rows)
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.matrix.T
 
     def forward(self, model: DeviceArray) -> DeviceArray:
-        return (self.matrix @ model.ravel())[self._parts[0]].reshape(-1, 1)
+        """From a model over the grid to data (records, 1)."""
+        every_row = self.matrix @ model.ravel()
+        return every_row[self._device_rows].reshape(-1, 1)
 
     def adjoint(self, data: DeviceArray) -> DeviceArray:
-        rows, transposed = self._parts
-        spread = self.backend.namespace.bincount(rows, data.ravel(), self.matrix.shape[0])
-        return (transposed @ spread.astype(np.float32)).reshape(self.shape)
+        """From data (records, 1) to a model over the grid."""
+        every_row = self.backend.namespace.bincount(self._device_rows, data.ravel(), self.matrix.shape[0])
+        return (self._transposed @ every_row.astype(np.float32)).reshape(self.shape)
 
     def select(self, records: Array) -> "StoredMatrix":
+        """The operator of the records with these numbers."""
         return replace(self, rows=self.rows[records])
 
     def hits(self) -> Array:
+        """On the host: how many rows of the whole matrix sample each block."""
         counts = (self.matrix != 0).sum(axis=0)
         return self.backend.to_host(counts).reshape(self.shape)

@@ -4,6 +4,8 @@ In spheroidal coordinates (path length L, η along the axis, φ round it) the in
 Rings of equal weight are cut where they meet the surface, and each piece is timed through the medium.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpu_coda.backends.geometry import Geometry
@@ -18,34 +20,82 @@ _BINS = 16  # of lapse time. Apart from 1/t², the integral varies slowly
 _CHUNK_RECORDS = 48
 
 
+class _Sampling(NamedTuple):
+    rings: int
+    """Along the axis."""
+    pieces: int
+    """Of each ring."""
+    cells: int
+    """Of path length."""
+
+
+_IN_UNIFORM_MEDIA = _Sampling(rings=32, pieces=1, cells=_BINS)
+_IN_OTHER_MEDIA = _Sampling(rings=16, pieces=6, cells=2 * _BINS)
+
+
+class _Axes(NamedTuple):
+    """Unit vectors of each record's spheroids, shaped (records, 1, 1, 3)."""
+
+    along: Array
+    level: Array
+    downward: Array
+
+
+class _RingPieces(NamedTuple):
+    """The buried pieces, over (records, paths, rings, pieces)."""
+
+    centres_km: Array
+    weights: Array
+    """For each km of L."""
+
+
 def whole_shell_weights(geometry: Geometry, velocity: Velocity) -> Array:
-    """(records, windows), with lengths in block sides like the kernels' entries."""
-    table, grid = geometry.table, geometry.grid
-    if table.kind != UNIFORM:
-        last_s = geometry.start_s.max() + geometry.windows * geometry.step_s
-        top_km = grid.surface_depth_km(*table.sites_km[:, :2].T).min()
-        reach = reach_grid(table.sites_km, geometry.medium, max(last_s, geometry.step_s), top_km, levels=48)
-        table = velocity.table(table.sites_km, reach, max(last_s / 20, geometry.step_s))
-    chunks = [
-        geometry.select(slice(first, first + _CHUNK_RECORDS)) for first in range(0, len(geometry), _CHUNK_RECORDS)
-    ]
-    return np.concatenate(list(in_parallel(lambda chunk: _integrate(chunk, table), chunks))) * grid.side_km
+    """Integrate over each window's whole shell.
+
+    Parameters
+    ----------
+    geometry
+        The records' windows, and the grid whose surface cuts the shells.
+    velocity
+        Supplies travel times beyond the grid.
+
+    Returns
+    -------
+    (records, windows), with lengths in block sides like the kernels' entries.
+    """
+    table = geometry.table if geometry.table.kind == UNIFORM else _table_of_whole_shells(geometry, velocity)
+    firsts = range(0, len(geometry), _CHUNK_RECORDS)
+    chunks = [geometry.select(slice(first, first + _CHUNK_RECORDS)) for first in firsts]
+    weights_per_km = list(in_parallel(lambda chunk: _integrate(chunk, table), chunks))
+    return np.concatenate(weights_per_km) * geometry.grid.side_km
+
+
+def _table_of_whole_shells(geometry: Geometry, velocity: Velocity) -> SlownessTable:
+    sites_km = geometry.table.sites_km
+    last_s = geometry.start_s.max() + geometry.windows * geometry.step_s
+    top_km = geometry.grid.surface_depth_km(sites_km[:, 0], sites_km[:, 1]).min()
+    reach = reach_grid(sites_km, geometry.medium, max(last_s, geometry.step_s), top_km, levels=48)
+    return velocity.table(sites_km, reach, max(last_s / 20, geometry.step_s))
 
 
 def _integrate(geometry: Geometry, table: SlownessTable) -> Array:
     sites = geometry.sites
-    sources_km, stations_km = table.sites_km[sites[:, 0]], table.sites_km[sites[:, 1]]
+    sources_km = table.sites_km[sites[:, 0]]
+    stations_km = table.sites_km[sites[:, 1]]
     distances_km = np.linalg.norm(sources_km - stations_km, axis=1)
     direct_s = np.maximum(distances_km * table.at(sites[:, 0], stations_km), 0.1 * geometry.step_s)
     edges_s = geometry.start_s[:, None] + geometry.step_s * np.arange(geometry.windows + 1)
     edges_s = np.maximum(edges_s, direct_s[:, None])
-    first_s, last_s = edges_s[:, 0], np.maximum(edges_s[:, -1], 1.001 * edges_s[:, 0])
+    first_s = edges_s[:, 0]
+    last_s = np.maximum(edges_s[:, -1], 1.001 * first_s)
 
+    sampling = _IN_UNIFORM_MEDIA if table.kind == UNIFORM else _IN_OTHER_MEDIA
     least_s_km, most_s_km = table.range_s_km
-    rings, pieces, cells = (32, 1, _BINS) if table.kind == UNIFORM else (16, 6, 2 * _BINS)
-    paths_km = np.geomspace(np.maximum(first_s / most_s_km, distances_km), last_s / least_s_km, cells + 1, axis=1)
-    points_km, density = _ring_pieces(sources_km, stations_km, paths_km, geometry.grid, rings, pieces)
-    density = density.reshape(len(sites), cells + 1, -1) * paths_km[..., None] ** 2  # for each unit of -1/L
+    shortest_km = np.maximum(first_s / most_s_km, distances_km)
+    paths_km = np.geomspace(shortest_km, last_s / least_s_km, sampling.cells + 1, axis=1)
+    pieces = _ring_pieces(sources_km, stations_km, paths_km, geometry.grid, sampling)
+    records, paths = paths_km.shape
+    density = pieces.weights.reshape(records, paths, -1) * paths_km[..., None] ** 2  # for each unit of -1/L
     weights = (density[:, 1:] + density[:, :-1]) / 2 * -np.diff(1 / paths_km)[..., None]
 
     # `binned` is the weight for each unit of -1/t, in bins of equal ratio.
@@ -53,18 +103,28 @@ def _integrate(geometry: Geometry, table: SlownessTable) -> Array:
     if table.kind == UNIFORM:
         binned = weights.sum(axis=-1)
     else:
-        points_km = points_km.reshape(len(sites), cells + 1, -1, 3)
-        times_s = sum(
-            np.linalg.norm(points_km - table.sites_km[end], axis=-1) * table.at(end, points_km)
-            for end in sites.T[..., None, None]
-        )
-        binned = _spread(weights, (1 / np.maximum(times_s, 1e-12)).astype(np.float32), inverse_bins)
+        points_km = pieces.centres_km.reshape(records, paths, -1, 3)
+        times_s = _leg_times_s(table, sites[:, 0], points_km) + _leg_times_s(table, sites[:, 1], points_km)
+        inverse_times = (1 / np.maximum(times_s, 1e-12)).astype(np.float32)
+        binned = _spread(weights, inverse_times, inverse_bins)
     binned /= -np.diff(inverse_bins)
+    return _into_windows(binned, edges_s, last_s)
 
-    centres = np.log(edges_s[:, 1:] * edges_s[:, :-1] / first_s[:, None] ** 2) / 2
-    position = centres / np.log(last_s / first_s)[:, None] * _BINS - 0.5
+
+def _leg_times_s(table: SlownessTable, sites: Array, points_km: Array) -> Array:
+    """From one site of each record to its points (records, paths, pieces, 3)."""
+    sites = sites[:, None, None]
+    return np.linalg.norm(points_km - table.sites_km[sites], axis=-1) * table.at(sites, points_km)
+
+
+def _into_windows(binned: Array, edges_s: Array, last_s: Array) -> Array:
+    """Interpolate the bins at each window's centre, and multiply by its width in -1/t."""
+    first_s = edges_s[:, 0]
+    log_centres = np.log(edges_s[:, 1:] * edges_s[:, :-1] / first_s[:, None] ** 2) / 2
+    position = log_centres / np.log(last_s / first_s)[:, None] * _BINS - 0.5
     lower = np.clip(position.astype(int), 0, _BINS - 2)
-    before, after = np.take_along_axis(binned, lower, 1), np.take_along_axis(binned, lower + 1, 1)
+    before = np.take_along_axis(binned, lower, 1)
+    after = np.take_along_axis(binned, lower + 1, 1)
     return np.maximum(before + (position - lower) * (after - before), 0) * -np.diff(1 / edges_s)
 
 
@@ -72,50 +132,59 @@ def _spread(weights: Array, inverse_times: Array, inverse_bins: Array) -> Array:
     """Share each cell's weight among the bins, evenly in 1/t."""
     early = np.maximum(inverse_times[:, :-1], inverse_times[:, 1:])
     per_unit = 1 / np.maximum(np.abs(np.diff(inverse_times, axis=1)), 1e-6 * early)
-    before = [
-        np.einsum("ijk,ijk->i", weights, np.clip((early - edge[:, None, None]) * per_unit, 0, 1))
-        for edge in inverse_bins.T.astype(np.float32)
-    ]
-    return np.diff(np.transpose(before))
+    weights_before = []
+    for edge in inverse_bins.T.astype(np.float32):
+        share_before = np.clip((early - edge[:, None, None]) * per_unit, 0, 1)
+        weights_before.append(np.einsum("ijk,ijk->i", weights, share_before))
+    return np.diff(np.transpose(weights_before))
+
+
+def _axes(span_km: Array, distance_km: Array) -> _Axes:
+    along = np.where(distance_km[:, None] > 0, span_km, [1.0, 0, 0])
+    along /= np.linalg.norm(along, axis=1, keepdims=True)
+    azimuth = np.arctan2(along[:, 1], along[:, 0])
+    level = np.stack([-np.sin(azimuth), np.cos(azimuth), 0 * azimuth], axis=-1)
+    downward = np.cross(along, level)
+    return _Axes(along[:, None, None], level[:, None, None], downward[:, None, None])
 
 
 def _ring_pieces(
-    sources_km: Array, stations_km: Array, paths_km: Array, grid: Grid, rings: int, pieces: int
-) -> tuple[Array, Array]:
-    """Centres (records, paths, rings, pieces, 3) of the buried pieces, and their weights for each km of L."""
+    sources_km: Array, stations_km: Array, paths_km: Array, grid: Grid, sampling: _Sampling
+) -> _RingPieces:
+    rings = sampling.rings
+    pieces = sampling.pieces
     span_km = stations_km - sources_km
     distance_km = np.linalg.norm(span_km, axis=1)
-    axis = np.where(distance_km[:, None] > 0, span_km, [1.0, 0, 0])
-    axis /= np.linalg.norm(axis, axis=1, keepdims=True)
-    azimuth = np.arctan2(axis[:, 1], axis[:, 0])
-    level = np.stack([-np.sin(azimuth), np.cos(azimuth), 0 * azimuth], axis=-1)
-    downward = np.cross(axis, level)
-    axis, level, downward, middle_km = (
-        vector[:, None, None, :] for vector in (axis, level, downward, (sources_km + stations_km) / 2)
-    )
+    axes = _axes(span_km, distance_km)
+    middle_km = (sources_km + stations_km)[:, None, None] / 2
 
     path_km = paths_km[..., None]
     eccentricity = np.clip(distance_km[:, None, None] / path_km, 1e-6, 1 - 1e-4)
     stretch = np.arctanh(eccentricity)
     along = np.tanh(stretch * ((2 * np.arange(rings) + 1) / rings - 1)) / eccentricity
-    centre_km = middle_km + axis * (path_km * along / 2)[..., None]
+    centre_km = middle_km + axes.along * (path_km * along / 2)[..., None]
     radius_km = path_km / 2 * np.sqrt((1 - eccentricity**2) * (1 - along**2))
     # A ring stands for a band of the shell, so a level ring does not leave the ground all at once.
     band_km = path_km * stretch / eccentricity * (1 - (eccentricity * along) ** 2) / rings
-    rise_km = np.hypot(radius_km * downward[..., 2], 0.4 * band_km * axis[..., 2])
+    rise_km = np.hypot(radius_km * axes.downward[..., 2], 0.4 * band_km * axes.along[..., 2])
 
     def on_ring(angle: Array) -> Array:
-        offset = np.cos(angle)[..., None] * downward + np.sin(angle)[..., None] * level
+        offset = np.cos(angle)[..., None] * axes.downward + np.sin(angle)[..., None] * axes.level
         return centre_km + radius_km[..., None] * offset
 
     def buried_angle(under_km: Array) -> Array:
         surface_km = grid.surface_depth_km(under_km[..., 0], under_km[..., 1])
         return np.arccos(np.clip((surface_km - centre_km[..., 2]) / rise_km, -1, 1))
 
-    left = right = buried_angle(centre_km)
-    if callable(grid.surface_km):
-        left, right = buried_angle(on_ring(-left)), buried_angle(on_ring(right))
-    angles = [(left + right) * (piece + 0.5) / pieces - left for piece in range(pieces)]
-    points_km = np.stack([on_ring(angle) for angle in angles], axis=-2) if pieces > 1 else centre_km[..., None, :]
-    density = 4 * stretch / (eccentricity * path_km**2 * rings) * (left + right) / pieces
-    return points_km, np.repeat(density[..., None], pieces, axis=-1)
+    left = buried_angle(centre_km)
+    right = left
+    if callable(grid.surface_km):  # topography: look again where each side of the ring comes up
+        left = buried_angle(on_ring(-left))
+        right = buried_angle(on_ring(right))
+    if pieces > 1:
+        angles = [(left + right) * (piece + 0.5) / pieces - left for piece in range(pieces)]
+        centres_km = np.stack([on_ring(angle) for angle in angles], axis=-2)
+    else:
+        centres_km = centre_km[..., None, :]
+    weights = 4 * stretch / (eccentricity * path_km**2 * rings) * (left + right) / pieces
+    return _RingPieces(centres_km, np.repeat(weights[..., None], pieces, axis=-1))

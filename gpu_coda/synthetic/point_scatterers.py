@@ -6,6 +6,7 @@ and the echoes add as waves. This shares nothing with the inversion's operator b
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +22,25 @@ _LEG_POINTS = 16
 _FINE = 4  # echoes are placed on this many points for each sample
 
 
+class _Waves(NamedTuple):
+    times_s: Array
+    amplitudes: Array
+
+
 class Simulation:
-    """One random medium, heard along any number of paths. Records are given by their number."""
+    """One random medium, heard along any number of paths.
+
+    Parameters
+    ----------
+    sources_km, stations_km
+        (records, 3): east, north and depth.
+    velocity
+        Echoes travel at its S speed.
+    surface_km
+        The ground's depth at x and y. No scatterer lies above it.
+    settings
+        The study's [synth] table.
+    """
 
     def __init__(
         self,
@@ -36,73 +54,106 @@ class Simulation:
         self.p_travel_s = velocity.p_wave.times_s(sources_km, stations_km)
         self.s_travel_s = velocity.s_wave.times_s(sources_km, stations_km)
         self._end_s = 1.5 * self.s_travel_s + settings.coda_s
-        self._sites_km, sites = np.unique(np.r_[sources_km, stations_km], axis=0, return_inverse=True)
+        self._sites_km, sites = np.unique(np.concatenate([sources_km, stations_km]), axis=0, return_inverse=True)
         self._sites = sites.reshape(2, -1).T
-        top_km = surface_km(*self._sites_km[:, :2].T).min()
+        top_km = surface_km(self._sites_km[:, 0], self._sites_km[:, 1]).min()
         reach = reach_grid(self._sites_km, velocity.s_wave, self._end_s.max(), top_km, levels=96)
         self._table = velocity.s_wave.table(self._sites_km, reach, settings.coda_s / 40)
-        self._scattering_per_km = _COLLISIONS / (velocity.s_wave.speed_km_s(self._sites_km).mean() * settings.coda_s)
+        mean_speed_km_s = velocity.s_wave.speed_km_s(self._sites_km).mean()
+        self._scattering_per_km = _COLLISIONS / (mean_speed_km_s * settings.coda_s)
         self._scatter(reach.limits_km, surface_km)
         self._leg = lru_cache(maxsize=128)(self._trace_leg)
 
     def _scatter(self, limits_km: Array, surface_km: Callable[[Array, Array], Array]) -> None:
         """Scatterers thin out away from the network, as the shells grow, so each shell holds many."""
-        random, count = np.random.default_rng(self.settings.seed), 2 * self.settings.scatterers
-        centre_km = self._sites_km[self._sites].mean(axis=(0, 1))
-        outer_km = np.linalg.norm(np.abs(limits_km - centre_km[:, None]).max(axis=1)[[0, 2]])
-        inner_km = max(np.linalg.norm(self._sites_km[self._sites] - centre_km, axis=-1).mean(), outer_km / 20)
+        random = np.random.default_rng(self.settings.seed)
+        count = 2 * self.settings.scatterers  # about half fall in the air
+        ends_km = self._sites_km[self._sites]
+        centre_km = ends_km.mean(axis=(0, 1))
+        farthest_km = np.abs(limits_km - centre_km[:, None]).max(axis=1)
+        outer_km = np.linalg.norm(farthest_km[[0, 2]])
+        network_km = np.linalg.norm(ends_km - centre_km, axis=-1).mean()
+        inner_km = max(network_km, outer_km / 20)
+
         radii_km = np.linspace(0, outer_km, 2000)
         density = 1 / (1 + (radii_km / inner_km) ** 2) ** 1.5
         enclosed = np.cumsum(4 * np.pi * radii_km**2 * density) * radii_km[1]
         distances_km = np.interp(random.random(count) * enclosed[-1], enclosed, radii_km)
         directions = random.normal(size=(count, 3))
         points_km = centre_km + directions * (distances_km / np.linalg.norm(directions, axis=1))[:, None]
+
         volumes_km3 = enclosed[-1] / (count * np.interp(distances_km, radii_km, density))
         strengths = np.sqrt(self._scattering_per_km * relative_value(self.settings.bodies, points_km) * volumes_km3)
         ground = points_km[:, 2] >= surface_km(points_km[:, 0], points_km[:, 1])
         self._points_km = points_km[ground]
-        self._strengths = (strengths * random.choice([-1, 1], count))[ground].astype(np.float32)
+        signs = random.choice([-1, 1], count)
+        self._strengths = (strengths * signs)[ground].astype(np.float32)
         self._nearest_km = np.cbrt(volumes_km3[ground]) / 2
 
-    def _trace_leg(self, site: int) -> tuple[Array, Array]:
+    def _trace_leg(self, site: int) -> _Waves:
         """Travel times and spreading from a site to every scatterer."""
         offsets_km = self._points_km - self._sites_km[site]
         lengths_km = np.sqrt(np.einsum("ij,ij->i", offsets_km, offsets_km))
         times_s = lengths_km * self._table.at(np.array(site), self._points_km)
         spreading = 1 / (np.sqrt(4 * np.pi) * np.maximum(lengths_km, self._nearest_km))
         spreading *= self._extra_absorption(self._sites_km[site], offsets_km, times_s)
-        return times_s.astype(np.float32), spreading.astype(np.float32)
+        return _Waves(times_s.astype(np.float32), spreading.astype(np.float32))
 
     def _extra_absorption(self, site_km: Array, offsets_km: Array, times_s: Array) -> Array | float:
         """What the bodies do to the amplitude along straight legs."""
         bodies = [body for body in self.settings.bodies if body.absorption != 1]
         if not bodies:
             return 1.0
-        points_km = site_km + offsets_km * ((np.arange(_LEG_POINTS) + 0.5) / _LEG_POINTS)[:, None, None]
+        fractions = (np.arange(_LEG_POINTS) + 0.5) / _LEG_POINTS
+        points_km = site_km + offsets_km * fractions[:, None, None]
         excess = relative_value(bodies, points_km, "absorption").mean(axis=0) - 1
         return np.exp(-self.settings.absorption_per_s * times_s * excess / 2)
 
+    def _direct_waves(self, record: int) -> _Waves:
+        """P and S."""
+        source_km, station_km = self._sites_km[self._sites[record]]
+        distance_km = max(np.linalg.norm(source_km - station_km), self._nearest_km.min())
+        times_s = np.array([self.p_travel_s[record], self.s_travel_s[record]])
+        amplitudes = np.array([0.2, 1.0]) / (np.sqrt(4 * np.pi) * distance_km)
+        amplitudes *= self._extra_absorption(source_km, station_km[None] - source_km, times_s)
+        return _Waves(times_s, amplitudes)
+
+    def _all_waves(self, record: int) -> _Waves:
+        source, station = self._sites[record]
+        outward = self._leg(source)
+        back = self._leg(station)
+        direct = self._direct_waves(record)
+        echo_times_s = outward.times_s + back.times_s
+        echo_amplitudes = self._strengths * outward.amplitudes * back.amplitudes
+        return _Waves(np.append(echo_times_s, direct.times_s), np.append(echo_amplitudes, direct.amplitudes))
+
     def seismogram(self, record: int) -> Segment:
-        """With time counted from the origin."""
+        """Add up the direct waves, the echoes and the noise.
+
+        Parameters
+        ----------
+        record
+            The path's number among `sources_km` and `stations_km`.
+
+        Returns
+        -------
+        Samples in arbitrary units, with time in seconds from the origin.
+        """
         from scipy.signal import resample_poly
 
-        settings, (source, station) = self.settings, self._sites[record]
-        (first_s, first), (second_s, second) = self._leg(source), self._leg(station)
+        settings = self.settings
         start_s = -np.ceil(settings.coda_s / 2 * settings.rate_hz) / settings.rate_hz
         count = int((self._end_s[record] - start_s) * settings.rate_hz)
-        distance_km = max(np.linalg.norm(self._sites_km[source] - self._sites_km[station]), self._nearest_km.min())
-        direct = np.array([0.2, 1.0]) / (np.sqrt(4 * np.pi) * distance_km)
-        travel_s = np.array([self.p_travel_s[record], self.s_travel_s[record]])
-        direct *= self._extra_absorption(
-            self._sites_km[source], self._sites_km[[station]] - self._sites_km[source], travel_s
-        )
-        times_s = np.r_[first_s + second_s, travel_s]
-        amplitudes = np.r_[self._strengths * first * second, direct]
-        slots = np.rint((times_s - start_s) * (settings.rate_hz * _FINE)).astype(np.intp)
-        echoes = np.bincount(slots, amplitudes, count * _FINE)[: count * _FINE]
         lapse_s = start_s + np.arange(count) / settings.rate_hz
-        samples = resample_poly(echoes, 1, _FINE) * np.exp(-settings.absorption_per_s * np.maximum(lapse_s, 0) / 2)
+
+        waves = self._all_waves(record)
+        slots = np.rint((waves.times_s - start_s) * (settings.rate_hz * _FINE)).astype(np.intp)
+        spikes = np.bincount(slots, waves.amplitudes, count * _FINE)[: count * _FINE]
+        absorption = np.exp(-settings.absorption_per_s * np.maximum(lapse_s, 0) / 2)
+        samples = resample_poly(spikes, 1, _FINE) * absorption
+
         # Noise is relative to the record's own last coda, so that one setting suits any scale.
-        level = settings.noise * samples[lapse_s > lapse_s[-1] - settings.coda_s / 10].std()
+        last_coda = samples[lapse_s > lapse_s[-1] - settings.coda_s / 10]
+        level = settings.noise * last_coda.std()
         samples += level * np.random.default_rng([settings.seed, record]).normal(size=count)
         return Segment(start_s, settings.rate_hz, samples)

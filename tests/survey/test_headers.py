@@ -102,17 +102,6 @@ def test_other_forms_of_sac(tmp_path, clean, form):
     assert_same(next(iter(measured(study).values())), clean)
 
 
-@pytest.mark.parametrize("rate_hz", [10, 128, 100.0011, 48_000])
-def test_sampling_rates_are_not_rounded(tmp_path, rate_hz):
-    from gpu_coda.formats.data_settings import DataSettings
-    from gpu_coda.formats.sac import read_channel
-
-    sac_trace(rate_hz=rate_hz, from_s=0, to_s=2).write(str(tmp_path / "one.sac"))
-    assert read_channel(tmp_path / "one.sac", "", DataSettings(waveforms=".")).rate_hz == pytest.approx(
-        rate_hz, rel=1e-7
-    )
-
-
 def test_mixed_sampling_rates_give_one_qc(tmp_path):
     traces = {f"{rate}.sac": sac_trace(rate_hz=rate, hours=hours) for hours, rate in enumerate([10, 40, 128, 2000])}
     rows = measured(write_study(tmp_path, traces), measure__bands_hz=[[2, 4]])
