@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,9 +11,11 @@ import xarray as xr
 from gpu_coda.store.images import read_image
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.store.stamp import FORMAT_VERSIONS
-from tests.surveys import records_csv
+from tests.surveys import records_csv, snapshot
 
 FIXTURES = Path(__file__).parent / "fixtures"
+QUANTITIES = {"backprojection": "alpha", "qc_kernel": "qc_inv", "peak_delay": "log_peak_delay", "direct_q": "q_inv"}
+RESOLVED = ["backprojection", "qc_kernel"]
 
 
 @pytest.fixture(params=range(1, max(FORMAT_VERSIONS.values()) + 1))
@@ -32,21 +35,49 @@ def test_measurements_hold_what_their_table_said(study):
             np.testing.assert_allclose(columns[name], [float(text or "nan") for text in texts], rtol=1e-6)
 
 
-def test_measurements_give_the_stored_image_again(study, command):
+def test_measurements_give_the_stored_images_again(study, command):
     images = study.parent / "out" / "images"
-    stored = read_image(images / "backprojection.nc")
-    (images / "backprojection.nc").unlink()
+    stored = images.rename(study.parent / "stored")
     assert command("invert", study)[0] == 0
-    again = read_image(images / "backprojection.nc")
-    xr.testing.assert_allclose(again[["alpha", "hits"]], stored[["alpha", "hits"]], rtol=1e-4)
-    assert {path.stem for path in images.iterdir()} >= {"qc_kernel", "peak_delay", "direct_q"}
+    for method, quantity in (QUANTITIES | {"classes": "class"}).items():
+        again = read_image(images / f"{method}.nc")[[quantity, "hits"]]
+        xr.testing.assert_allclose(again, read_image(stored / f"{method}.nc")[[quantity, "hits"]], rtol=1e-4)
 
 
-def test_an_image_is_read_whole_and_exported(study, command):
-    path = study.parent / "out" / "images" / "backprojection.nc"
+@pytest.mark.parametrize("method", [*QUANTITIES, "classes"])
+def test_every_variable_of_an_image_is_read_whole(study, method):
+    path = study.parent / "out" / "images" / f"{method}.nc"
     image = read_image(path)
-    for name, variable in xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False).items():
-        xr.testing.assert_equal(image[name], variable)
-    assert {"alpha", "p_value", "checkerboard_recovered"} <= set(image)
-    assert command("export", study, "--format", "surfer", "--set", 'methods=["backprojection"]')[0] == 0
-    assert list((study.parent / "out" / "export").rglob("*.csv"))
+    with h5py.File(path) as file:
+        # NetCDF also keeps an empty dataset for each dimension without coordinates.
+        stored = {name: node[()] for name, node in file.items() if b"not a netCDF" not in node.attrs.get("NAME", b"")}
+    assert "hits" in stored
+    for name, values in stored.items():
+        np.testing.assert_array_equal(image[name].values, values, name)
+    if method in RESOLVED:
+        assert {"p_value", "resolved", "checkerboard_recovered", "bootstrap_spread", "null_power"} <= stored.keys()
+
+
+def test_stored_images_are_exported_in_every_format(study, command):
+    formats = ["vtk", "grids", "murat", "surfer"]
+    changes = ["--set", 'methods=["backprojection", "qc_kernel"]']
+    assert command("export", study, *changes, *(f"--format={name}" for name in formats))[0] == 0
+    exported = study.parent / "out" / "export"
+    for method in RESOLVED:
+        assert all(list((exported / name).glob(f"{method}_*")) for name in formats)
+        image = read_image(study.parent / "out" / "images" / f"{method}.nc")
+        values = image[QUANTITIES[method]].values
+        (table,) = (exported / "surfer").glob(f"{method}_*.csv")
+        written = np.genfromtxt(table, delimiter=",", skip_header=1)[:, 3]
+        assert np.sort(written[np.isfinite(written)]) == pytest.approx(np.sort(values[np.isfinite(values)]), rel=1e-4)
+
+
+def test_stored_images_are_reported_with_their_resolution(study, command):
+    images = study.parent / "out" / "images"
+    before = snapshot(images)
+    changes = ["--set", 'methods=["qc_kernel"]', "--set", "report.dots_per_inch=50"]
+    assert command("report", study, *changes)[0] == 0
+    assert "qc_kernel" in (study.parent / "out" / "report.html").read_text("utf-8")
+    figures = {path.stem for path in (study.parent / "out" / "figures").iterdir()}
+    assert figures >= {"qc_kernel_4-8Hz", "qc_kernel_4-8Hz_null", "qc_kernel_4-8Hz_resolution", "mltwa_4-8Hz"}
+    assert snapshot(images) == before
