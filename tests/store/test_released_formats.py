@@ -7,6 +7,8 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
+from PIL import Image
 
 from gpu_coda.store.images import read_image
 from gpu_coda.store.measurements import read_measurements
@@ -72,11 +74,12 @@ def test_stored_images_are_exported_in_every_format(study, command):
         assert np.sort(written[np.isfinite(written)]) == pytest.approx(np.sort(values[np.isfinite(values)]), rel=1e-4)
 
 
-def test_stored_images_are_reported_with_their_resolution(study, command):
+def test_stored_images_are_reported_with_their_resolution(study, command, monkeypatch):
+    # Every figure is built from the stored data. Turning it into pixels is slow, and tests/report covers that.
+    monkeypatch.setattr(Figure, "savefig", lambda _, file, **options: Image.new("RGB", (8, 8)).save(file, "PNG"))
     images = study.parent / "out" / "images"
     before = snapshot(images)
-    changes = ["--set", 'methods=["qc_kernel"]', "--set", "report.dots_per_inch=50"]
-    assert command("report", study, *changes)[0] == 0
+    assert command("report", study, "--set", 'methods=["qc_kernel"]')[0] == 0
     assert "qc_kernel" in (study.parent / "out" / "report.html").read_text("utf-8")
     figures = {path.stem for path in (study.parent / "out" / "figures").iterdir()}
     assert figures >= {"qc_kernel_4-8Hz", "qc_kernel_4-8Hz_null", "qc_kernel_4-8Hz_resolution", "mltwa_4-8Hz"}
