@@ -10,7 +10,8 @@ from scipy.stats import qmc
 
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.methods.row_problems import Paths, qc_problem
+from gpu_coda.methods.qc_method import qc_problem
+from gpu_coda.methods.row_method import Paths
 from gpu_coda.operators.ellipsoid_matrix import ellipsoid_matrix
 from gpu_coda.solvers.regularised import least_squares
 from gpu_coda.solvers.solver_settings import LeastSquaresSettings
@@ -97,7 +98,7 @@ def vargas_checkerboard(dimensions):
     problem = qc_problem(
         Paths(grid, sources_km, stations_km, np.arange(count)), backend, lambda: matrix, np.array(data), np.ones(count)
     )
-    found = problem.quantity.offset * (1 + least_squares(problem, LeastSquaresSettings(prior="smooth")).model.ravel())
+    found = problem.scalings[0].values_of(least_squares(problem, LeastSquaresSettings(prior="smooth")).model).ravel()
     sampled, truth = matrix.hits().ravel() >= 10, q_inv(grid.centres_km())
     return {
         "sampled blocks": sampled.sum(),

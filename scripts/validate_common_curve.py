@@ -37,6 +37,7 @@ def onion_shells(records=1564, blocks=32):
 
 
 if __name__ == "__main__":
+    from gpu_coda.methods.shell_method import ALPHA
     from gpu_coda.report.slices import Layer, View, side_by_side
     from gpu_coda.report.style import Scale
 
@@ -47,7 +48,7 @@ if __name__ == "__main__":
     for decay, strength, images[decay] in onion_shells():
         row(decay, f"{strength:.4f}")
     if options.figure:
-        geometry, scale = cases.galeras(), Scale.of(images["sato"])
+        geometry, scale = cases.galeras(), Scale.of(ALPHA, images["sato"].alpha.values)
         layers = [Layer(decay, images[decay].alpha.values, scale) for decay in ("power", "sato", "common")]
         view = View.of(images["sato"], geometry.sources_km, geometry.stations_km)
         side_by_side([view] * 3, layers, [(16, 16, 8)] * 3, "A uniform medium, under three reference decays").savefig(

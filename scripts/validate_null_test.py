@@ -9,11 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_coda.appraisal.resolution import LEVEL, Trials, significance
+from gpu_coda.appraisal.resolution import LEVEL, Appraisal
+from gpu_coda.appraisal.trials import Trials
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.measure.smoothing import moving_mean
-from gpu_coda.methods.table import SOLVERS, Repeat
+from gpu_coda.methods.table import METHODS
 from gpu_coda.solvers.scattering import ScatteringProblem
 from gpu_coda.solvers.solver_settings import ResolutionSettings
 from scripts import cases
@@ -26,17 +27,17 @@ def noise_only_tests(method, repeats, null_draws=19, records=150, blocks=8):
     """For each data set: the whole image's p-value, and whether any block is significant."""
     residuals = replace(cases.galeras(records), smooth_s=SMOOTH_WINDOWS * 0.25, trend="common")
     base = ScatteringProblem.of(residuals, cases.cube(blocks), cases.UNIFORM, choose_backend("numba"))
-    solver, sampled = SOLVERS[method], base.hits() > 0
+    kind = METHODS[method].settings
+    solver = METHODS[method].solver({method: kind and kind()})
+    sampled = base.hits()[None] > 0
     for seed in range(repeats):
         energy = moving_mean(np.random.default_rng(seed).gamma(1.5, size=base.data.shape), SMOOTH_WINDOWS)
         problem = base.with_data(base.as_measured(np.log(energy)))
-        chosen = solver.solve(problem, solver.settings and solver.settings(), None).settings
-        solve, settings = Repeat(method, chosen), ResolutionSettings(seed=seed, null_draws=null_draws)
-        trials = Trials(problem, solve, settings, sampled, tuned=chosen is not None)
-        result = significance(
-            trials, lambda kind, numbers, trials=trials: [trials((kind, number)) for number in numbers]
-        )
-        yield result["image_p_value"], result["significant"].any()
+        choices = solver.solve(problem).choices
+        settings = ResolutionSettings(seed=seed, null_draws=null_draws)
+        trials = Trials(problem, solver.fixed(choices), settings, sampled, tuned=kind is not None)
+        result = Appraisal(trials).significance(0)
+        yield result.image_p_value, result.significant.any()
 
 
 if __name__ == "__main__":

@@ -7,12 +7,14 @@ the correlation with the truth, and the share of the anomaly's amplitude that is
 import argparse
 from pathlib import Path
 
-from gpu_coda.appraisal.resolution import Trials, correlation
+from gpu_coda.appraisal.resolution import correlation
+from gpu_coda.appraisal.trials import Draw, Trials
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.methods.image import chosen_settings
-from gpu_coda.methods.table import Repeat
+from gpu_coda.methods.shell_method import ALPHA
+from gpu_coda.methods.table import METHODS
 from gpu_coda.report.slices import Layer, View, side_by_side
 from gpu_coda.report.style import Scale
+from gpu_coda.solvers.regularised import least_squares_solver
 from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 from gpu_coda.study import measuring, synthesis
 from gpu_coda.study.inverting import Inversion
@@ -28,24 +30,27 @@ def run_sample(name, folder):
     synthesis.synthesise(study)
     inversion = Inversion(study, measuring.measure(study), choose_backend("auto"))
     image = inversion.invert("least_squares").isel(band=0)
-    problem, sampled = (
-        inversion.problems.pose("least_squares", inversion.measurements.bands[0])[0],
-        image.hits.values > 0,
-    )
+    inputs = inversion.inputs
+    method = METHODS["least_squares"]
+    problem, as_chosen, _ = method.linearise(method.pose(inputs, inputs.measurements.bands[0]), inputs, image)
+    sampled = image.hits.values > 0
+    backprojection = METHODS["backprojection"].solver(inputs.tables)
     ways = {
-        "Backprojection, no noise": (Repeat("backprojection", None), False),
-        "Backprojection, noise": (Repeat("backprojection", None), True),
-        "Least squares, no noise": (Repeat("least_squares", LIGHT_DAMPING), False),
-        "Least squares, noise": (Repeat("least_squares", chosen_settings(study.settings.least_squares, image)), True),
+        "Backprojection, no noise": (backprojection, False),
+        "Backprojection, noise": (backprojection, True),
+        "Least squares, no noise": (least_squares_solver(LIGHT_DAMPING), False),
+        "Least squares, noise": (as_chosen, True),
     }
     header(name, *ways)
     view = View.of(image, inversion.site.sources_km, inversion.site.stations_km)
     trials = {
-        way: Trials(problem, solve, study.settings.resolution.model_copy(update={"noise": noise}), sampled)
+        way: Trials(problem, solve, study.settings.resolution.model_copy(update={"noise": noise}), sampled[None])
         for way, (solve, noise) in ways.items()
     }
-    for number, (body, truth) in enumerate(next(iter(trials.values())).bodies.items()):
-        found = {way: one(("body", number)) for way, one in trials.items()}
+    first = next(iter(trials.values()))
+    for number, body in enumerate(first.bodies):
+        truth = first.body(number, quantity=0)
+        found = {way: one(Draw("body", number))[0] for way, one in trials.items()}
         row(
             body,
             *(
@@ -57,7 +62,7 @@ def run_sample(name, folder):
             body: 1 + truth,
             **{way.replace(", ", "\n"): (image.alpha * 0 + 1 + one).values for way, one in found.items()},
         }
-        layers = [Layer(title, values, Scale.of(image, values)) for title, values in images.items()]
+        layers = [Layer(title, values, Scale.of(ALPHA, values)) for title, values in images.items()]
         side_by_side([view] * 5, layers, [view.through(layers[0])] * 5, "").savefig(folder / f"{body}.png", dpi=60)
 
 

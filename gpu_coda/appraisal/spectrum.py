@@ -1,10 +1,13 @@
 """The singular values of a least-squares problem: its Picard plot and the diagonal of its resolution matrix."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gpu_coda.appraisal.results import Diagonal
 from gpu_coda.common.arrays import Array
+from gpu_coda.common.variables import curve
 from gpu_coda.solvers.nuisance import Whitening
 from gpu_coda.solvers.outliers import root_weights
 from gpu_coda.solvers.prior import Prior
@@ -15,28 +18,38 @@ _MOST_VALUES = 600
 _MOST_FLOATS = 40_000_000
 
 
-def spectrum(problem: Problem, settings: LeastSquaresSettings) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Spectrum:
+    diagonal: Diagonal
+    singular_value: Array = curve("singular", "singular value of the weighted operator, largest first")
+    picard_coefficient: Array = curve("singular", "size of the data along each singular vector")
+
+
+def spectrum(problem: Problem, settings: LeastSquaresSettings) -> Spectrum:
     """For small anomalies, where the solver is linear, with the settings that it chose.
 
     With A the weighted operator and C the prior's covariance, R = C Aᵀ (A C Aᵀ + damping² I)⁻¹ A. For
     C = I that is Vargas's (AᵀA + σ²I)⁻¹ AᵀA. Lanczos' method finds the eigenvectors of A C Aᵀ that matter.
     """
     assert isinstance(settings.damping, float) and isinstance(settings.smoothing_km, float)
-    backend, operator, shape = problem.backend, problem.operator(), problem.data.shape
+    backend = problem.backend
+    operator = problem.operator()
+    size = problem.data.size
     whiten = Whitening(np, root_weights(problem, settings.robust), problem.lines, problem.shared)
     prior = Prior(backend.namespace, problem.grid, settings.smoothing_km, "smooth", bounded=False)
 
     def pulled_and_spread(vector: Array) -> tuple[Any, Any]:
-        pulled = operator.adjoint(problem.upload(whiten.adjoint(vector.reshape(shape))))
+        pulled = operator.adjoint(problem.upload(whiten.adjoint(vector.reshape(problem.data.shape))))
         return pulled, prior.field(prior.pull_back(pulled, 1))
 
-    basis = np.zeros(
-        (min(problem.data.size, _MOST_VALUES, max(_MOST_FLOATS // problem.data.size, 2)), problem.data.size)
-    )
-    products, vector = [], np.random.default_rng(settings.seed).normal(size=problem.data.size)
-    for count in range(1, len(basis) + 1):
+    most_values = min(size, _MOST_VALUES, max(_MOST_FLOATS // size, 2))
+    basis = np.zeros((most_values, size))
+    products = []
+    vector = np.random.default_rng(settings.seed).normal(size=size)
+    for count in range(1, most_values + 1):
         basis[count - 1] = vector / np.linalg.norm(vector)
-        products.append(whiten(backend.to_host(operator.forward(pulled_and_spread(basis[count - 1])[1]))).ravel())
+        _, spread = pulled_and_spread(basis[count - 1])
+        products.append(whiten(backend.to_host(operator.forward(spread))).ravel())
         vector = products[-1].astype(float)
         for _ in range(2):
             vector -= (basis[:count] @ vector) @ basis[:count]
@@ -44,14 +57,15 @@ def spectrum(problem: Problem, settings: LeastSquaresSettings) -> dict[str, Any]
             break
     squares, mixes = np.linalg.eigh(basis[:count] @ np.transpose(products))
     kept = np.flatnonzero(squares > 1e-7 * squares[-1])[::-1]
-    squares, vectors = squares[kept], mixes[:, kept].T @ basis[:count]
+    squares = squares[kept]
+    vectors = mixes[:, kept].T @ basis[:count]
 
     diagonal = problem.upload(np.zeros(problem.grid.shape))
     for square, vector in zip(squares.tolist(), vectors, strict=True):
         pulled, spread = pulled_and_spread(vector)
         diagonal = diagonal + pulled * spread / (square + settings.damping**2)
-    return {
-        "resolution_diagonal": backend.to_host(diagonal),
-        "singular_value": ("singular", np.sqrt(squares)),
-        "picard_coefficient": ("singular", np.abs(vectors @ whiten(problem.filled(False)).ravel())),
-    }
+    return Spectrum(
+        diagonal=Diagonal(backend.to_host(diagonal)),
+        singular_value=np.sqrt(squares),
+        picard_coefficient=np.abs(vectors @ whiten(problem.filled(False)).ravel()),
+    )

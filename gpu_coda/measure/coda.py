@@ -1,11 +1,14 @@
 """Coda residuals of one record in one band: its energy over the decay fitted to it."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.measure.decay import Decay, Span, fit_decay
-from gpu_coda.measure.energy import BandEnergy
-from gpu_coda.measure.measure_settings import CodaSettings
+from gpu_coda.measure.energy import BandEnergy, longest_ringing_s
+from gpu_coda.measure.measure_settings import CodaSettings, MeasureSettings
+from gpu_coda.measure.measurement import Measurement, Reading, Tables
 from gpu_coda.physics import coda_models
 from gpu_coda.survey.record import Record
 
@@ -32,15 +35,48 @@ def coda_start_s(record: Record, ringing_s: float, settings: CodaSettings) -> fl
 
 
 def fit_coda(record: Record, energy: BandEnergy, settings: CodaSettings) -> Decay:
-    start_s, smooth_s = coda_start_s(record, energy.ringing_s, settings), settings.smoothing_s(energy.band_hz)
+    """The decay of a record's coda over the windows of [coda], and what is left of it."""
     span = Span(
-        start_s,
-        settings.step_s,
-        settings.windows,
-        settings.shortest_s,
-        smooth_s,
-        settings.min_signal_to_noise,
-        settings.min_correlation,
+        start_s=coda_start_s(record, energy.ringing_s, settings),
+        step_s=settings.step_s,
+        windows=settings.windows,
+        shortest_s=settings.shortest_s,
+        smooth_s=settings.smoothing_s(energy.band_hz),
+        min_signal_to_noise=settings.min_signal_to_noise,
+        min_correlation=settings.min_correlation,
     )
-    model = settings.decay, settings.spreading, settings.scattering_per_km
-    return fit_decay(energy, span, lambda lapse_s: log_reference_decay(record, lapse_s, *model))
+
+    def log_reference(lapse_s: Array) -> Array:
+        return log_reference_decay(record, lapse_s, settings.decay, settings.spreading, settings.scattering_per_km)
+
+    return fit_decay(energy, span, log_reference)
+
+
+def median_qc_inv(qc_inv: Array) -> str:
+    """For the console. Imported residuals have none."""
+    return f"median 1/Qc {np.median(qc_inv):.4f}" if np.isfinite(qc_inv).any() else ""
+
+
+class Coda(Measurement):
+    """The residuals, which every study measures."""
+
+    name = "coda"
+    keys = {"grid": ["origin"], "measure": MeasureSettings.model_fields, "coda": CodaSettings.model_fields}
+
+    def columns(self, tables: Tables) -> Sequence[str]:
+        return "coda_qc_inv", "coda_correlation", "coda_start_s", "coda_length_s", "coda_signal_to_noise"
+
+    def last_s(self, tables: Tables, record: Record) -> float:
+        ringing_s = longest_ringing_s(tables["measure"].bands_hz)
+        return coda_start_s(record, ringing_s, tables["coda"]) + tables["coda"].length_s
+
+    def read(self, tables: Tables, record: Record, energy: BandEnergy) -> Reading:
+        fit = fit_coda(record, energy, tables["coda"])
+        length_s = len(fit.residuals) * tables["coda"].step_s
+        return Reading([fit.qc_inv, fit.correlation, fit.start_s, length_s, fit.signal_to_noise], fit.residuals)
+
+    def summary(self, usable: Mapping[str, Array]) -> str:
+        return median_qc_inv(usable["coda_qc_inv"])
+
+
+CODA = Coda()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.measure.records import OK
+from gpu_coda.measure.measurement import OK
 
 DECLUSTERED = "declustered"
 

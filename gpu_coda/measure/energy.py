@@ -1,6 +1,7 @@
 """A record's energy in one frequency band, as means over any spans of lapse time."""
 
 import math
+from collections.abc import Iterable
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -17,6 +18,10 @@ _NOISE_PIECES = 8
 def ringing_s(band_hz: tuple[float, float]) -> float:
     """How far the filter spreads a pulse each way, to about a hundredth of its peak energy."""
     return 1.5 / min(band_hz[1] - band_hz[0], 2 * band_hz[0])
+
+
+def longest_ringing_s(bands_hz: Iterable[tuple[float, float]]) -> float:
+    return max(ringing_s(band_hz) for band_hz in bands_hz)
 
 
 @lru_cache(maxsize=256)
@@ -42,9 +47,11 @@ class BandEnergy:
     def __init__(
         self, waveforms: list[Waveform], band_hz: tuple[float, float], p_travel_s: float, noise_s: float
     ) -> None:
-        self.waveforms, self.band_hz = waveforms, band_hz
+        self.waveforms = waveforms
+        self.band_hz = band_hz
         self.ringing_s = ringing_s(band_hz)
-        self._p_travel_s, self._noise_s = p_travel_s, noise_s
+        self._p_travel_s = p_travel_s
+        self._noise_s = noise_s
         self.first_s = max(one.start_s for one in waveforms)
         self.last_s = min(one.start_s + (len(one.samples) - 1) / one.rate_hz for one in waveforms)
         self._integrals = []
@@ -56,7 +63,8 @@ class BandEnergy:
 
     def mean(self, from_s: Array, to_s: Array) -> Array:
         """NaN where a span nears the trace's ends or its spoilt samples."""
-        early_s, late_s = from_s - self.ringing_s, to_s + self.ringing_s
+        early_s = from_s - self.ringing_s
+        late_s = to_s + self.ringing_s
         total = np.where((early_s < self.first_s) | (late_s > self.last_s), np.nan, 0.0)
         for edges_s, energy, spoilt in self._integrals:
             total += np.interp(to_s, edges_s, energy) - np.interp(from_s, edges_s, energy)
@@ -87,7 +95,8 @@ class BandEnergy:
             count = min(int((to_s - from_s) / (2 * self.ringing_s)), _NOISE_PIECES)
             if pieces := sorted(self._pieces(from_s, to_s, count)):
                 return pieces[len(pieces) // 2]  # a median, so that a glitch or an early onset does not count
-        from_s, to_s = max(self._p_travel_s, self.first_s), self.last_s - 1.01 * self.ringing_s
+        from_s = max(self._p_travel_s, self.first_s)
+        to_s = self.last_s - 1.01 * self.ringing_s
         count = int((to_s - from_s) / (8 * self.ringing_s))
         return min(self._pieces(from_s, to_s, count), default=0.0) if count > 0 else 0.0
 

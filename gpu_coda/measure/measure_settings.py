@@ -37,6 +37,11 @@ def band_label(low_hz: float, high_hz: float) -> str:
     return f"{low_hz:g}-{high_hz:g} Hz"
 
 
+def band_slug(label: str) -> str:
+    """A band's label as part of a file's name."""
+    return label.replace(" ", "")
+
+
 class MeasureSettings(Section):
     bands_hz: Annotated[list[Band], Field(min_length=1)] = [(4.0, 8.0), (8.0, 12.0)]
     noise_s: Positive = 10.0
@@ -67,6 +72,11 @@ class CodaSettings(Section):
     @property
     def windows(self) -> int:
         return int(self.length_s / self.step_s + 1e-9)
+
+    @property
+    def trend(self) -> str:
+        """What the residuals have lost, as `Residuals` names it."""
+        return "common" if self.decay == "common" else "line"
 
     @property
     def shortest_s(self) -> float:

@@ -1,9 +1,6 @@
 """The imaging functions of the Python interface.
 
-Each takes `backend` ("auto", "cuda", "numba" or "numpy") and `device` (a GPU's number). `normalisation`
-is "shell", which divides by the whole shell below the surface and takes α = 1 outside the grid, or
-"grid", the thesis's form. Images are xarray datasets with `alpha` and `hits` over (depth, y, x); `alpha`
-is NaN in air and where no record samples.
+Each raises an InputError for a wrong setting, or for a problem that cannot fit in memory.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -18,9 +15,14 @@ from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.measure.residuals import Residuals
+from gpu_coda.methods.art import Art
+from gpu_coda.methods.backprojection import Backprojection
 from gpu_coda.methods.budget import require_memory
-from gpu_coda.methods.image import to_dataset
-from gpu_coda.methods.table import SOLVERS
+from gpu_coda.methods.image import REFERENCE, to_dataset
+from gpu_coda.methods.least_squares import LeastSquares
+from gpu_coda.methods.linear_method import result_of
+from gpu_coda.methods.shell_method import ShellMethod
+from gpu_coda.methods.sirt import Sirt
 from gpu_coda.solvers.scattering import ScatteringProblem
 
 if TYPE_CHECKING:
@@ -31,9 +33,30 @@ if TYPE_CHECKING:
 def backproject(
     residuals: Residuals, grid: Grid, velocity: Velocity, backend: str = "auto", *, device: int | None = None
 ) -> "Dataset":
-    """The weighted mean of the residuals that each block scatters into. Quick, but it returns a small
-    share of an anomaly's amplitude."""
-    return _image("backprojection", residuals, grid, velocity, backend, device, {})
+    """Give each block the weighted mean of the residuals that it scatters into.
+
+    It is quick, but it returns a small share of an anomaly's amplitude.
+
+    Parameters
+    ----------
+    residuals : Residuals
+        The coda's energy over its fitted decay, in one band.
+    grid : Grid
+        The blocks to image.
+    velocity : Velocity
+        Gives the travel times of S.
+    backend : {"auto", "cuda", "numba", "numpy"}
+        Where to compute. "auto" takes a GPU if there is one.
+    device : int, optional
+        The number of the GPU, from 0.
+
+    Returns
+    -------
+    xarray.Dataset
+        `alpha`, the scattering coefficient over its mean, and `hits`, over (depth, y, x) in km.
+        `alpha` is NaN in air and where no record samples.
+    """
+    return _image(Backprojection(), residuals, grid, velocity, backend, device, {})
 
 
 def sirt(
@@ -45,12 +68,34 @@ def sirt(
     device: int | None = None,
     **settings: Any,
 ) -> "Dataset":
-    """The simultaneous iterative reconstruction technique. By default held-out events say when to stop.
+    """Invert by the simultaneous iterative reconstruction technique.
 
-    Settings: `iterations`, `subsets`, `relaxation`, `weighting` ("sums" or "thesis"), `nonnegative`,
-    `seed` and `normalisation`. The image also holds `misfit` for each iteration.
+    By default held-out events say when to stop.
+
+    Parameters
+    ----------
+    residuals : Residuals
+        The coda's energy over its fitted decay, in one band.
+    grid : Grid
+        The blocks to image.
+    velocity : Velocity
+        Gives the travel times of S.
+    backend : {"auto", "cuda", "numba", "numpy"}
+        Where to compute. "auto" takes a GPU if there is one.
+    device : int, optional
+        The number of the GPU, from 0.
+    **settings
+        `iterations`, `subsets`, `relaxation`, `weighting` ("sums" or "thesis"), `nonnegative` and `seed`,
+        as in a study's [sirt] table, and `normalisation`, as for `shell_operator`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `alpha`, the scattering coefficient over its mean, and `hits`, over (depth, y, x) in km.
+        `alpha` is NaN in air and where no record samples. It also holds the `misfit` of each iteration,
+        and the `iterations` and `subsets` that were used.
     """
-    return _image("sirt", residuals, grid, velocity, backend, device, settings)
+    return _image(Sirt(), residuals, grid, velocity, backend, device, settings)
 
 
 def art(
@@ -62,11 +107,33 @@ def art(
     device: int | None = None,
     **settings: Any,
 ) -> "Dataset":
-    """The algebraic reconstruction technique, as published. Its row-by-row sweep always runs on the CPU.
+    """Invert by the algebraic reconstruction technique, as published.
 
-    Settings: `iterations`, `relaxation`, `nonnegative` and `normalisation`.
+    Its row-by-row sweep always runs on the CPU.
+
+    Parameters
+    ----------
+    residuals : Residuals
+        The coda's energy over its fitted decay, in one band.
+    grid : Grid
+        The blocks to image.
+    velocity : Velocity
+        Gives the travel times of S.
+    backend : {"auto", "cuda", "numba", "numpy"}
+        Where to compute. "auto" takes a GPU if there is one.
+    device : int, optional
+        The number of the GPU, from 0.
+    **settings
+        `iterations`, `relaxation` and `nonnegative`, as in a study's [art] table, and `normalisation`,
+        as for `shell_operator`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `alpha`, the scattering coefficient over its mean, and `hits`, over (depth, y, x) in km.
+        `alpha` is NaN in air and where no record samples. It also holds the `misfit` of each iteration.
     """
-    return _image("art", residuals, grid, velocity, backend, device, settings)
+    return _image(Art(), residuals, grid, velocity, backend, device, settings)
 
 
 def least_squares(
@@ -78,12 +145,35 @@ def least_squares(
     device: int | None = None,
     **settings: Any,
 ) -> "Dataset":
-    """A regularised inversion whose operator includes the measurement. The best of the four.
+    """Invert by regularised least squares, with an operator that includes the measurement.
 
-    Settings: `damping` (a number, "held_out" or "l_curve"), `prior` ("auto", "smooth" or "sparse"),
-    `smoothing_km`, `robust`, `iterations`, `seed` and `normalisation`.
+    It is the best of the four. By default held-out events choose the damping and the prior.
+
+    Parameters
+    ----------
+    residuals : Residuals
+        The coda's energy over its fitted decay, in one band.
+    grid : Grid
+        The blocks to image.
+    velocity : Velocity
+        Gives the travel times of S.
+    backend : {"auto", "cuda", "numba", "numpy"}
+        Where to compute. "auto" takes a GPU if there is one.
+    device : int, optional
+        The number of the GPU, from 0.
+    **settings
+        `damping` (a number, "held_out" or "l_curve"), `prior` ("auto", "smooth" or "sparse"), `smoothing_km`,
+        `robust`, `iterations` and `seed`, as in a study's [least_squares] table, and `normalisation`,
+        as for `shell_operator`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `alpha`, the scattering coefficient over its mean, and `hits`, over (depth, y, x) in km.
+        `alpha` is NaN in air and where no record samples. It also holds the `misfit` of each iteration,
+        and the `damping`, `smoothing_km` and `sparse_prior` that were used.
     """
-    return _image("least_squares", residuals, grid, velocity, backend, device, settings)
+    return _image(LeastSquares(), residuals, grid, velocity, backend, device, settings)
 
 
 def shell_operator(
@@ -95,13 +185,33 @@ def shell_operator(
     device: int | None = None,
     normalisation: str = "shell",
 ) -> "LinearOperator":
-    """W, which maps α - 1 to e - 1 before any smoothing or removal of a line. It is never stored.
+    """Build W, which maps α - 1 to e - 1 before any smoothing or removal of a line.
 
-    It has a row for each entry of `residuals.values`, NaN or not, and a column for each block, in C order.
+    Parameters
+    ----------
+    residuals : Residuals
+        Only their positions and windows count.
+    grid : Grid
+        The blocks to image.
+    velocity : Velocity
+        Gives the travel times of S.
+    backend : {"auto", "cuda", "numba", "numpy"}
+        Where to compute. "auto" takes a GPU if there is one.
+    device : int, optional
+        The number of the GPU, from 0.
+    normalisation : {"shell", "grid"}
+        "shell" divides each row by its whole shell below the surface, and takes α = 1 outside the grid.
+        "grid" divides by the part in the grid, as the thesis does.
+
+    Returns
+    -------
+    scipy.sparse.linalg.LinearOperator
+        With a row for each entry of `residuals.values`, NaN or not, and a column for each block, in C order.
+        It works in float32, and is never stored.
     """
     from scipy.sparse.linalg import LinearOperator
 
-    problem = _problem("sirt", residuals, grid, velocity, backend, device, normalisation)
+    problem = _problem(Sirt(), residuals, grid, velocity, backend, device, normalisation)
     matrix = problem.operator().matrix
 
     def apply(product: Any, vector: Array, shape: tuple[int, ...]) -> Array:
@@ -110,8 +220,8 @@ def shell_operator(
         problem.backend.use()  # the caller may have changed thread or device since
         # Scaled, so that float32 holds a vector of any size.
         scale = float(np.abs(vector).max()) or 1.0
-        result = problem.backend.to_host(product(problem.upload(np.asarray(vector).reshape(shape) / scale)))
-        return result.ravel().astype(float) * scale
+        scaled = problem.upload(np.asarray(vector).reshape(shape) / scale)
+        return problem.backend.to_host(product(scaled)).ravel().astype(float) * scale
 
     return LinearOperator(
         (residuals.values.size, grid.size),
@@ -122,7 +232,7 @@ def shell_operator(
 
 
 def _problem(
-    method: str,
+    method: ShellMethod,
     residuals: Residuals,
     grid: Grid,
     velocity: Velocity,
@@ -140,13 +250,14 @@ def _problem(
     if normalisation not in ("shell", "grid"):
         raise InputError(f'normalisation must be "shell" or "grid" (found {normalisation!r})')
     chosen = choose_backend(backend, device)
-    require_memory(method, residuals, grid, velocity, chosen)
+    need = method.memory_for(residuals, grid, velocity)
+    require_memory(need, method.name, len(residuals.values), grid, chosen)
     return ScatteringProblem.of(residuals, grid, velocity, chosen, normalisation)
 
 
 @one_blas_thread()
 def _image(
-    method: str,
+    method: ShellMethod,
     residuals: Residuals,
     grid: Grid,
     velocity: Velocity,
@@ -154,7 +265,8 @@ def _image(
     device: int | None,
     settings: dict[str, Any],
 ) -> "Dataset":
-    normalisation, solver = settings.pop("normalisation", "shell"), SOLVERS[method]
-    checked = None if solver.settings is None else validated(solver.settings, settings, method)
+    normalisation = settings.pop("normalisation", "shell")
+    tables = {method.name: validated(method.settings, settings, method.name)} if method.settings else {}
     problem = _problem(method, residuals, grid, velocity, backend, device, normalisation)
-    return to_dataset(problem, solver.solve(problem, checked, None))
+    result = result_of(problem, method.solver(tables).solve(problem))
+    return to_dataset(result, method.quantities, grid, problem.backend.name).drop_vars(REFERENCE)

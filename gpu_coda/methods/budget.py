@@ -1,6 +1,9 @@
 """The memory and time that an inversion needs, so that one that cannot fit is refused before it starts."""
 
 import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,17 +12,19 @@ import psutil
 
 from gpu_coda.backends.geometry import Geometry
 from gpu_coda.backends.protocol import Backend
+from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
 from gpu_coda.earth.grid import Grid
-from gpu_coda.earth.slowness import whole_tiles
 from gpu_coda.earth.velocity import Velocity
+from gpu_coda.measure.measurement import Tables
 from gpu_coda.measure.residuals import Residuals
 from gpu_coda.solvers.problem import fold_count
 
-# Peak bytes for each block and for each datum; scripts/benchmark checks them against real runs.
-_BYTES = {"backprojection": (60, 50), "sirt": (90, 130), "art": (130, 110), "least_squares": (260, 170)}
-_FOLD_BYTES = 85  # more for each block and each further fold of least squares, which few events call for
-_COMMON_CURVE_BYTES = 330  # more for each datum
+# Peak bytes for each block, of the solver that most methods share; scripts/benchmark checks them against real runs.
+LEAST_SQUARES_BLOCK_BYTES = 260
+FOLD_BLOCK_BYTES = 85  # more for each further fold, which few events call for
+
+_TIMED_SIDE = 64  # blocks
 
 
 class Need(NamedTuple):
@@ -28,17 +33,41 @@ class Need(NamedTuple):
     """Of those, what must stay on a GPU."""
 
 
-def memory_need(method: str, residuals: Residuals, grid: Grid, velocity: Velocity) -> Need:
-    block_bytes, datum_bytes = _BYTES[method]
-    if method == "least_squares":
-        block_bytes += _FOLD_BYTES * (fold_count(int(residuals.events.max()) + 1) - 1)
-    datum_bytes += _COMMON_CURVE_BYTES * (residuals.trend == "common")
-    blocks = whole_tiles(grid.blocks[0]) * whole_tiles(grid.blocks[1]) * whole_tiles(grid.blocks[2])
-    sites_km = np.concatenate([residuals.sources_km, residuals.stations_km])
-    table_bytes = velocity.s_wave.table_bytes(sites_km, grid, residuals.step_s)
-    total_bytes = block_bytes * blocks + datum_bytes * residuals.values.size + table_bytes
-    streamed = method == "backprojection"
-    return Need(total_bytes, table_bytes if streamed else int(0.7 * (total_bytes - table_bytes)) + table_bytes)
+@dataclass(frozen=True, kw_only=True)
+class Workload:
+    """The size of one band's problem. `check` knows it before anything is measured."""
+
+    tables: Tables
+    backend: Backend
+    grid: Grid
+    velocity: Velocity
+    sources_km: Array
+    stations_km: Array
+    events: Array
+    """Each of the three has a row for each record."""
+    residuals: Callable[[], Residuals]
+    """Gives those of the coda, or before measuring a stand-in of their size."""
+
+    @property
+    def records(self) -> int:
+        return len(self.events)
+
+    @property
+    def folds(self) -> int:
+        """How many a solver holds out."""
+        return fold_count(len(np.unique(self.events)))
+
+    @cached_property
+    def pass_s(self) -> float:
+        """Of a forward and an adjoint product of the shell matrix: a yardstick of this machine and this survey."""
+        speed_km_s = float(np.median(self.velocity.s_wave.speed_km_s(self.sources_km)))
+        pair_s = _seconds_per_pair(self.residuals(), self.grid, Velocity.constant(speed_km_s), self.backend)
+        return pair_s * self.records * self.grid.size
+
+
+def least_squares_passes(workload: Workload) -> float:
+    """Pairs of products that the solver needs on field data, with default settings."""
+    return 25 + 90 * workload.folds
 
 
 def host_free_bytes() -> int:
@@ -50,25 +79,12 @@ def host_free_bytes() -> int:
         texts = [limit.read_text().strip() for limit in limits if limit.is_file()]
     except OSError:
         return free_bytes
-    return min([free_bytes, *(int(text) for text in texts if text.isdigit())])
+    limits_bytes = [int(text) for text in texts if text.isdigit()]
+    return min([free_bytes, *limits_bytes])
 
 
-def row_memory_need(method: str, records: int, grid: Grid) -> Need:
-    """Of a method with one datum for each record. The rows of Qc are stored in full."""
-    block_bytes = _BYTES["least_squares"][0] + 4 * _FOLD_BYTES + (5 * records if method.startswith("qc") else 0)
-    total_bytes = block_bytes * grid.size + 20_000 * records
-    return Need(total_bytes, total_bytes if method.startswith("qc") else 0)
-
-
-def require_memory(method: str, residuals: Residuals, grid: Grid, velocity: Velocity, backend: Backend) -> None:
-    _require(memory_need(method, residuals, grid, velocity), method, len(residuals.values), grid, backend)
-
-
-def require_row_memory(method: str, records: int, grid: Grid, backend: Backend) -> None:
-    _require(row_memory_need(method, records, grid), method, records, grid, backend)
-
-
-def _require(need: Need, method: str, records: int, grid: Grid, backend: Backend) -> None:
+def require_memory(need: Need, method: str, records: int, grid: Grid, backend: Backend) -> None:
+    """Raise an InputError if the host, or the backend's GPU, has less free than is needed."""
     limits = [("memory", need.host_bytes, host_free_bytes(), "")]
     if backend.namespace is not np:
         limits.append(("GPU memory", need.device_bytes, backend.free_bytes(), ", or the numba backend"))
@@ -81,22 +97,17 @@ def _require(need: Need, method: str, records: int, grid: Grid, backend: Backend
             )
 
 
-def seconds_per_pair(residuals: Residuals, grid: Grid, velocity: Velocity, backend: Backend) -> float:
-    """Of a forward and an adjoint product, timed on a part of the problem with blocks of the same size."""
-    blocks = np.minimum(grid.blocks, 64)
-    centre_km, half_km = grid.limits_km.mean(axis=1), blocks * grid.block_km / 2
+def _seconds_per_pair(residuals: Residuals, grid: Grid, velocity: Velocity, backend: Backend) -> float:
+    """Of a block and a record, timed on a part of the problem with blocks of the same size."""
+    blocks = np.minimum(grid.blocks, _TIMED_SIDE)
+    centre_km = grid.limits_km.mean(axis=1)
+    half_km = blocks * grid.block_km / 2
     x_km, y_km, depth_km = zip(centre_km - half_km, centre_km + half_km, strict=True)
     part = Grid(x_km, y_km, depth_km, tuple(blocks))
-    some = residuals.select(np.arange(min(len(residuals.values), 4 if backend.name == "numpy" else 256)))
-    shells, model = backend.shells(Geometry.of(some, part, velocity)), backend.namespace.ones(part.shape, np.float32)
+    records = min(len(residuals.values), 4 if backend.name == "numpy" else 256)
+    shells = backend.shells(Geometry.of(residuals.select(np.arange(records)), part, velocity))
+    model = backend.namespace.ones(part.shape, np.float32)
     for _ in range(2):  # the first compiles
         started_s = time.perf_counter()
         backend.to_host(shells.adjoint(shells.forward(model)))
-    return (time.perf_counter() - started_s) / (part.size * len(some.values))
-
-
-def usual_passes(method: str, events: int) -> float:
-    """Pairs of products that a method with default settings needs on field data."""
-    folds = fold_count(events)
-    passes = {"backprojection": 0.5, "sirt": 12 + 25 * folds, "art": 400, "least_squares": 25 + 90 * folds}
-    return passes.get(method, passes["least_squares"] / (4 if method.startswith("qc") else 20))
+    return (time.perf_counter() - started_s) / (part.size * records)

@@ -1,39 +1,62 @@
 """The map of scattering against absorption (De Siena and others, 2016)."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
-CLASSES = (
-    "low scattering, low absorption",
-    "high scattering, low absorption",
-    "low scattering, high absorption",
-    "high scattering, high absorption",
+from gpu_coda.methods.contract import DerivedImage
+from gpu_coda.methods.image import REFERENCE
+from gpu_coda.methods.peak_delay import LOG_PEAK_DELAY, PeakDelay
+from gpu_coda.methods.qc_ellipsoid import EllipsoidQc
+from gpu_coda.methods.qc_kernel import KernelQc
+from gpu_coda.methods.qc_method import QC_INV
+from gpu_coda.methods.quantity import Quantity
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+CLASS = Quantity(
+    name="class",
+    long_name="scattering and absorption class",
+    label="",
+    categories=(
+        "low scattering, low absorption",
+        "high scattering, low absorption",
+        "low scattering, high absorption",
+        "high scattering, high absorption",
+    ),
 )
 
 
-def with_classes(images: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """The images by method, and "classes" too if they include peak delay and a Qc."""
-    qc = images.get("qc_kernel", images.get("qc_ellipsoid"))
-    classes = _classify(images["peak_delay"], qc) if qc is not None and "peak_delay" in images else None
-    return {**images, **({"classes": classes} if classes is not None and classes["hits"].any() else {})}
+class Classes(DerivedImage):
+    """Each block's class, by the signs of its anomalies in peak delay and in a Qc. NaN where either is."""
 
+    name = "classes"
+    title = "Scattering and absorption"
+    quantities = (CLASS,)
 
-def _classify(peak_delay: xr.Dataset, qc: xr.Dataset) -> xr.Dataset:
-    """Each block's class, 1 to 4, by the signs of its two anomalies. NaN where either image is."""
-    scattering, absorption = peak_delay["log_peak_delay"], qc["qc_inv"] - qc["uniform_value"]
-    classes = (
-        (1 + (scattering > 0) + 2 * (absorption > 0)).where(np.isfinite(scattering + absorption)).astype(np.float32)
-    )
-    meanings = " ".join(name.replace(", ", "_").replace(" ", "_") for name in CLASSES)
-    classes.attrs = {
-        "long_name": "scattering and absorption class",
-        "flag_values": np.arange(1, 5, dtype=np.float32),
-        "flag_meanings": meanings,
-    }
-    hits = peak_delay["hits"].where(classes.notnull(), 0)
-    variables = {"class": classes, "hits": hits}
-    if "resolved" in peak_delay and "resolved" in qc:
-        variables["resolved"] = peak_delay["resolved"] & qc["resolved"]
-    return xr.Dataset(variables, attrs=peak_delay.attrs | {"quantity": "class", "method": "classes", "warnings": "[]"})
+    def derive(self, images: Mapping[str, "Dataset"]) -> "Dataset | None":
+        import xarray
+
+        delay = images.get(PeakDelay.name)
+        qc = images.get(KernelQc.name, images.get(EllipsoidQc.name))
+        if delay is None or qc is None:
+            return None
+        scattering = delay[LOG_PEAK_DELAY.name]
+        absorption = qc[QC_INV.name] - qc[REFERENCE]
+        numbers = 1 + (scattering > 0) + 2 * (absorption > 0)
+        classes = numbers.where(np.isfinite(scattering + absorption)).astype(np.float32)
+        classes.attrs = {
+            "long_name": CLASS.long_name,
+            "flag_values": np.arange(1, 5, dtype=np.float32),
+            "flag_meanings": " ".join(name.replace(", ", "_").replace(" ", "_") for name in CLASS.categories),
+        }
+        hits = delay["hits"].where(classes.notnull(), 0)
+        if not hits.any():
+            return None
+        variables = {CLASS.name: classes, "hits": hits}
+        if "resolved" in delay and "resolved" in qc:
+            variables["resolved"] = delay["resolved"] & qc["resolved"]
+        attributes = delay.attrs | {"quantity": CLASS.name, "method": self.name, "warnings": "[]"}
+        return xarray.Dataset(variables, attrs=attributes)

@@ -1,38 +1,26 @@
-"""A solution as an xarray dataset over (depth, y, x)."""
+"""One band's result as an xarray dataset over (depth, y, x), and its quantities taken apart again.
 
+With one quantity, variables have their plain names. With several, those of one quantity are named
+QUANTITY_NAME, and their attribute `quantity` says whose they are.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.solvers.problem import Problem, Solution
-from gpu_coda.solvers.solver_settings import LeastSquaresSettings, SirtSettings
+from gpu_coda.common.variables import BLOCKS, Variable, map_variable, number, variables_of
+from gpu_coda.earth.grid import Grid
+from gpu_coda.methods.quantity import Quantity
+from gpu_coda.solvers.scaling import Scaling
 
 if TYPE_CHECKING:
-    import xarray
+    from xarray import Dataset
 
-DIMENSIONS = ("depth", "y", "x")
-
-LONG_NAMES = {
-    "alpha": "scattering coefficient over its mean",
-    "qc_inv": "inverse coda quality factor",
-    "q_inv": "inverse quality factor of the direct wave",
-    "log_peak_delay": "log10 of the peak delay over its trend with travel time",
-    "uniform_value": "value of the imaged quantity in a uniform medium",
-    "share_inside": "median share of a record's sensitivity that lies in the grid",
-    "hits": "records that sample the block",
-    "misfit": "rms misfit over that of a uniform medium",
-    "held_out_misfit": "rms misfit of held-out events over that of a uniform medium",
-    "held_out_variance_reduction": "share of the variance of held-out events that is predicted",
-    "sparse_prior": "1 if the sparse prior was used, 0 if the smooth one",
-    "resolved": "1 where noisy checkerboards come back with a local correlation of 0.5 or more",
-    "significant": "1 where noise alone would reach so far, anywhere in the image, in 5% of cases or fewer",
-    "p_value": "share of the images of scrambled data that reach as far in this block",
-    "image_p_value": "share of the images of scrambled data with as much power",
-    "null_power": "power of an image of scrambled data over that of the real image",
-    "bootstrap_spread": "standard deviation over resamplings of the events",
-    "resolution_diagonal": "share of a small anomaly in the block that comes back in it",
-}
+REFERENCE = "uniform_value"
+"""The variable with a quantity's value where the model is zero."""
 
 _AXES = {
     "x": {"long_name": "east", "standard_name": "projection_x_coordinate", "axis": "X"},
@@ -41,66 +29,133 @@ _AXES = {
 }
 
 
-def as_variable(name: str, value: Any, sampled: Array) -> tuple[Any, Any, dict[str, str]]:
-    """A number, a curve given as (dimension, values), or an image, which is blanked where not sampled."""
-    attributes = {"long_name": LONG_NAMES.get(name, name.replace("_", " "))}
-    if isinstance(value, tuple):
-        return value[0], value[1], attributes
-    if np.ndim(value) == 0:
-        return (), value, attributes
-    blank = np.float32(np.nan) if value.dtype.kind == "f" else 0
-    values = np.where(sampled, value, blank).astype(np.float32 if value.dtype.kind == "f" else np.int32, copy=False)
-    return DIMENSIONS, values, attributes | {"units": "1"}
+@dataclass(frozen=True)
+class Estimate:
+    """Of one quantity."""
+
+    model: Array
+    """On the host, over (depth, y, x)."""
+    scaling: Scaling
+    constrained: Array | None = None
+    """The blocks that keep a value, of those with hits. By default all of them."""
+    records: Sequence[Any] = ()
+    """Whatever else there is to store about this quantity; see common.variables. None is skipped."""
 
 
-def to_dataset(problem: Problem, solution: Solution) -> "xarray.Dataset":
+@dataclass(frozen=True)
+class Result:
+    """Of one method in one band."""
+
+    estimates: Sequence[Estimate]
+    """In the order of the method's quantities."""
+    hits: Array
+    """Over (depth, y, x): the number of records that sample each block."""
+    records: Sequence[Any] = ()
+    """Whatever else there is to store, about no one quantity."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    time_s: float = number("time taken to solve")
+
+
+def to_dataset(result: Result, quantities: Sequence[Quantity], grid: Grid, backend: str) -> "Dataset":
+    """Lay a result out as the image file has it.
+
+    Parameters
+    ----------
+    result, quantities
+        What a method found, and what it declares.
+    grid
+        Gives the coordinates, and the blocks in air, which are blanked like those without hits.
+    backend
+        Its name, for the record.
+    """
     import xarray
 
-    grid, details = problem.grid, dict(solution.details)
-    hits = details.pop("hits") if "hits" in details else problem.hits()
-    sampled = (hits > 0) & (grid.ground_share() > 0) if grid.surface_km is not None else hits > 0
-    quantity = problem.quantity
-    variables = {quantity.name: quantity.offset + quantity.scale * solution.model, "hits": hits, **details}
-    variables |= {name: float(value) for name, value in _choices(solution.settings).items()}
-    coordinates: dict[str, Any] = {
-        name: (name, grid.axis_km(axis), {"units": "km", "block_km": grid.block_km[axis], **_AXES[name]})
-        for axis, name in enumerate(("x", "y", "depth"))
+    sampled = result.hits > 0
+    if grid.surface_km is not None:
+        sampled &= grid.ground_share() > 0
+    variables: dict[str, Variable] = {}
+    for quantity, estimate in zip(quantities, result.estimates, strict=True):
+        variables |= _estimate_variables(estimate, quantity, sampled, several=len(quantities) > 1)
+    variables["hits"] = map_variable(result.hits, sampled, "records that sample the block")
+    variables |= record_variables(result.records, sampled)
+
+    coordinates: dict[str, Any] = {}
+    for axis, name in enumerate(_AXES):
+        coordinates[name] = name, grid.axis_km(axis), {"units": "km", "block_km": grid.block_km[axis], **_AXES[name]}
+    lengths = _curve_lengths(variables.values())
+    for name, length in lengths.items():
+        coordinates[name] = tuple(variables.pop(name)) if name in variables else np.arange(length)
+    padded = {name: tuple(_padded(variable, lengths)) for name, variable in variables.items()}
+    attributes = {"backend": backend, "quantity": quantities[0].name}
+    if len(quantities) > 1:
+        attributes["quantities"] = " ".join(quantity.name for quantity in quantities)
+    return xarray.Dataset(padded, coordinates, attributes)
+
+
+def record_variables(records: Iterable[Any], sampled: Array, own_units: str = "1") -> dict[str, Variable]:
+    """Of some records together. None is skipped."""
+    variables: dict[str, Variable] = {}
+    for record in records:
+        if record is not None:
+            variables.update(variables_of(record, sampled, own_units))
+    return variables
+
+
+def owned_by(quantity: Quantity, variables: Mapping[str, Variable]) -> dict[str, Variable]:
+    """The variables of one of several quantities, named and marked as its own."""
+    owned = {}
+    for name, variable in variables.items():
+        full_name = name if name == quantity.name else f"{quantity.name}_{name}"
+        owned[full_name] = variable._replace(attributes=variable.attributes | {"quantity": quantity.name})
+    return owned
+
+
+def _estimate_variables(estimate: Estimate, quantity: Quantity, sampled: Array, several: bool) -> dict[str, Variable]:
+    shown = sampled if estimate.constrained is None else sampled & estimate.constrained
+    values = estimate.scaling.values_of(estimate.model)
+    reference = np.asarray(estimate.scaling.reference, float)
+    attributes = {"long_name": "value of the imaged quantity in the reference medium", "units": quantity.units}
+    variables = {
+        quantity.name: map_variable(values, shown, quantity.long_name, quantity.units),
+        REFERENCE: Variable(("depth",) if reference.ndim else (), reference, attributes),
+        **record_variables(estimate.records, shown, quantity.units),
     }
-    # Arrays along one dimension may differ in length, within a band and from band to band.
-    arrays = {
-        name: (np.atleast_1d(value[0]).tolist(), value[1])
-        for name, value in variables.items()
-        if isinstance(value, tuple)
-    }
+    return owned_by(quantity, variables) if several else variables
+
+
+def _curve_lengths(variables: Iterable[Variable]) -> dict[str, int]:
+    """The greatest along each dimension that is not the grid's."""
     lengths: dict[str, int] = {}
-    for dimensions, values in arrays.values():
-        lengths |= {
-            name: max(length, lengths.get(name, 0)) for name, length in zip(dimensions, values.shape, strict=True)
-        }
-    for name, (dimensions, values) in arrays.items():
-        padding = [(0, lengths[dimension] - length) for dimension, length in zip(dimensions, values.shape, strict=True)]
-        variables[name] = dimensions, np.pad(values, padding, constant_values=np.nan)
-    coordinates |= {name: np.arange(length) for name, length in lengths.items()}
-    attributes = {"backend": problem.backend.name, "quantity": quantity.name}
-    return xarray.Dataset(
-        {name: as_variable(name, value, sampled) for name, value in variables.items()}, coordinates, attributes
-    )
+    for variable in variables:
+        for dimension, length in zip(variable.dimensions, np.shape(variable.values), strict=True):
+            if dimension not in BLOCKS:
+                lengths[dimension] = max(length, lengths.get(dimension, 0))
+    return lengths
 
 
-def _choices(settings: Any) -> dict[str, float]:
-    """What a solver may choose from the data."""
-    if isinstance(settings, SirtSettings):
-        return {"iterations": settings.iterations or 0, "subsets": settings.subsets or 1}
-    if isinstance(settings, LeastSquaresSettings):
-        return settings.model_dump(include={"damping", "smoothing_km"}) | {"sparse_prior": settings.prior == "sparse"}
-    return {}
+def _padded(variable: Variable, lengths: Mapping[str, int]) -> Variable:
+    shape = dict(zip(variable.dimensions, np.shape(variable.values), strict=True))
+    padding = [(0, lengths.get(dimension, length) - length) for dimension, length in shape.items()]
+    if not any(after for _, after in padding):
+        return variable
+    return variable._replace(values=np.pad(variable.values, padding, constant_values=np.nan))
 
 
-def chosen_settings(settings: Any, image: "xarray.Dataset") -> Any:
-    """A solver's settings with the choices that one band's image records."""
-    if isinstance(settings, SirtSettings):
-        return settings.model_copy(update={name: int(image[name]) for name in ("iterations", "subsets")})
-    if isinstance(settings, LeastSquaresSettings):
-        numbers = {name: float(image[name]) for name in ("damping", "smoothing_km")}
-        return settings.model_copy(update=numbers | {"prior": "sparse" if image["sparse_prior"] else "smooth"})
-    return settings
+def quantity_view(image: "Dataset", quantity: str) -> "Dataset":
+    """An image as it would be if this were its only quantity. The arrays are shared, not copied."""
+    if "quantities" not in image.attrs:
+        return image
+    owners = {str(name): variable.attrs.get("quantity") for name, variable in image.data_vars.items()}
+    plain_names = {name: name.removeprefix(f"{quantity}_") for name, owner in owners.items() if owner == quantity}
+    others = [name for name, owner in owners.items() if owner not in (None, quantity)]
+    view = image.drop_vars(others).rename_vars(plain_names)
+    view.attrs = {name: value for name, value in image.attrs.items() if name != "quantities"} | {"quantity": quantity}
+    return view
+
+
+def values_of(view: "Dataset") -> Array:
+    """Of an image with one quantity."""
+    return view[view.attrs["quantity"]].values

@@ -1,41 +1,56 @@
-"""The solvers by name."""
+"""The one table of methods. To add a method, write its module and list it here."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
-from gpu_coda.common.arrays import Array
-from gpu_coda.common.settings import Section
-from gpu_coda.methods.row_problems import average
-from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.kaczmarz import art
-from gpu_coda.solvers.problem import Problem, Solution
-from gpu_coda.solvers.regularised import least_squares
-from gpu_coda.solvers.scattering import backproject
-from gpu_coda.solvers.simultaneous import sirt
-from gpu_coda.solvers.solver_settings import ArtSettings, LeastSquaresSettings, SirtSettings
+from gpu_coda.measure.coda import CODA
+from gpu_coda.measure.measurement import Measurement
+from gpu_coda.methods.art import Art
+from gpu_coda.methods.backprojection import Backprojection
+from gpu_coda.methods.classes import Classes
+from gpu_coda.methods.contract import DerivedImage, ImageKind, Method
+from gpu_coda.methods.direct_q import DirectQ
+from gpu_coda.methods.least_squares import LeastSquares
+from gpu_coda.methods.peak_delay import PeakDelay
+from gpu_coda.methods.qc_ellipsoid import EllipsoidQc
+from gpu_coda.methods.qc_kernel import KernelQc
+from gpu_coda.methods.sirt import Sirt
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_LISTED: list[Method[Any]] = [
+    Backprojection(),
+    Sirt(),
+    Art(),
+    LeastSquares(),
+    EllipsoidQc(),
+    PeakDelay(),
+    DirectQ(),
+    KernelQc(),
+]
+
+METHODS = {method.name: method for method in _LISTED}
+"""Their order is that of the default methods, of those that `init` writes, and of the columns of records.csv."""
+
+DERIVED: dict[str, DerivedImage] = {Classes.name: Classes()}
 
 
-class Solver(NamedTuple):
-    solve: Callable[[Any, Any, Checkpoint | None], Solution]
-    settings: type[Section] | None
+def image_kind(name: str) -> ImageKind:
+    """The method or the derived image of this name."""
+    return METHODS[name] if name in METHODS else DERIVED[name]
 
 
-SOLVERS = {
-    "backprojection": Solver(backproject, None),
-    "sirt": Solver(sirt, SirtSettings),
-    "art": Solver(art, ArtSettings),
-    "least_squares": Solver(least_squares, LeastSquaresSettings),
-    "average": Solver(average, None),
-}
+def known_measurements(names: Iterable[str] | None = None) -> list[Measurement]:
+    """Those with these names, or all that any method may need. The coda comes first."""
+    known: dict[str, Measurement] = {CODA.name: CODA}
+    for method in METHODS.values():
+        known |= {measurement.name: measurement for measurement in method.measurements}
+    wanted = set(known if names is None else names)
+    return [measurement for name, measurement in known.items() if name in wanted]
 
 
-@dataclass(frozen=True)
-class Repeat:
-    """A solver with the choices that it made for the real data."""
-
-    method: str
-    settings: Any
-
-    def __call__(self, problem: Problem) -> Array:
-        return SOLVERS[self.method].solve(problem, self.settings, None).model
+def derived_images(images: Mapping[str, "Dataset"]) -> dict[str, "Dataset"]:
+    """Those that can be made from these images of methods."""
+    attempts = {name: kind.derive(images) for name, kind in DERIVED.items()}
+    return {name: image for name, image in attempts.items() if image is not None}

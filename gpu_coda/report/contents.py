@@ -1,27 +1,27 @@
 """What a report is made from."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.store.images import bands_of
-from gpu_coda.store.measurements import Measurements
+from gpu_coda.earth.bodies import Body, relative_value
+from gpu_coda.measure.measured import Measurements
+from gpu_coda.report.report_settings import ReportSettings
+from gpu_coda.report.shown import Shown, shown_in
 
-METHOD_TITLES = {
-    "backprojection": "Backprojection",
-    "sirt": "SIRT",
-    "art": "ART",
-    "least_squares": "Least squares",
-    "qc_ellipsoid": "Ellipsoid Qc",
-    "qc_kernel": "Kernel Qc",
-    "peak_delay": "Peak delay",
-    "direct_q": "Direct-wave Q",
-    "classes": "Scattering and absorption",
-}
+
+class Cause(NamedTuple):
+    """One reason for which records were dropped."""
+
+    status: str
+    count: int  # type: ignore[assignment]
+    example: str
+    remedy: str
 
 
 @dataclass(frozen=True)
@@ -32,29 +32,34 @@ class Contents:
     sources_km: Array
     stations_km: Array
     """Of the records that are used."""
-    causes: Mapping[tuple[str, str], Sequence[Any]]
+    causes: Mapping[tuple[str, str], Sequence[Cause]]
     """For each band and measurement, why records were dropped."""
-    settings: Mapping[str, Any]
+    settings: ReportSettings
+    tables: Mapping[str, Any]
+    """All of the study's settings, as plain data."""
     warnings: Sequence[str]
     profiles_km: Sequence[Array]
-    truth: Mapping[str, Callable[[Array], Array]]
-    """If the waveforms are synthetic: for each quantity, its relative value at any points."""
+    bodies: Sequence[Body] | None
+    """In the medium that made the waveforms, if they are synthetic."""
 
-    def bands_of(self, method: str) -> dict[str, xr.Dataset]:
-        return bands_of(self.images[method])
+    @property
+    def synthetic(self) -> bool:
+        return self.bodies is not None
 
-    def truth_on(self, image: xr.Dataset) -> Array | None:
-        if image.attrs["quantity"] not in self.truth:
+    @cached_property
+    def shown(self) -> list[Shown]:
+        """Image by image, then band by band, each quantity."""
+        shown = []
+        for name, image in self.images.items():
+            shown += shown_in(name, image)
+        return shown
+
+    def truth_of(self, shown: Shown) -> Array | None:
+        """The true value over the background's in each block, if the synthetic medium has one."""
+        attribute = shown.quantity.body_attribute
+        if self.bodies is None or attribute is None:
             return None
-        depth_km, y_km, x_km = np.meshgrid(image["depth"], image["y"], image["x"], indexing="ij")
-        return self.truth[image.attrs["quantity"]](np.stack([x_km, y_km, depth_km], axis=-1))
-
-
-def values_of(image: xr.Dataset) -> Array:
-    return image[image.attrs["quantity"]].values
-
-
-def trusted(image: xr.Dataset) -> Array | None:
-    """Blocks that are resolved or significant. None before the resolution tests."""
-    marks = [image[name].values > 0 for name in ("resolved", "significant") if name in image]
-    return np.any(marks, axis=0) if marks else None
+        if attribute == "absorption" and all(body.absorption == 1 for body in self.bodies):
+            return None
+        depth_km, y_km, x_km = np.meshgrid(shown.image["depth"], shown.image["y"], shown.image["x"], indexing="ij")
+        return relative_value(self.bodies, np.stack([x_km, y_km, depth_km], axis=-1), attribute)

@@ -6,16 +6,23 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from gpu_coda.appraisal.results import Halves, Significance
+from gpu_coda.appraisal.spectrum import Spectrum
 from gpu_coda.common.arrays import Array
+from gpu_coda.common.variables import find_record, read_record
 from gpu_coda.measure.measure_settings import band_label
-from gpu_coda.report.style import ACCENT, LINE, new_figure
+from gpu_coda.methods.canvas import ACCENT, DOTS, LINE
+from gpu_coda.report.style import new_figure, new_panels
+from gpu_coda.solvers.regularised import Regularisation
+from gpu_coda.solvers.solution import Convergence
 
 
 def record_steps(steps: Mapping[str, Array], title: str) -> Figure:
     """From the waveform to the residuals, as far as the record got."""
     figure = new_figure(10, 7.5, title)
     raw, filtered, energy, residuals = figure.subplots(4, sharex=True)
-    lapse_s, (low_hz, high_hz) = steps["lapse_s"], steps["band_hz"]
+    lapse_s = steps["lapse_s"]
+    low_hz, high_hz = steps["band_hz"]
     raw.plot(lapse_s, steps["samples"], color=LINE, linewidth=0.4)
     filtered.plot(lapse_s, steps["filtered"], color=LINE, linewidth=0.4)
     energy.semilogy(lapse_s, steps["energy"], color=LINE, linewidth=0.9, label="smoothed energy")
@@ -40,19 +47,25 @@ def record_steps(steps: Mapping[str, Array], title: str) -> Figure:
 
 def convergence(bands: Mapping[str, xr.Dataset], title: str) -> Figure:
     """Misfit by iteration and, where a damping was chosen, the curves that chose it."""
-    first = next(iter(bands.values()))
-    searched, held_out = "trial_damping" in first, "trial_held_out_misfit" in first
-    figure = new_figure(4.2 * (1 + searched + held_out) + 2 * (not searched), 3.6, title)
-    course, *others = figure.subplots(1, 1 + searched + held_out, squeeze=False)[0]
+    first = read_record(Convergence, next(iter(bands.values())))
+    searched = first.search is not None
+    held_out = first.search is not None and first.search.trial_held_out_misfit is not None
+    panels = 1 + searched + held_out
+    figure = new_figure(4.2 * panels if searched else 6.2, 3.6, title)
+    course, *others = figure.subplots(1, panels, squeeze=False)[0]
     for label, image in bands.items():
-        colour = course.plot(image["iteration"], image["misfit"], label=label)[0].get_color()
-        if "held_out_misfit" in image:
-            course.plot(image["iteration"], image["held_out_misfit"], "--", color=colour, label=f"{label}, held out")
-        if searched:
-            others[0].loglog(image["trial_misfit"], image["trial_model_norm"], "o-", color=colour, markersize=4)
+        found = read_record(Convergence, image)
+        colour = course.plot(found.misfit, label=label)[0].get_color()
+        if found.held_out_misfit is not None:
+            course.plot(found.held_out_misfit, "--", color=colour, label=f"{label}, held out")
+        if found.search is None:
+            continue
+        search = found.search
+        others[0].loglog(search.trial_misfit, search.trial_model_norm, "o-", color=colour, markersize=4)
         if held_out:
-            others[1].semilogx(image["trial_damping"], image["trial_held_out_misfit"], "o-", color=colour, markersize=4)
-            others[1].axvline(float(image["damping"]), color=colour, linestyle=":")
+            others[1].semilogx(search.trial_damping, search.trial_held_out_misfit, "o-", color=colour, markersize=4)
+            if chosen := find_record(Regularisation, image):
+                others[1].axvline(chosen.damping, color=colour, linestyle=":")
     course.set(xlabel="Iteration", ylabel="Misfit over a uniform medium's")
     course.locator_params(axis="x", integer=True)
     course.legend(fontsize=9)
@@ -64,15 +77,30 @@ def convergence(bands: Mapping[str, xr.Dataset], title: str) -> Figure:
     return figure
 
 
-def null_tests(image: xr.Dataset, title: str) -> Figure:
+def picard(bands: Mapping[str, xr.Dataset], title: str) -> Figure:
+    """The singular values, and the data along their vectors."""
+    figure, panels = new_panels(len(bands), f"{title}: Picard plot")
+    for axes, (label, image) in zip(panels, bands.items(), strict=True):
+        spectrum = read_record(Spectrum, image)
+        ranks = 1 + np.arange(len(spectrum.singular_value))
+        axes.semilogy(ranks, spectrum.picard_coefficient, color="grey", label="data coefficient", **DOTS)
+        axes.semilogy(ranks, spectrum.singular_value, color=LINE, label="singular value")
+        if chosen := find_record(Regularisation, image):
+            axes.axhline(chosen.damping, color=ACCENT, linestyle=":", label="damping")
+        axes.set(xlabel="Rank", title=label)
+    panels[0].legend(fontsize=8)
+    return figure
+
+
+def null_tests(significance: Significance, halves: Halves | None, title: str) -> Figure:
+    """Where the real image falls among those of scrambled data."""
     figure = new_figure(9, 3.2, title)
-    tests = [("null_power", 1.0, "Power of the image, over the real one's")]
-    if "split_half_null" in image:
-        tests.append(
-            ("split_half_null", float(image["split_half_correlation"]), "Correlation between two halves of the events")
-        )
-    for axes, (name, real, label) in zip(figure.subplots(1, len(tests), squeeze=False)[0], tests, strict=True):
-        draws = image[name].values[np.isfinite(image[name].values)]
+    tests = [(significance.null_power, 1.0, "Power of the image, over the real one's")]
+    if halves and halves.split_half_null is not None:
+        label = "Correlation between two halves of the events"
+        tests.append((halves.split_half_null, halves.split_half_correlation, label))
+    for axes, (nulls, real, label) in zip(figure.subplots(1, len(tests), squeeze=False)[0], tests, strict=True):
+        draws = nulls[np.isfinite(nulls)]
         axes.hist(draws, np.histogram_bin_edges([*draws, real], 25), color="grey", label="scrambled data")
         axes.axvline(real, color=ACCENT, linewidth=2, label="real data")
         axes.set(xlabel=label, ylabel="Draws")

@@ -1,14 +1,24 @@
 """What each image shows, and how far to trust it, in a row of words and numbers."""
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from gpu_coda.appraisal.resolution import LEVEL, correlation
-from gpu_coda.report.contents import METHOD_TITLES, Contents, values_of
+from gpu_coda.appraisal.results import CrossValidation, Halves, Resolution, Significance
+from gpu_coda.common.variables import BLOCKS, find_record
+from gpu_coda.methods.table import METHODS
+from gpu_coda.report.contents import Contents
+from gpu_coda.report.shown import Shown
 from gpu_coda.report.slices import View
+from gpu_coda.solvers.scaling import Scaling
+from gpu_coda.solvers.solution import Prediction
+
+
+class Verdict(NamedTuple):
+    text: str
+    tone: Literal["good", "bad", "unknown"]
 
 
 class Finding(NamedTuple):
@@ -19,89 +29,98 @@ class Finding(NamedTuple):
     halves: str
     resolved: str
     truth: str
-    verdict: str
-    tone: str
-    """good, bad or unknown."""
+    verdict: Verdict
 
 
 def findings(contents: Contents) -> list[Finding]:
-    return [
-        _finding(contents, method, *band)
-        for method in contents.images
-        if method != "classes"
-        for band in contents.bands_of(method).items()
-    ]
+    """A row for each quantity of each method, in each band. Derived images have none."""
+    return [_finding(contents, shown) for shown in contents.shown if shown.kind.name in METHODS]
 
 
-def _finding(contents: Contents, method: str, label: str, image: xr.Dataset) -> Finding:
-    values = values_of(image)
-    sampled, truth = np.isfinite(values), contents.truth_on(image)
-    scores = [
-        float(image[name])
-        for name in ("cross_validated_variance_reduction", "held_out_variance_reduction")
-        if name in image
-    ]
-    halves = f"{float(image['split_half_correlation']):.2f}" if "split_half_correlation" in image else ""
-    if "split_half_null" in image:
-        halves += (
-            f" (noise: {float(image['split_half_null'].mean()):.2f} ± {float(image['split_half_null'].std()):.2f})"
-        )
+def _finding(contents: Contents, shown: Shown) -> Finding:
+    sampled = np.isfinite(shown.values)
+    score = _held_out_score(shown)
+    resolution = find_record(Resolution, shown.image)
     return Finding(
-        METHOD_TITLES[method],
-        label,
-        _strongest(contents, image),
-        f"{scores[0]:.1%}" if scores else "",
-        halves,
-        f"{image['resolved'].values[sampled].mean():.0%}" if "resolved" in image else "",
-        "" if truth is None else f"{correlation(truth, values, sampled):.2f}",
-        *_verdict(image, scores),
+        method=shown.title,
+        band=shown.band,
+        strongest=_strongest(contents, shown),
+        held_out="" if score is None else f"{score:.1%}",
+        halves=_agreement(resolution.halves) if resolution and resolution.halves else "",
+        resolved=f"{resolution.resolved[sampled].mean():.0%}" if resolution else "",
+        truth=_likeness_to_truth(contents, shown),
+        verdict=_verdict(resolution.significance if resolution else None, score),
     )
 
 
-def _strongest(contents: Contents, image: xr.Dataset) -> str:
-    """The largest departure from a uniform medium, among the significant blocks if there are any."""
-    values, (unit, per_km) = values_of(image), View.of(image, contents.sources_km, contents.stations_km).unit
-    sizes = np.abs(values - float(image["uniform_value"]))
-    if "significant" in image and image["significant"].any():
-        sizes = sizes * image["significant"].values
-    index = np.unravel_index(np.nanargmax(sizes), sizes.shape)
-    block = image.isel(dict(zip(("depth", "y", "x"), index, strict=True)))
+def _held_out_score(shown: Shown) -> float | None:
+    """The share of the variance that is predicted: in the folds of `resolution`, or else in the solver's own."""
+    if validation := find_record(CrossValidation, shown.image):
+        return validation.cross_validated_variance_reduction
+    prediction = find_record(Prediction, shown.image)
+    return prediction.held_out_variance_reduction if prediction else None
+
+
+def _agreement(halves: Halves) -> str:
+    agreement = f"{halves.split_half_correlation:.2f}"
+    if halves.split_half_null is None:
+        return agreement
+    return f"{agreement} (noise: {halves.split_half_null.mean():.2f} ± {halves.split_half_null.std():.2f})"
+
+
+def _likeness_to_truth(contents: Contents, shown: Shown) -> str:
+    truth = contents.truth_of(shown)
+    if truth is None:
+        return ""
+    true_departures = Scaling(logarithmic=shown.quantity.logarithmic).model_of_ratio(truth)
+    return f"{correlation(true_departures, shown.departures(), np.isfinite(shown.values)):.2f}"
+
+
+def _strongest(contents: Contents, shown: Shown) -> str:
+    """The largest departure from the reference, among the significant blocks if there are any."""
+    unit, per_km = View.of(shown.image, contents.sources_km, contents.stations_km).unit
+    sizes = np.abs(shown.departures())
+    if shown.significant is not None and shown.significant.any():
+        sizes = sizes * shown.significant
+    down, north, east = np.unravel_index(np.nanargmax(sizes), sizes.shape)
+    block = shown.image.isel(dict(zip(BLOCKS, (down, north, east), strict=True)))
     if "latitude" in block.coords:
         place = f"{float(block.latitude):.3f}°, {float(block.longitude):.3f}°"
     else:
         place = f"x {float(block.x) * per_km:.1f}, y {float(block.y) * per_km:.1f}"
-    edge = index[0] == len(values) - 1 > 0 or any(
-        at in (0, count - 1) for at, count in zip(index[1:], values.shape[1:], strict=True)
-    )
-    against = f"{values[index]:.3g} against {float(image['uniform_value']):.3g}"
-    return f"{against}, at {place}, {float(block.depth) * per_km:.3g} {unit} deep" + " (at the edge)" * bool(edge)
+    levels, rows, columns = sizes.shape
+    at_the_edge = down == levels - 1 > 0 or north in (0, rows - 1) or east in (0, columns - 1)
+    reference = np.broadcast_to(shown.reference, levels)[down]
+    against = f"{shown.values[down, north, east]:.3g} against {reference:.3g}"
+    text = f"{against}, at {place}, {float(block.depth) * per_km:.3g} {unit} deep"
+    return f"{text} (at the edge)" if at_the_edge else text
 
 
 def headline(rows: list[Finding]) -> str:
-    tones = Counter(row.tone for row in rows)
+    """One or two sentences that sum up the verdicts."""
+    tones = Counter(row.verdict.tone for row in rows)
     if tones["unknown"] and not tones["good"]:
         return "These images are untested, and noise alone makes an image too. Run 'gpu-coda resolution' first."
     if not tones["good"]:
         return "No image can be told from noise. Do not interpret them."
-    best = ", ".join(dict.fromkeys(row.method for row in rows if row.tone == "good"))
+    best = ", ".join(dict.fromkeys(row.method for row in rows if row.verdict.tone == "good"))
     advice = "Interpret only what is not faded."
     if all(row.resolved == "0%" for row in rows):
         advice = "None resolves a checkerboard, so only significant blocks count, and their shapes are rough."
     return f"{tones['good']} of {len(rows)} images are stronger than noise ({best}). {advice}"
 
 
-def _verdict(image: xr.Dataset, scores: list[float]) -> tuple[str, str]:
-    if "image_p_value" not in image:
-        if scores and scores[0] <= 0:
-            return "Predicts other events no better than a uniform medium: do not interpret it", "bad"
-        return "Not yet tested against noise", "unknown"
-    p_value, draws = float(image["image_p_value"]), image.sizes["null_draw"]
+def _verdict(significance: Significance | None, held_out_score: float | None) -> Verdict:
+    if significance is None:
+        if held_out_score is not None and held_out_score <= 0:
+            return Verdict("Predicts other events no better than a uniform medium: do not interpret it", "bad")
+        return Verdict("Not yet tested against noise", "unknown")
+    p_value = significance.image_p_value
+    draws = len(significance.null_power)
     if 1 / (draws + 1) > LEVEL:
-        return f"Too few null draws ({draws}) to test it", "unknown"
+        return Verdict(f"Too few null draws ({draws}) to test it", "unknown")
     if p_value > LEVEL:
-        return f"Cannot be told from noise (p = {p_value:.2g})", "bad"
+        return Verdict(f"Cannot be told from noise (p = {p_value:.2g})", "bad")
     bound = "≤" if p_value < 1.5 / (draws + 1) else "="
-    return (
-        f"Stronger than noise (p {bound} {p_value:.2g}); significant blocks: {int(image['significant'].sum())}",
-        "good",
-    )
+    blocks = int(significance.significant.sum())
+    return Verdict(f"Stronger than noise (p {bound} {p_value:.2g}); significant blocks: {blocks}", "good")

@@ -4,9 +4,10 @@ import base64
 import io
 import json
 import platform
+from collections.abc import Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jinja2
 from PIL import Image
@@ -14,41 +15,65 @@ from plotly.offline import get_plotlyjs
 
 from gpu_coda.common.files import replacing
 from gpu_coda.common.progress import track
-from gpu_coda.report.contents import METHOD_TITLES, Contents
+from gpu_coda.methods.table import image_kind
+from gpu_coda.report.contents import Contents
 from gpu_coda.report.figures import Plate, plates
 from gpu_coda.report.findings import findings, headline
+from gpu_coda.report.report_settings import ReportSettings
 from gpu_coda.report.style import rendered
 from gpu_coda.report.viewer import viewer_data
+from gpu_coda.store.images import bands_of
 
 _LIBRARIES = ("numpy", "scipy", "numba", "obspy")
 _WIDEST_PIXELS = 1400
 
 
+class _Picture(NamedTuple):
+    plate: Plate
+    data: str
+    """WebP in base 64."""
+
+
+class _Facts(NamedTuple):
+    """A method's own small table."""
+
+    title: str
+    headings: list[str]
+    rows: dict[str, Mapping[str, str]]
+    """By band."""
+
+
+class _Counts(NamedTuple):
+    records: int
+    used: int
+    events: int
+    stations: int
+
+
 def write_report(contents: Contents, folder: Path) -> Path:
-    sections: dict[str, list[dict[str, Any]]] = {}
+    """Write report.html and figures/ in a folder, and return the page's path."""
+    sections: dict[str, list[_Picture]] = {}
     for plate in track(list(plates(contents)), "Drawing"):
-        picture = _draw(plate, contents.settings["report"], folder / "figures")
-        sections.setdefault(plate.section, []).append({**plate._asdict(), "data": picture})
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("gpu_coda.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
-    )
+        data = _draw(plate, contents.settings, folder / "figures")
+        sections.setdefault(plate.section, []).append(_Picture(plate, data))
+    loader = jinja2.PackageLoader("gpu_coda.report", ".")
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     environment.policies["json.dumps_kwargs"] = {"allow_nan": False}
-    records, used, rows = contents.measurements.records, contents.measurements.used(), findings(contents)
-    counts = {name: len(set(records[name][used])) for name in ("event", "station")}
+    rows = findings(contents)
+    kinds = [image_kind(name) for name in contents.images]
+    settings = [f"{table} = {json.dumps(values, ensure_ascii=False)}" for table, values in contents.tables.items()]
     page = environment.get_template("page.html").render(
         contents=contents,
         findings=rows,
         headline=headline(rows),
-        cautions={
-            METHOD_TITLES[method]: json.loads(image.attrs["warnings"]) for method, image in contents.images.items()
-        },
+        notes=[kind.note for kind in kinds if kind.note],
+        cautions={kind.title: json.loads(contents.images[kind.name].attrs["warnings"]) for kind in kinds},
+        facts=list(_facts(contents)),
         sections=sections,
-        counts=counts | {"records": len(records["file"]), "used": len(used)},
+        counts=_counts(contents),
         viewer=viewer_data(contents),
         scripts=[get_plotlyjs(), Path(__file__).with_name("viewer.js").read_text("utf-8")],
-        settings="\n".join(
-            f"{table} = {json.dumps(values, ensure_ascii=False)}" for table, values in contents.settings.items()
-        ),
+        settings="\n".join(settings),
         versions={"Python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES},
     )
     with replacing(folder / "report.html") as scratch:
@@ -56,14 +81,32 @@ def write_report(contents: Contents, folder: Path) -> Path:
     return folder / "report.html"
 
 
-def _draw(plate: Plate, settings: dict[str, Any], folder: Path) -> str:
+def _counts(contents: Contents) -> _Counts:
+    records = contents.measurements.records
+    used = contents.measurements.used()
+    return _Counts(
+        len(records["file"]), len(used), len(set(records["event"][used])), len(set(records["station"][used]))
+    )
+
+
+def _facts(contents: Contents) -> Iterator[_Facts]:
+    for name, image in contents.images.items():
+        kind = image_kind(name)
+        rows = {label: kind.facts(band) for label, band in bands_of(image).items()}
+        headings = dict.fromkeys(heading for row in rows.values() for heading in row)
+        if headings:
+            yield _Facts(kind.title, list(headings), rows)
+
+
+def _draw(plate: Plate, settings: ReportSettings, folder: Path) -> str:
     """Save a figure in each format that the study asks for. Returns a compact copy for the page."""
     figure = plate.draw()
-    files = {kind: rendered(figure, kind, settings["dots_per_inch"]) for kind in {"png", *settings["formats"]}}
-    for kind in settings["formats"]:
+    files = {kind: rendered(figure, kind, settings.dots_per_inch) for kind in {"png", *settings.formats}}
+    for kind in settings.formats:
         with replacing(folder / f"{plate.name}.{kind}") as scratch:
             scratch.write_bytes(files[kind])
-    picture, compact = Image.open(io.BytesIO(files["png"])).convert("RGB"), io.BytesIO()
+    picture = Image.open(io.BytesIO(files["png"])).convert("RGB")
+    compact = io.BytesIO()
     picture.thumbnail((_WIDEST_PIXELS, 2 * _WIDEST_PIXELS))
     picture.save(compact, "WEBP", quality=80, method=2)
     return base64.b64encode(compact.getvalue()).decode()

@@ -1,6 +1,6 @@
 """Depth slices and vertical sections, at true aspect."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.report.style import Scale, length_unit, new_figure
+from gpu_coda.methods.canvas import AXIS_NAMES, length_unit
+from gpu_coda.report.shown import Shown
+from gpu_coda.report.style import Scale, new_figure
 
 EAST, NORTH, DOWN = range(3)
 
 Block = tuple[int, int, int]
 
-_NAMES = ("East", "North", "Depth")
 _FADE = 0.72
 
 
@@ -29,6 +30,19 @@ class Layer(NamedTuple):
     scale: Scale
     trusted: Array | None = None
     outlined: Array | None = None
+    departures: Array | None = None
+    """Its anomalies, if they are not its departures from the middle of its scale."""
+
+    @classmethod
+    def of(cls, shown: Shown, title: str = "") -> "Layer":
+        scale = Scale.of(shown.quantity, shown.values, shown.reference)
+        return cls(title, shown.values, scale, shown.trusted, shown.significant, shown.departures())
+
+    def cut(self, take: Callable[[Array], Array]) -> "Layer":
+        """A plane of it. `take` gives the plane of any array over the blocks."""
+        trusted = None if self.trusted is None else take(self.trusted)
+        outlined = None if self.outlined is None else take(self.outlined)
+        return Layer(self.title, take(self.values), self.scale, trusted, outlined)
 
 
 @dataclass(frozen=True)
@@ -44,18 +58,13 @@ class View:
     def of(cls, image: xr.Dataset, sources_km: Array, stations_km: Array) -> "View":
         axes = [image[name] for name in ("x", "y", "depth")]
         block_km = np.array([axis.attrs["block_km"] for axis in axes], float)
-        return cls(
-            [axis.values for axis in axes], block_km, np.unique(sources_km, axis=0), np.unique(stations_km, axis=0)
-        )
+        centres_km = [axis.values for axis in axes]
+        return cls(centres_km, block_km, np.unique(sources_km, axis=0), np.unique(stations_km, axis=0))
 
     @property
     def limits_km(self) -> Array:
-        return np.array(
-            [
-                [axis[0] - side / 2, axis[-1] + side / 2]
-                for axis, side in zip(self.centres_km, self.block_km, strict=True)
-            ]
-        )
+        ends_km = np.array([axis[[0, -1]] for axis in self.centres_km])
+        return ends_km + np.outer(self.block_km, [-0.5, 0.5])
 
     @property
     def sides_km(self) -> Array:
@@ -67,50 +76,40 @@ class View:
 
     def strongest(self, departures: Array) -> Block:
         """The block at the heart of the strongest anomaly, favouring those near the network."""
-        sites_km = np.concatenate([self.sources_km, self.stations_km])
-        offsets = [
-            (axis - sites_km[:, index].mean()) / side
-            for index, (axis, side) in enumerate(zip(self.centres_km, self.sides_km, strict=True))
-        ]
+        middle_km = np.concatenate([self.sources_km, self.stations_km]).mean(axis=0)
+        offsets = [(self.centres_km[axis] - middle_km[axis]) / self.sides_km[axis] for axis in range(3)]
         nearness = np.exp(-4 * sum(offset**2 for offset in np.ix_(*offsets[::-1])))
-        score = (np.abs(gaussian_filter(np.nan_to_num(departures), 1.0)) + 1e-12) * nearness * np.isfinite(departures)
+        sizes = np.abs(gaussian_filter(np.nan_to_num(departures), 1.0))
+        score = (sizes + 1e-12) * nearness * np.isfinite(departures)
         down, north, east = np.unravel_index(np.argmax(score), score.shape)
         return int(east), int(north), int(down)
 
     def through(self, layer: Layer) -> Block:
         """Where to cut a layer: at its strongest anomaly, a trusted one if there is any."""
-        departures = layer.values - (layer.scale.low + layer.scale.high) / 2
+        departures = layer.scale.departures(layer.values) if layer.departures is None else layer.departures
         return self.strongest(departures if layer.trusted is None else departures * (0.1 + layer.trusted))
 
     def centre_km(self, block: Block) -> Array:
         return np.array([axis[index] for axis, index in zip(self.centres_km, block, strict=True)])
 
     def block_at(self, point_km: Array) -> Block:
-        east, north, down = (
-            int(np.abs(axis - at_km).argmin()) for axis, at_km in zip(self.centres_km, point_km, strict=True)
-        )
+        east, north, down = (int(np.abs(self.centres_km[axis] - point_km[axis]).argmin()) for axis in range(3))
         return east, north, down
 
     def draw(self, axes: Any, layer: Layer, normal: int, index: int) -> None:
         """The plane of blocks number `index` along the axis `normal`."""
         across, up = (axis for axis in range(3) if axis != normal)
         unit, per_km = self.unit
-        planes = [
-            None if whole is None else np.take(whole, index, DOWN - normal)
-            for whole in (layer.values, layer.trusted, layer.outlined)
-        ]
-        paint(
-            axes,
-            layer._replace(values=np.asarray(planes[0]), trusted=planes[1], outlined=planes[2]),
-            self.limits_km[[across, up]] * per_km,
-        )
+        plane = layer.cut(lambda whole: np.take(whole, index, DOWN - normal))
+        paint(axes, plane, self.limits_km[[across, up]] * per_km)
         at_km = round(self.centres_km[normal][index], 9) + 0.0  # so that a title has 0, not 1e-14 or -0
         near = np.abs(self.sources_km[:, normal] - at_km) <= max(self.sides_km[normal] / 10, self.block_km[normal] / 2)
         mark_sites(axes, self.sources_km[near][:, [across, up]] * per_km, self.stations_km[:, [across, up]] * per_km)
         if up == DOWN:
             axes.invert_yaxis()
-        axes.set(xlabel=f"{_NAMES[across]} ({unit})", ylabel=f"{_NAMES[up]} ({unit})")
-        place = f"{_NAMES[normal].lower()} {at_km * per_km:{'.0f' if abs(at_km * per_km) >= 100 else '.3g'}} {unit}"
+        axes.set(xlabel=f"{AXIS_NAMES[across]} ({unit})", ylabel=f"{AXIS_NAMES[up]} ({unit})")
+        digits = ".0f" if abs(at_km * per_km) >= 100 else ".3g"
+        place = f"{AXIS_NAMES[normal].lower()} {at_km * per_km:{digits}} {unit}"
         axes.set_title(f"{layer.title}, {place}" if layer.title else place, fontsize=10)
         axes.ticklabel_format(useOffset=False, style="plain")
         axes.locator_params(axis="x", nbins=2 if np.abs(self.limits_km[across]).max() * per_km > 9999 else 5)
@@ -136,18 +135,21 @@ def mark_sites(axes: Any, sources: Array, stations: Array) -> None:
 
 def add_colour_bar(figure: Any, scale: Scale, **placing: Any) -> None:
     bar = figure.colorbar(ScalarMappable(scale.norm, scale.colours), label=scale.label, **placing)
-    bar.ax.locator_params(nbins=5 if bar.orientation == "vertical" else 4)
-    if scale.names:
-        bar.set_ticks(
-            range(1, len(scale.names) + 1), labels=[name.replace(", ", ",\n") for name in scale.names], fontsize=8
-        )
-    else:
-        (bar.ax.set_ylim if bar.orientation == "vertical" else bar.ax.set_xlim)(scale.least_shown, scale.high)
+    vertical = bar.orientation == "vertical"
+    if ticks := scale.ticks():
+        labels = [text.replace(", ", ",\n") for text in ticks.values()]
+        bar.set_ticks(list(ticks), labels=labels, fontsize=8 if scale.names else None)
+        bar.minorticks_off()
+        return
+    bar.ax.locator_params(nbins=5 if vertical else 4)
+    set_limits = bar.ax.set_ylim if vertical else bar.ax.set_xlim
+    set_limits(scale.least_shown, scale.high)
 
 
 def overview(view: View, layer: Layer, through: Block, title: str) -> Figure:
     """Four depth slices, then the two vertical sections through a block."""
-    sampled = np.flatnonzero(np.isfinite(layer.values).mean(axis=(1, 2)) > 0.2 * np.isfinite(layer.values).mean())
+    finite = np.isfinite(layer.values)
+    sampled = np.flatnonzero(finite.mean(axis=(1, 2)) > 0.2 * finite.mean())
     levels = sampled[np.linspace(0, len(sampled) - 1, 9)[[0, 2, 4, 6]].round().astype(int)]
     levels[np.abs(levels - through[DOWN]).argmin()] = through[DOWN]
     levels = np.unique(levels)
@@ -182,22 +184,24 @@ def side_by_side(views: Sequence[View], layers: Sequence[Layer], throughs: Seque
 
 def along_profile(view: View, layer: Layer, ends_km: Array, through: Block, title: str) -> Figure:
     """A vertical section from A to B, beside a map of where it runs."""
-    (unit, per_km), length_km = view.unit, float(np.linalg.norm(ends_km[1] - ends_km[0]))
-    heading, samples = (ends_km[1] - ends_km[0]) / length_km, 8 * max(layer.values.shape[1:])
+    unit, per_km = view.unit
+    length_km = float(np.linalg.norm(ends_km[1] - ends_km[0]))
+    heading = (ends_km[1] - ends_km[0]) / length_km
+    samples = 8 * max(layer.values.shape[1:])
     points_km = ends_km[0] + heading * length_km * (np.arange(samples)[:, None] + 0.5) / samples
     indices = np.floor((points_km - view.limits_km[:2, 0]) / view.block_km[:2]).astype(int)
     inside = ((indices >= 0) & (indices < layer.values.shape[:0:-1])).all(axis=1)
     east, north = np.where(inside, indices.T, 0)
-    trusted, outlined = (
-        None if marks is None else marks[:, north, east] & inside for marks in (layer.trusted, layer.outlined)
-    )
-    section = Layer("", np.where(inside, layer.values[:, north, east], np.nan), layer.scale, trusted, outlined)
+
+    def along(whole: Array) -> Array:
+        outside = False if whole.dtype == bool else np.nan
+        return np.where(inside, whole[:, north, east], outside)
 
     figure = new_figure(12.5, float(np.clip(7.5 * view.sides_km[DOWN] / length_km, 2.8, 6)) + 1.3, title)
     map_axes, axes = figure.subplots(1, 2, width_ratios=[1, 2.4])
     view.draw(map_axes, layer, DOWN, through[DOWN])
     map_axes.plot(*ends_km.T * per_km, color="black", linewidth=1.2)
-    paint(axes, section, np.array([[0, length_km], view.limits_km[DOWN]]) * per_km)
+    paint(axes, layer.cut(along), np.array([[0, length_km], view.limits_km[DOWN]]) * per_km)
     sites = []
     for sites_km in (view.sources_km, view.stations_km):
         offsets_km = sites_km[:, :2] - ends_km[0]

@@ -3,32 +3,24 @@
 import io
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import matplotlib
 import numpy as np
-import xarray as xr
 from cmcrameri import cm
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.files import replacing
-from gpu_coda.methods.classes import CLASSES
+from gpu_coda.methods.quantity import Quantity
 
 UNSAMPLED = "#b8b8b8"
-LINE, ACCENT = "#1d3557", "#c1440e"
 
-_LABELS = {
-    "alpha": "α, scattering over its mean",
-    "qc_inv": "1/Qc",
-    "q_inv": "1/Q of the direct wave",
-    "log_peak_delay": "log₁₀ peak delay over its trend",
-}
 _COLOURS = {
     "diverging": cm.vik,
     "rising": cm.batlow,
-    "classes": ListedColormap(["#2a9d8f", "#e9c46a", "#457b9d", "#b5361c"]),
+    "categories": ListedColormap(["#2a9d8f", "#e9c46a", "#457b9d", "#b5361c"]),
 }
 
 
@@ -41,25 +33,32 @@ class Scale:
     high: float
     kind: str = "diverging"
     names: tuple[str, ...] = ()
-    """Of classes 1, 2 and so on."""
+    """Of categories 1, 2 and so on."""
+    positive: bool = False
+    """The values cannot be negative, so the colour bar stops at 0."""
+    logarithmic: bool = False
 
     @classmethod
-    def of(cls, image: xr.Dataset, values: Array | None = None) -> "Scale":
-        name = image.attrs["quantity"]
-        if name == "class":
-            return cls("", 0.5, 4.5, "classes", CLASSES)
-        centre = float(image["uniform_value"]) if "uniform_value" in image else 1.0
-        return cls.round_centre(_LABELS[name], image[name].values if values is None else values, centre)
+    def of(cls, quantity: Quantity, values: Array, reference: float | Array = 1.0) -> Self:
+        """Centred on the reference, or on its mean if it changes with depth."""
+        if quantity.categories:
+            return cls(quantity.label, 0.5, len(quantity.categories) + 0.5, "categories", quantity.categories)
+        centre = np.exp(np.mean(np.log(reference))) if quantity.logarithmic else np.mean(reference)
+        return cls.round_centre(quantity.label, values, float(centre), quantity.positive, quantity.logarithmic)
 
     @classmethod
-    def round_centre(cls, label: str, values: Array, centre: float) -> "Scale":
+    def round_centre(
+        cls, label: str, values: Array, centre: float, positive: bool = False, logarithmic: bool = False
+    ) -> Self:
         """Wide enough for all but the wildest blocks."""
-        departures = np.abs(values[np.isfinite(values)] - centre)
-        half = max(float(np.percentile(departures, 99.9)), 0.3 * float(departures.max())) or 0.01 * (abs(centre) or 1)
-        return cls(label, centre - half, centre + half)
+        if logarithmic:
+            factor = np.exp(_half_width(np.log(values[values > 0] / centre)) or 0.01)
+            return cls(label, centre / factor, centre * factor, logarithmic=True)
+        half = _half_width(values[np.isfinite(values)] - centre) or 0.01 * (abs(centre) or 1)
+        return cls(label, centre - half, centre + half, positive=positive)
 
     @classmethod
-    def rising(cls, label: str, values: Array) -> "Scale":
+    def rising(cls, label: str, values: Array) -> Self:
         return cls(label, 0, max(float(np.nanmax(values)), 0) or 1, "rising")
 
     @property
@@ -68,18 +67,32 @@ class Scale:
 
     @property
     def least_shown(self) -> float:
-        """1/Qc and values relative to 1 cannot be negative, so their colour bars stop at 0."""
-        positive = np.isclose(self.low + self.high, 2) or self.label == _LABELS["qc_inv"]
-        return max(self.low, 0) if positive else self.low
+        return max(self.low, 0) if self.positive else self.low
 
     @property
     def norm(self) -> Normalize:
-        return Normalize(self.low, self.high)
+        return LogNorm(self.low, self.high) if self.logarithmic else Normalize(self.low, self.high)
+
+    def linear(self, values: Array) -> Array:
+        """The values, or their log10, in which the colours are evenly spaced."""
+        return np.log10(np.maximum(values, 1e-30)) if self.logarithmic else values
+
+    def departures(self, values: Array) -> Array:
+        """From the middle of the scale."""
+        return self.linear(values) - self.linear(np.array([self.low, self.high])).mean()
+
+    def ticks(self) -> dict[float, str]:
+        """The colour bar's labels by value. Empty where evenly spaced numbers will do."""
+        if not self.logarithmic:
+            return dict(enumerate(self.names, 1))
+        digits = 2 if self.high > 2 * self.low else 4
+        texts = [f"{value:.{digits}g}" for value in np.geomspace(self.low, self.high, 9)[1::3]]
+        return {float(text): f"{float(text):g}" for text in texts}
 
 
-def length_unit(extent_km: float) -> tuple[str, float]:
-    """The unit for a survey of this size, and how many make a km."""
-    return ("m", 1000.0) if extent_km < 1 else ("km", 1.0)
+def _half_width(departures: Array) -> float:
+    sizes = np.abs(departures)
+    return max(float(np.percentile(sizes, 99.9)), 0.3 * float(sizes.max()))
 
 
 def new_figure(width_inches: float, height_inches: float, title: str = "") -> Figure:
@@ -87,6 +100,12 @@ def new_figure(width_inches: float, height_inches: float, title: str = "") -> Fi
     if title:
         figure.suptitle(plain(title))
     return figure
+
+
+def new_panels(count: int, title: str) -> tuple[Figure, Any]:
+    """A figure and its row of axes."""
+    figure = new_figure(max(3.4 * count, 6), 3.6, title)
+    return figure, figure.subplots(1, count, squeeze=False)[0]
 
 
 def plain(text: str) -> str:

@@ -30,9 +30,14 @@ function valueAt(volume, [east, north, down], doubtful = false) {
   return code === 0 || faded !== doubtful ? null : volume.low + ((code >> 1) - 1) * volume.step;
 }
 
+// What hovering shows. A logarithmic quantity is coloured by its log10.
+function inUnits(volume, value) {
+  return volume.logarithmic && value !== null ? 10 ** value : value;
+}
+
 // A trace of its own, since Plotly gives no colour bar to a slice that is all faded.
 function colourBar(volume) {
-  const ticks = volume.names.length ? { tickvals: volume.names.map((_, index) => index + 1), ticktext: volume.names } : {};
+  const ticks = volume.ticks.places.length ? { tickvals: volume.ticks.places, ticktext: volume.ticks.texts } : {};
   const colorbar = { title: { text: volume.label, side: "right" }, thickness: 14, ...ticks };
   const [cmin, cmax] = volume.range;
   const marker = { color: [cmin], cmin, cmax, colorscale: volume.colours, colorbar, showscale: true, size: 0.01 };
@@ -42,14 +47,17 @@ function colourBar(volume) {
 function drawPlane(volume, { id, across, up, normal }) {
   const at = sliders.map((slider) => Number(slider.value));
   const limits = (axis) => [volume.axes[axis][0] - volume.sides[axis] / 2, volume.axes[axis].at(-1) + volume.sides[axis] / 2];
-  const layer = (doubtful) => ({
-    type: "heatmap", colorscale: volume.colours, zmin: volume.range[0], zmax: volume.range[1], hoverongaps: false,
-    x0: volume.axes[across][0], dx: volume.sides[across], y0: volume.axes[up][0], dy: volume.sides[up],
-    z: volume.axes[up].map((_, row) => volume.axes[across].map((_, column) =>
-      valueAt(volume, Object.assign([...at], { [across]: column, [up]: row }), doubtful))),
-    opacity: doubtful ? 0.25 : 1, showscale: false,
-    hovertemplate: `%{x:.4~g}, %{y:.4~g} ${data.unit}: <b>%{z:.4g}</b>${doubtful ? " (not resolved)" : ""}<extra></extra>`,
-  });
+  const layer = (doubtful) => {
+    const z = volume.axes[up].map((_, row) => volume.axes[across].map((_, column) =>
+      valueAt(volume, Object.assign([...at], { [across]: column, [up]: row }), doubtful)));
+    return {
+      type: "heatmap", colorscale: volume.colours, zmin: volume.range[0], zmax: volume.range[1], hoverongaps: false,
+      x0: volume.axes[across][0], dx: volume.sides[across], y0: volume.axes[up][0], dy: volume.sides[up],
+      z, customdata: z.map((row) => row.map((value) => inUnits(volume, value))),
+      opacity: doubtful ? 0.25 : 1, showscale: false,
+      hovertemplate: `%{x:.4~g}, %{y:.4~g} ${data.unit}: <b>%{customdata:.4g}</b>${doubtful ? " (not resolved)" : ""}<extra></extra>`,
+    };
+  };
   const stations = {
     type: "scatter", mode: "markers", x: data.stations.places[across], y: data.stations.places[up], text: data.stations.names,
     hoverinfo: "text", marker: { symbol: "triangle-up", size: 9, color: "white", line: { color: "black", width: 1 } },
@@ -83,7 +91,7 @@ function drawSpace() {
   const strong = [];
   volume.axes[2].forEach((z, down) => volume.axes[1].forEach((y, north) => volume.axes[0].forEach((x, east) => {
     const value = valueAt(volume, [east, north, down]);
-    if (value !== null && (volume.names.length || Math.abs(value - centre) >= 0.4 * half)) strong.push([x, y, z, value]);
+    if (value !== null && (volume.categorical || Math.abs(value - centre) >= 0.4 * half)) strong.push([x, y, z, value]);
   })));
   const shown = strong.sort((a, b) => Math.abs(b[3] - centre) - Math.abs(a[3] - centre)).slice(0, 4000);
   const column = (index) => shown.map((row) => row[index]);
@@ -100,7 +108,7 @@ function drawSpace() {
   return Plotly.react("space", [
     {
       type: "scatter3d", mode: "markers", name: "strongest blocks", x: column(0), y: column(1), z: column(2),
-      hovertemplate: "%{marker.color:.4g}<extra></extra>",
+      customdata: column(3).map((value) => inUnits(volume, value)), hovertemplate: "%{customdata:.4g}<extra></extra>",
       marker: { symbol: "square", size: 4, opacity: 0.6, color: column(3), cmin: volume.range[0], cmax: volume.range[1], colorscale: volume.colours },
     },
     points(data.stations, "stations", { symbol: "diamond", size: 5, color: "#17642e" }),
@@ -123,9 +131,8 @@ function showVolume(start) {
   return Promise.all([drawSlices(), drawSpace()]);
 }
 
-const methods = Object.keys(data.methods);
-fillSelect(element("method"), methods);
-if (methods.includes("Least squares")) element("method").value = "Least squares";
+fillSelect(element("method"), Object.keys(data.methods));
+element("method").value = data.first;
 for (const id of ["method", "band", "mask"]) element(id).addEventListener("change", () => showVolume(false));
 for (const slider of sliders) slider.addEventListener("input", drawSlices);
 showVolume(true).then(() => {

@@ -11,32 +11,51 @@ from gpu_coda.backends.cpu.layout import from_tiles, to_tiles
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.progress import track
 from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.problem import Solution
+from gpu_coda.solvers.problem import relative_rms
 from gpu_coda.solvers.scattering import ScatteringProblem
-from gpu_coda.solvers.simultaneous import kaczmarz_weights, published_form
+from gpu_coda.solvers.simultaneous import Iterate, kaczmarz_weights, published_form
+from gpu_coda.solvers.solution import Convergence, Solution
 from gpu_coda.solvers.solver_settings import ArtSettings
 
 
 def art(problem: ScatteringProblem, settings: ArtSettings, checkpoint: Checkpoint | None = None) -> Solution:
+    """The algebraic reconstruction technique, as published.
+
+    Parameters
+    ----------
+    problem
+        Only its W is used, without the smoothing and the removed line.
+    settings
+        The number of passes, and λ.
+    checkpoint
+        Holds the state after each pass.
+
+    Returns
+    -------
+    Solution
+        With the misfit after each pass.
+    """
     checkpoint = checkpoint or Checkpoint()
-    published, shape = published_form(problem), problem.grid.shape
-    shells, ground = NumbaBackend().shells(problem.geometry), to_tiles(problem.grid.ground_share()).ravel()
+    published = published_form(problem)
+    shape = problem.grid.shape
+    shells = NumbaBackend().shells(problem.geometry)
+    ground = to_tiles(problem.grid.ground_share()).ravel()
     row_scale = problem.backend.to_host(published.operator().matrix.row_scale).astype(float)
-    steps, data = settings.relaxation * kaczmarz_weights(published), problem.filled(False)
+    steps = settings.relaxation * kaczmarz_weights(published)
+    data = problem.filled(False)
     fit = published.fit(np.ones(1), logarithmic=False)
     floor = -1.0 if settings.nonnegative else -np.inf
-    state = checkpoint.part("all", model=problem.upload(np.zeros(shape)), misfits=[fit.of_nothing])
-    for _ in track(range(len(state["misfits"]) - 1, settings.iterations), "ART"):
-        model = to_tiles(problem.backend.to_host(state["model"])).ravel()
+    state = checkpoint.part("all", Iterate(problem.upload(np.zeros(shape)), [fit.of_nothing]))
+    for _ in track(range(len(state.misfits) - 1, settings.iterations), "ART"):
+        model = to_tiles(problem.backend.to_host(state.model)).ravel()
         for record in range(len(problem)):
-            _correct_rows(
-                model, *shells.footprints(record), ground, row_scale[record], steps[record], data[record], floor
-            )
-        state["model"] = problem.upload(from_tiles(model, shape))
-        state["misfits"].append(fit.misfit(state["model"]))
+            early, late, density = shells.footprints(record)
+            _correct_rows(model, early, late, density, ground, row_scale[record], steps[record], data[record], floor)
+        state.model = problem.upload(from_tiles(model, shape))
+        state.misfits.append(fit.misfit(state.model))
         checkpoint.offer()
-    misfits = np.sqrt(np.array(state["misfits"]) / max(fit.of_nothing, 1e-300))
-    return Solution(problem.backend.to_host(state["model"]), settings, {"misfit": ("iteration", misfits)})
+    convergence = Convergence(relative_rms(state.misfits, fit.of_nothing))
+    return Solution(problem.backend.to_host(state.model), convergence=convergence)
 
 
 @njit(cache=True, nogil=True)
@@ -60,7 +79,9 @@ def _correct_rows(
         for window in range(firsts[block], ends[block]):
             edges[window + 1] += 1
     edges = np.cumsum(edges)
-    filled, blocks, entries = edges.copy(), np.empty(edges[-1], np.int32), np.empty(edges[-1], np.float32)
+    filled = edges.copy()
+    blocks = np.empty(edges[-1], np.int32)
+    entries = np.empty(edges[-1], np.float32)
     for block in range(len(model)):
         for window in range(firsts[block], ends[block]):
             overlap = min(late[block], window + 1) - max(early[block], window)

@@ -32,9 +32,8 @@ class Whitening:
             sizes, directions = np.linalg.eigh(columns @ columns.T)
             kept = sizes > 1e-10 * max(sizes[-1], 1e-300)
             if kept.any():
-                self.directions = namespace.asarray(
-                    (directions[:, kept] / np.sqrt(sizes[kept])).T @ columns, np.float32
-                )
+                mixes = directions[:, kept] / np.sqrt(sizes[kept])
+                self.directions = namespace.asarray(mixes.T @ columns, np.float32)
 
     def __call__(self, data: DeviceArray) -> DeviceArray:
         return self._project(data * self._root_weights)
@@ -65,7 +64,8 @@ def common_curve_terms(lapse_s: Array, distances_km: Array) -> Array:
 
     lapse_s = np.maximum(lapse_s, 1e-3 * np.abs(lapse_s).max())
     logarithm = np.log(lapse_s)
-    low, high = logarithm.min(), logarithm.max() + 1e-9
+    low = logarithm.min()
+    high = logarithm.max() + 1e-9
     knots = np.linspace(low, high, int(np.ceil((high - low) / np.log(_KNOT_RATIO))) + 1)
     splines = BSpline.design_matrix(logarithm.ravel(), np.pad(knots, 3, "edge"), 3).astype(np.float32)
     by_distance = [distances_km[:, None] ** 2 / lapse_s**power for power in (1, 2)]

@@ -18,7 +18,8 @@ def root_weights(problem: Problem, robust: bool) -> Array:
     given = present * (1.0 if problem.weights is None else np.sqrt(problem.weights / problem.weights.mean()))
     if not robust or not given.any():
         return given
-    data, trust = problem.filled(problem.logarithmic), np.ones(present.shape)
+    data = problem.filled(problem.logarithmic)
+    trust = np.ones(present.shape)
     # An outlier tilts its record's line, so the line is fitted again without it.
     for _ in range(_ROUNDS):
         scatter = Whitening(np, given * trust, problem.lines, problem.shared)(data) / trust
@@ -26,5 +27,6 @@ def root_weights(problem: Problem, robust: bool) -> Array:
         usual = max(np.median(sizes.compressed()), problem.least_outlier, 1e-30)
         own = np.ma.median(sizes, axis=1).filled(0)[:, None] if data.shape[1] > 4 else 0.0
         noise = np.maximum(own / _NOISY_RECORD, usual)
-        trust = np.maximum(usual / noise / np.maximum(np.abs(scatter) / (_WILD_VALUE * noise), 1) ** 3, 1e-3)
+        wildness = np.maximum(np.abs(scatter) / (_WILD_VALUE * noise), 1)
+        trust = np.maximum(usual / noise / wildness**3, 1e-3)
     return given * trust

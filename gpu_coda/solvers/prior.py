@@ -24,15 +24,16 @@ class Prior:
     def __init__(self, namespace: Any, grid: Grid, smoothing_km: float, kind: str, bounded: bool) -> None:
         from scipy.fft import dct
 
-        self._namespace, self._sharpness, self._bounded = namespace, _SHARPNESS[kind], bounded
+        self._namespace = namespace
+        self._sharpness = _SHARPNESS[kind]
+        self._bounded = bounded
         self.widest_spread = _WIDEST_SPREAD[kind]
         waves = [dct(np.eye(count), norm="ortho", axis=0).T.astype(np.float32) for count in grid.shape]
-        down, north, east = np.ix_(
-            *(
-                np.pi * np.arange(count) / (count * side_km)
-                for count, side_km in zip(grid.shape, grid.block_km[::-1], strict=True)
-            )
-        )
+        sides_km = grid.block_km[::-1]
+        wavenumbers_per_km = [
+            np.pi * np.arange(count) / (count * side_km) for count, side_km in zip(grid.shape, sides_km, strict=True)
+        ]
+        down, north, east = np.ix_(*wavenumbers_per_km)
         scaled = (down**2 + north**2 + east**2) * smoothing_km**2 / (2 * _MATERN_ORDER)
         spectrum = ((1 + scaled) ** -(_MATERN_ORDER + 1.5)).astype(np.float32)
         # Cosines pile up variance at the edges of the grid.
@@ -48,7 +49,8 @@ class Prior:
         namespace = self._namespace
         field = self._sharpness * self.field(coefficients)
         field = namespace.minimum(namespace.maximum(field, -_MOST_STRETCH), _MOST_STRETCH)
-        model, slope = namespace.sinh(field) / self._sharpness, namespace.cosh(field)
+        model = namespace.sinh(field) / self._sharpness
+        slope = namespace.cosh(field)
         if not self._bounded:
             return model, slope
         below = namespace.expm1(namespace.minimum(model, 0))

@@ -1,12 +1,12 @@
 """An imaging problem: data, and an operator that predicts them from a model on a grid.
 
-Solvers and resolution tests see only this, so each is written once for every method and backend.
+Solvers see only this, so each is written once for every method and backend.
 Data are (records, values of each), and a model is the departure from a uniform medium.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -16,9 +16,7 @@ from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.grid import Grid
 from gpu_coda.solvers.nuisance import Whitening
-
-LEAST_RATIO = 0.02
-"""Of energy to its mean, before a logarithm is taken."""
+from gpu_coda.solvers.scaling import LEAST_RATIO, Scaling
 
 _FOLDS = 5
 _ENOUGH_HELD_OUT = 80  # events; more folds than reach this would only cost time
@@ -34,25 +32,20 @@ class Operator(Protocol):
     def select(self, records: Array) -> "Operator": ...
 
 
-class Solution(NamedTuple):
-    model: Array
-    """On the host, over (depth, y, x)."""
-    settings: Any
-    """With every choice that was made from the data filled in, so that other data can be treated alike."""
-    details: dict[str, Any]
-    """Numbers, and curves as (dimension, values), to store with the image."""
+class Split(NamedTuple):
+    """The records of one fold."""
 
-
-class Quantity(NamedTuple):
-    """What is imaged: offset + scale × model."""
-
-    name: str = "alpha"
-    offset: float = 1.0
-    scale: float = 1.0
+    fitted: Array
+    held_out: Array
 
 
 def inner(first: DeviceArray, second: DeviceArray) -> float:
     return float((first * second).sum(dtype=np.float64))
+
+
+def relative_rms(misfits: Sequence[float], of_nothing: float) -> Array:
+    """Squared misfits as rms ones, over that of a uniform medium."""
+    return np.sqrt(np.array(misfits) / max(of_nothing, 1e-300))
 
 
 class Fit(Protocol):
@@ -112,7 +105,8 @@ class Problem:
     events: Array
     network_km: float
     """The rms distance of the sources and stations from their centre."""
-    quantity: Quantity = field(default_factory=Quantity)
+    scalings: tuple[Scaling, ...] = (Scaling(),)
+    """One for each quantity. The solvers here take one; the resolution tests take several."""
     weights: Array | None = None
     lines: bool = False
     shared: Array | None = None
@@ -154,7 +148,8 @@ class Problem:
     def local_fit(self, root_weights: Array, logarithmic: bool) -> LocalFit:
         namespace = self.backend.namespace
         whiten = Whitening(namespace, root_weights * self.present, self.lines, self.shared)
-        return LocalFit(namespace, self.operator(), whiten, whiten(self.upload(self.filled(logarithmic))), logarithmic)
+        target = whiten(self.upload(self.filled(logarithmic)))
+        return LocalFit(namespace, self.operator(), whiten, target, logarithmic)
 
     def select(self, records: Array) -> Self:
         return replace(
@@ -171,6 +166,26 @@ class Problem:
 
     def predict(self, model: Array) -> Array:
         return self.backend.to_host(self.operator().forward(self.upload(model))).astype(float)
+
+    def send_back(self, data: Array) -> Array:
+        """The adjoint of `predict`."""
+        return self.backend.to_host(self.operator().adjoint(self.upload(data)))
+
+    def sensitivity(self) -> Array:
+        """How much all the data together sense each block."""
+        return self.send_back(self.present)
+
+    def first_step(self) -> Array:
+        """Where any solver starts, before it makes a choice: the gradient of the misfit in a uniform medium."""
+        uniform = self.upload(np.zeros(model_shape(self.grid, len(self.scalings))))
+        _, gradient = self.fit(np.ones(1), self.logarithmic).misfit_and_gradient(uniform)
+        return self.backend.to_host(gradient)
+
+    def observed_and_predicted(self, model: Array) -> tuple[Array, Array]:
+        """Two vectors, without the nuisance terms. Both are zero for a uniform medium's data."""
+        observed = self.filled(self.logarithmic)
+        predicted = self.with_data(self.predict(model)).filled(self.logarithmic)
+        return self.detrended(observed).ravel(), self.detrended(predicted).ravel()
 
     def detrended(self, values: Array) -> Array:
         """Without the nuisance terms, and zero where there is no datum."""
@@ -189,24 +204,39 @@ class Problem:
         """What would have been measured in a model. `noise` comes from `scrambled`."""
         return self.predict(model) + (0 if noise is None else noise)
 
-    def groups(self, count: int, seed: int) -> list[Array]:
-        """The records, dealt into groups by event. With too few events for that, record by record."""
-        labels = np.unique(self.events, return_inverse=True)[1]
-        if labels.max() + 1 < count:
-            labels = np.arange(len(self))
-        dealt = np.random.default_rng(seed).permutation(labels.max() + 1)[labels] % count
-        return [np.flatnonzero(dealt == group) for group in range(min(count, len(self)))]
-
-    def folds(self, seed: int) -> list[tuple[Array, Array]]:
-        """Records to fit and records to predict. There are none for a single record."""
+    def folds(self, seed: int) -> list[Split]:
+        """Enough folds to choose a setting by. There are none for a single record."""
+        if len(self) < 2:
+            return []
         needed = fold_count(len(np.unique(self.events)))
-        held_out = self.groups(_FOLDS, seed)[:needed] if len(self) > 1 else []
-        return [(np.setdiff1d(np.arange(len(self)), records), records) for records in held_out]
+        return split_events(self.events, _FOLDS, seed)[:needed]
+
+
+def model_shape(grid: Grid, quantities: int) -> tuple[int, ...]:
+    """(depth, y, x) for one quantity, and (quantities, depth, y, x) for several."""
+    return grid.shape if quantities == 1 else (quantities, *grid.shape)
+
+
+def deal_events(events: Array, count: int, seed: int) -> list[Array]:
+    """The records, dealt into `count` groups by their `events`. With too few events, record by record."""
+    labels = np.unique(events, return_inverse=True)[1]
+    if labels.max() + 1 < count:
+        labels = np.arange(len(events))
+    dealt = np.random.default_rng(seed).permutation(labels.max() + 1)[labels] % count
+    return [np.flatnonzero(dealt == group) for group in range(min(count, len(events)))]
+
+
+def split_events(events: Array, count: int, seed: int) -> list[Split]:
+    """Each group of `deal_events`, held out from the rest."""
+    records = np.arange(len(events))
+    return [Split(np.setdiff1d(records, group), group) for group in deal_events(events, count, seed)]
 
 
 def fold_count(events: int) -> int:
+    """How many folds a solver holds out, to choose its settings by."""
     return min(math.ceil(_FOLDS * _ENOUGH_HELD_OUT / events), _FOLDS)
 
 
 def network_radius_km(sources_km: Array, stations_km: Array) -> float:
+    """The rms distance of the sources and stations from their centre."""
     return float(np.sqrt(np.concatenate([sources_km, stations_km]).var(axis=0).sum()))

@@ -1,150 +1,139 @@
 """Regularised least squares, with the regularisation that best predicts events left out of the fit."""
 
 import itertools
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_coda.common.arrays import DeviceArray
+from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.progress import track
+from gpu_coda.common.variables import number
 from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.descent import Descent
+from gpu_coda.solvers.damping import DampingPath, Folds, follow_dampings
+from gpu_coda.solvers.descent import Descent, DescentState
 from gpu_coda.solvers.outliers import root_weights
 from gpu_coda.solvers.prior import Prior
-from gpu_coda.solvers.problem import Fit, Problem, Solution
+from gpu_coda.solvers.problem import Fit, Problem, Split, relative_rms
+from gpu_coda.solvers.solution import Convergence, Solution, Solver
 from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 
-_MOST_DAMPINGS = 13  # each half the last
-_SEARCH_STEPS, _SEARCH_TOLERANCE = 14, 1e-2
-_FINAL_TOLERANCE = 1e-3
+_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Regularisation:
+    """What least squares chose."""
+
+    damping: float = number("noise of the data over the spread of the prior's field")
+    smoothing_km: float = number("correlation length of the prior", "km")
+    sparse_prior: bool = number("1 if the sparse prior was used, 0 if the smooth one")
+
+    def fixed_in(self, settings: LeastSquaresSettings) -> LeastSquaresSettings:
+        prior = "sparse" if self.sparse_prior else "smooth"
+        return settings.model_copy(update={"damping": self.damping, "smoothing_km": self.smoothing_km, "prior": prior})
+
+
+class _Candidate(NamedTuple):
+    kind: str
+    length_km: float
+
+    def prior(self, problem: Problem) -> Prior:
+        return Prior(problem.backend.namespace, problem.grid, self.length_km, self.kind, problem.bounded)
+
+
+class _Choice(NamedTuple):
+    candidate: _Candidate
+    damping: float
+    start: DeviceArray
+    path: DampingPath | None
+    """None if the settings left nothing to search for."""
 
 
 def least_squares(problem: Problem, settings: LeastSquaresSettings, checkpoint: Checkpoint | None = None) -> Solution:
+    """Minimise the weighted misfit plus damping² |coefficients of the prior|² / 2.
+
+    Parameters
+    ----------
+    problem
+        The data and their operator.
+    settings
+        The prior, its length and the damping. Those that are left open are chosen from the data.
+    checkpoint
+        Holds the state of the search and of the descent.
+
+    Returns
+    -------
+    Solution
+        With the `Regularisation` that was used, and the curves that chose it.
+    """
     checkpoint = checkpoint or Checkpoint()
     weights = root_weights(problem, settings.robust)
     fit = problem.fit(weights, problem.logarithmic)
-    lengths_km = np.atleast_1d(settings.smoothing_km or problem.smoothing_choices_km()).tolist()
-    folds = [] if settings.damping == "l_curve" else problem.folds(settings.seed)
-    # Only held-out events can tell one prior from another.
-    kinds = [settings.prior] if settings.prior != "auto" else ["smooth", "sparse"][: 2 if folds else 1]
-    candidates = list(itertools.product(kinds, lengths_km))
+    candidate, damping, start, path = _choose(problem, settings, fit, weights, checkpoint)
 
-    def prior_of(kind: str, length_km: float) -> Prior:
-        return Prior(problem.backend.namespace, problem.grid, length_km, kind, problem.bounded)
-
-    start = problem.upload(np.zeros(problem.grid.shape))
-    details: dict[str, Any] = {}
-    fixed = None if isinstance(settings.damping, str) else settings.damping
-    (kind, length_km), damping = candidates[0], fixed
-    if fixed is None or (folds and len(candidates) > 1):
-        pairs = [[problem.select(part).fit(weights[part], problem.logarithmic) for part in fold] for fold in folds]
-        fits, tests = [pair[0] for pair in pairs] or [fit], [pair[1] for pair in pairs]
-        noise = (2 * fit.of_nothing / max(int(np.count_nonzero(weights)), 1)) ** 0.5
-        paths = [
-            _follow_dampings(fits, tests, prior_of(*candidate), start, fixed, noise, checkpoint, str(candidate))
-            for candidate in (candidates if folds else candidates[:1])
-        ]
-        scores = [min(path["held_out"], default=0) for path in paths]
-        best = int(
-            np.argmin(
-                [score - _benefit_of_doubt(one[0], score) for one, score in zip(candidates, scores, strict=False)]
-            )
-        )
-        (kind, length_km), path = candidates[best], paths[best]
-        damping, details = _read_path(path)
-        start = path["best_point"] if folds else start
-    assert damping
-    descent = Descent(fit, prior_of(kind, length_km), checkpoint.part("all"), start)
+    descent = Descent(fit, candidate.prior(problem), checkpoint.part("all", DescentState(start)))
     steps = iter(track(itertools.count(), "Least squares"))
 
     def between() -> None:
         next(steps)
         checkpoint.offer()
 
-    misfits = descent.converge(damping, settings.iterations, _FINAL_TOLERANCE, between)
-    details["misfit"] = ("iteration", np.sqrt(np.array([fit.of_nothing, *misfits[1:]]) / max(fit.of_nothing, 1e-300)))
-    chosen = settings.model_copy(update={"damping": damping, "smoothing_km": length_km, "prior": kind})
-    return Solution(problem.backend.to_host(descent.model), chosen, details)
+    misfits = descent.converge(damping, settings.iterations, _TOLERANCE, between)
+    convergence = Convergence(
+        misfit=relative_rms([fit.of_nothing, *misfits[1:]], fit.of_nothing),
+        search=path.curves() if path else None,
+        prediction=path.prediction() if path else None,
+    )
+    chosen = Regularisation(damping, candidate.length_km, sparse_prior=candidate.kind == "sparse")
+    return Solution(problem.backend.to_host(descent.model), chosen, convergence)
 
 
-def _benefit_of_doubt(kind: str, score: float) -> float:
-    """A near tie goes to the sparse prior: where the two predict alike, its image is as good or better."""
-    return min(0.02 * max(1 - score, 0), 0.25 * score) if kind == "sparse" else 0.0
+def least_squares_solver(settings: LeastSquaresSettings) -> Solver:
+    """`least_squares`, in the form that can be repeated."""
+    return Solver(least_squares, settings, Regularisation)
 
 
-def _follow_dampings(
-    fits: list[Fit],
-    tests: list[Fit],
-    prior: Prior,
-    start: DeviceArray,
-    fixed: float | None,
-    noise: float,
-    checkpoint: Checkpoint,
-    name: str,
-) -> dict[str, Any]:
-    """From heavy damping to light, each solution starting the next, until `tests` are predicted worse.
+def _choose(
+    problem: Problem, settings: LeastSquaresSettings, fit: Fit, weights: Array, checkpoint: Checkpoint
+) -> _Choice:
+    """The prior and the damping, and the coefficients to start from."""
+    splits = [] if settings.damping == "l_curve" else problem.folds(settings.seed)
+    candidates = _candidates(problem, settings)
+    if not splits:  # only held-out events can tell one prior from another
+        candidates = candidates[:1]
+    zeros = problem.upload(np.zeros(problem.grid.shape))
+    fixed = None if isinstance(settings.damping, str) else settings.damping
+    if fixed is not None and len(candidates) == 1:
+        return _Choice(candidates[0], fixed, zeros, None)
 
-    Damping is the data's noise over the spread of the prior's field. So it stops too where that spread
-    would pass belief: what one station does to all its records also repeats from event to event, and
-    would otherwise be imaged as an absurd value in the block beneath it. `noise` is the data's rms.
-    """
-    path = checkpoint.part(name, dampings=[], misfits=[], sizes=[], held_out=[], descents=[{} for _ in fits])
-    if "descents" not in path:
-        return path
-    descents = [Descent(fit, prior, state, start) for fit, state in zip(fits, path["descents"], strict=True)]
-    heaviest, dampings, scores = descents[0].curvature() ** 0.5, path["dampings"], path["held_out"]
-    for _ in track(range(len(dampings), 1 if fixed else _MOST_DAMPINGS), "Choosing the damping"):
-        lightest = noise * min(scores, default=1) ** 0.5 / prior.widest_spread if tests else 0.0
-        damping = fixed or max(dampings[-1] / 2 if dampings else heaviest, lightest)
-        if _past_the_best(scores) or (dampings and damping > 0.8 * dampings[-1]):
-            break
-        for descent in descents:
-            descent.converge(damping, _SEARCH_STEPS * (4 if fixed else 1), _SEARCH_TOLERANCE, checkpoint.offer)
-        dampings.append(damping)
-        path["misfits"].append(_share([descent.state["misfit"] for descent in descents], fits))
-        path["sizes"].append(float(np.mean([descent.size for descent in descents])))
-        if tests:
-            scores.append(_share([test.misfit(one.model) for test, one in zip(tests, descents, strict=True)], tests))
-            if scores[-1] == min(scores):
-                path["best_point"] = sum(descent.state["point"] for descent in descents) / len(descents)
-    del path["descents"]
-    return path
-
-
-def _share(misfits: list[float], fits: list[Fit]) -> float:
-    return (sum(misfits) + 1e-300) / (sum(fit.of_nothing for fit in fits) + 1e-300)
-
-
-def _past_the_best(scores: list[float]) -> bool:
-    """One clear rise or two slight ones; or next to nothing is left to predict."""
-    if len(scores) < 2:
-        return False
+    folds = _folds(problem, fit, weights, splits)
+    paths = [follow_dampings(folds, one.prior(problem), zeros, fixed, checkpoint, str(one)) for one in candidates]
+    scores = [_score(candidate, path) for candidate, path in zip(candidates, paths, strict=True)]
     best = int(np.argmin(scores))
-    clear = best > 0 and scores[-1] - scores[best] > 0.02 * abs(1 - scores[best])
-    return clear or len(scores) - best > 2 or scores[-1] < 1e-3
+    path = paths[best]
+    return _Choice(candidates[best], path.best_damping(), path.best_point if splits else zeros, path)
 
 
-def _read_path(path: dict[str, Any]) -> tuple[float, dict[str, Any]]:
-    """The best damping, and the curves that show it."""
-    dampings, misfits, sizes = (np.array(path[name]) for name in ("dampings", "misfits", "sizes"))
-    details: dict[str, Any] = {
-        "trial_damping": ("trial", dampings),
-        "trial_misfit": ("trial", np.sqrt(misfits)),
-        "trial_model_norm": ("trial", sizes),
-    }
-    if not path["held_out"]:
-        return float(dampings[_corner(misfits, sizes)]), details
-    scores = np.array(path["held_out"])
-    best = int(np.argmin(scores))
-    details |= {"trial_held_out_misfit": ("trial", np.sqrt(scores)), "held_out_variance_reduction": 1 - scores[best]}
-    if not 0 < best < len(scores) - 1:
-        return float(dampings[best]), details
-    around = slice(best - 1, best + 2)
-    curving, slope, _ = np.polyfit(np.log(dampings[around] / dampings[best]), scores[around] - scores[best], 2)
-    return float(dampings[best] * np.exp(-slope / (2 * curving))), details
+def _candidates(problem: Problem, settings: LeastSquaresSettings) -> list[_Candidate]:
+    kinds = ["smooth", "sparse"] if settings.prior == "auto" else [settings.prior]
+    lengths_km = np.atleast_1d(settings.smoothing_km or problem.smoothing_choices_km()).tolist()
+    return [_Candidate(kind, length_km) for kind, length_km in itertools.product(kinds, lengths_km)]
 
 
-def _corner(misfits: np.ndarray, sizes: np.ndarray) -> int:
-    """Of the L-curve: the point farthest from the chord, with both logarithmic axes scaled to one length."""
-    across, up = (np.log(np.maximum(values, 1e-30)) for values in (misfits, sizes))
-    return int(np.argmin(sum((axis - axis.min()) / max(np.ptp(axis), 1e-30) for axis in (across, up))))
+def _folds(problem: Problem, whole: Fit, weights: Array, splits: list[Split]) -> Folds:
+    def fit_of(records: Array) -> Fit:
+        return problem.select(records).fit(weights[records], problem.logarithmic)
+
+    fits = [fit_of(split.fitted) for split in splits]
+    tests = [fit_of(split.held_out) for split in splits]
+    count = max(int(np.count_nonzero(weights)), 1)
+    return Folds(fits or [whole], tests, noise=(2 * whole.of_nothing / count) ** 0.5)
+
+
+def _score(candidate: _Candidate, path: DampingPath) -> float:
+    """The less the better. A near tie goes to the sparse prior, whose image is then as good or better."""
+    score = min(path.held_out, default=0)
+    if candidate.kind != "sparse":
+        return score
+    return score - min(0.02 * max(1 - score, 0), 0.25 * score)

@@ -15,7 +15,8 @@ from gpu_coda.measure.residuals import Residuals
 from gpu_coda.operators.shell_matrix import ShellMatrix, SmoothedShells
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.nuisance import common_curve_terms
-from gpu_coda.solvers.problem import Problem, Solution, network_radius_km
+from gpu_coda.solvers.problem import Problem, network_radius_km
+from gpu_coda.solvers.solution import Solution
 
 _LEAST_OUTLIER = 0.3  # in ln e: about the least scatter of a real coda's energy
 
@@ -28,17 +29,21 @@ class ScatteringProblem(Problem):
     def of(
         cls, residuals: Residuals, grid: Grid, velocity: Velocity, backend: Backend, normalisation: str = "shell"
     ) -> Self:
-        geometry, present = Geometry.of(residuals, grid, velocity), ~np.isnan(residuals.values)
+        """The problem of one band's residuals. `normalisation` is "shell" or "grid"; see ShellMatrix."""
+        geometry = Geometry.of(residuals, grid, velocity)
+        present = ~np.isnan(residuals.values)
         smooth_windows = residuals.smooth_s / residuals.step_s
         common = residuals.trend == "common"
+
+        @cache
+        def operator() -> SmoothedShells:
+            matrix = ShellMatrix.of(geometry, velocity, backend, normalisation)
+            return SmoothedShells(matrix, present, smooth_windows)
+
         problem = cls(
             backend=backend,
             grid=grid,
-            operator=cache(
-                lambda: SmoothedShells(
-                    ShellMatrix.of(geometry, velocity, backend, normalisation), present, smooth_windows
-                )
-            ),
+            operator=operator,
             data=residuals.values - 1,
             events=residuals.events,
             network_km=network_radius_km(residuals.sources_km, residuals.stations_km),
@@ -63,9 +68,7 @@ class ScatteringProblem(Problem):
         present = self.present
         ratio = np.exp(self.detrended(log_energy)) * present
         if self.lines:
-            ratio /= np.maximum(ratio.sum(axis=1, keepdims=True), 1e-30) / np.maximum(
-                present.sum(axis=1, keepdims=True), 1
-            )
+            ratio /= np.maximum(ratio.sum(axis=1, keepdims=True), 1e-30) / _counts(present)
         return np.where(present, ratio - 1, np.nan)
 
     def synthetic(self, model: Array, noise: Array | None = None) -> Array:
@@ -78,16 +81,17 @@ class ScatteringProblem(Problem):
         What one event's records share, such as an aftershock, is kept. Only what repeats from event to
         event is lost.
         """
-        present, events = self.present, np.unique(self.events, return_inverse=True)[1]
-        counts = np.maximum(present.sum(axis=1, keepdims=True), 1)
+        present = self.present
+        events = np.unique(self.events, return_inverse=True)[1]
         log_energy = self.detrended(self.filled(True))
         if self.lines:
-            log_energy = (
-                log_energy + _lost_slopes(log_energy, present) * random.normal(size=events.max() + 1)[events, None]
-            )
+            slopes = random.normal(size=events.max() + 1)[events, None]
+            log_energy = log_energy + _lost_slopes(log_energy, present) * slopes
         shifts = random.integers(1_000_000, size=events.max() + 1)[events, None]
-        packed = np.take_along_axis(log_energy, np.argsort(~present, axis=1, kind="stable"), axis=1)
-        return self.as_measured(np.take_along_axis(packed, (present.cumsum(axis=1) + shifts) % counts, axis=1))
+        gaps_last = np.argsort(~present, axis=1, kind="stable")
+        packed = np.take_along_axis(log_energy, gaps_last, axis=1)
+        places = (present.cumsum(axis=1) + shifts) % _counts(present)
+        return self.as_measured(np.take_along_axis(packed, places, axis=1))
 
     def backprojection(self) -> Backprojection:
         return self.backend.backproject(self.geometry, self.data + 1)
@@ -96,16 +100,21 @@ class ScatteringProblem(Problem):
         return self.backprojection().hits
 
 
+def _counts(present: Array) -> Array:
+    """Of each record's data, as a column to divide by."""
+    return np.maximum(present.sum(axis=1, keepdims=True), 1)
+
+
 def _lost_slopes(log_energy: Array, present: Array) -> Array:
     """For each record, a slope of the size that its noise had before the fit took it.
 
     A shifted record loses a second line. Without the first put back, it would be quieter at long periods
     than the real one, and the real image would look significant. The size is that of the next-longest waves.
     """
-    phase = np.pi * (present.cumsum(axis=1) - 0.5) / np.maximum(present.sum(axis=1, keepdims=True), 1)
+    phase = np.pi * (present.cumsum(axis=1) - 0.5) / _counts(present)
     waves = [_unit(np.cos(order * phase) * present) for order in (2, 3, 4)]
-    size = np.sqrt(np.mean([(wave * log_energy).sum(axis=1, keepdims=True) ** 2 for wave in waves], axis=0))
-
+    powers = [(wave * log_energy).sum(axis=1, keepdims=True) ** 2 for wave in waves]
+    size = np.sqrt(np.mean(powers, axis=0))
     return size * _unit((phase - np.pi / 2) * present)
 
 
@@ -117,4 +126,4 @@ def backproject(problem: ScatteringProblem, settings: None = None, checkpoint: C
     """α = Σ w e(T) / Σ w, over the records whose coda covers the block's time T."""
     weighted, weights, hits = problem.backprojection()
     alpha = np.divide(weighted, weights, out=np.ones(weights.shape, np.float32), where=hits > 0)
-    return Solution(alpha - 1, settings, {"hits": hits})
+    return Solution(alpha - 1, hits=hits)

@@ -3,15 +3,17 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.progress import track
+from gpu_coda.common.variables import number
 from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.problem import Problem, Solution
+from gpu_coda.solvers.problem import Problem, deal_events, relative_rms
+from gpu_coda.solvers.solution import Convergence, Prediction, Solution
 from gpu_coda.solvers.solver_settings import SirtSettings
 
 MOST_ITERATIONS = 120
@@ -20,6 +22,37 @@ _SUBSET_RECORDS = 48
 _MOST_SUBSETS = 32
 _PATIENCE = 3
 _STEP_BLOCKS = 1e-6
+
+
+@dataclass(frozen=True)
+class Passes:
+    """What SIRT chose."""
+
+    iterations: int = number("passes over the data")
+    subsets: int = number("subsets of the records in each pass")
+
+    def fixed_in(self, settings: SirtSettings) -> SirtSettings:
+        return settings.model_copy(update={"iterations": self.iterations, "subsets": self.subsets})
+
+
+@dataclass
+class Iterate:
+    """The state of SIRT or ART between passes."""
+
+    model: DeviceArray
+    misfits: list[float]
+
+
+@dataclass
+class _FoldsState:
+    models: list[DeviceArray]
+    scores: list[float]
+
+
+class _Stopping(NamedTuple):
+    passes: Passes
+    held_out_misfit: Array | None = None
+    prediction: Prediction | None = None
 
 
 def published_form(problem: Problem) -> Problem:
@@ -35,7 +68,8 @@ def kaczmarz_weights(problem: Problem) -> Array:
     blocks that a shell grazes would take all of its residual.
     """
     matrix = problem.operator().matrix
-    squares = problem.backend.to_host(matrix.forward(problem.upload(np.ones(problem.grid.shape)), "squares"))
+    ones = problem.upload(np.ones(problem.grid.shape))
+    squares = problem.backend.to_host(matrix.forward(ones, "squares"))
     return np.divide(matrix.row_sums * problem.present, squares, out=np.zeros(squares.shape), where=squares > 1e-20)
 
 
@@ -47,12 +81,15 @@ class _Iteration:
     """
 
     def __init__(self, problem: Problem, settings: SirtSettings, subsets: int) -> None:
-        self._problem, self._settings = problem, settings
-        namespace, thesis = problem.backend.namespace, settings.weighting == "thesis"
+        self._problem = problem
+        self._settings = settings
+        namespace = problem.backend.namespace
+        thesis = settings.weighting == "thesis"
         problem = published_form(problem) if thesis else problem
         row_weights = kaczmarz_weights(problem) if thesis else np.ones(problem.data.shape)
-        self._fits, columns = [], problem.upload(np.zeros(problem.grid.shape))
-        for records in problem.groups(subsets, settings.seed):
+        self._fits = []
+        columns = problem.upload(np.zeros(problem.grid.shape))
+        for records in deal_events(problem.events, subsets, settings.seed):
             part = problem.select(records)
             self._fits.append(part.fit(np.sqrt(row_weights[records]), logarithmic=False))
             ones = problem.upload(part.present)
@@ -68,7 +105,8 @@ class _Iteration:
         total = 0.0
         for fit in self._fits:
             misfit, gradient = fit.misfit_and_gradient(model)
-            model, total = model - self._step * gradient, total + misfit
+            model = model - self._step * gradient
+            total += misfit
             if self._settings.nonnegative and self._problem.bounded:
                 model = self._problem.backend.namespace.maximum(model, -1)
         return model, total
@@ -78,30 +116,44 @@ class _Iteration:
 
 
 def sirt(problem: Problem, settings: SirtSettings, checkpoint: Checkpoint | None = None) -> Solution:
+    """The simultaneous iterative reconstruction technique.
+
+    Parameters
+    ----------
+    problem
+        The data and their operator.
+    settings
+        Without `iterations`, held-out events say when to stop.
+    checkpoint
+        Holds the state after each pass.
+
+    Returns
+    -------
+    Solution
+        With the `Passes` that were made, and the misfit after each.
+    """
     checkpoint = checkpoint or Checkpoint()
-    details: dict[str, Any] = {}
     if settings.iterations is None:
-        settings, details = _stop_by_held_out(problem, settings, checkpoint)
-    assert settings.iterations
-    iteration = _Iteration(problem, settings, settings.subsets or 1)
-    state = checkpoint.part("all", model=problem.upload(np.zeros(problem.grid.shape)), misfits=[])
-    for _ in track(range(len(state["misfits"]), settings.iterations), "SIRT"):
-        state["model"], misfit = iteration.advance(state["model"])
-        state["misfits"].append(misfit)
+        passes, held_out_misfit, prediction = _stop_by_held_out(problem, settings, checkpoint)
+    else:
+        passes, held_out_misfit, prediction = _Stopping(Passes(settings.iterations, settings.subsets or 1))
+    iteration = _Iteration(problem, settings, passes.subsets)
+    state = checkpoint.part("all", Iterate(problem.upload(np.zeros(problem.grid.shape)), []))
+    for _ in track(range(len(state.misfits), passes.iterations), "SIRT"):
+        state.model, misfit = iteration.advance(state.model)
+        state.misfits.append(misfit)
         checkpoint.offer()
-    misfits = np.array([iteration.of_nothing, *state["misfits"][1:], iteration.misfit(state["model"])])
-    details["misfit"] = "iteration", np.sqrt(misfits / iteration.of_nothing)
-    return Solution(problem.backend.to_host(state["model"]), settings, details)
+    misfits = [iteration.of_nothing, *state.misfits[1:], iteration.misfit(state.model)]
+    convergence = Convergence(relative_rms(misfits, iteration.of_nothing), held_out_misfit, prediction=prediction)
+    return Solution(problem.backend.to_host(state.model), passes, convergence)
 
 
-def _stop_by_held_out(
-    problem: Problem, settings: SirtSettings, checkpoint: Checkpoint
-) -> tuple[SirtSettings, dict[str, Any]]:
+def _stop_by_held_out(problem: Problem, settings: SirtSettings, checkpoint: Checkpoint) -> _Stopping:
     """The number of passes after which other events are predicted best."""
     folds = problem.folds(settings.seed)
     if not folds:
-        return settings.model_copy(update={"iterations": MOST_ITERATIONS}), {}
-    tests = [problem.select(held).fit(np.ones(1), logarithmic=False) for _, held in folds]
+        return _Stopping(Passes(MOST_ITERATIONS, settings.subsets or 1))
+    tests = [problem.select(fold.held_out).fit(np.ones(1), logarithmic=False) for fold in folds]
     of_nothing = max(sum(test.of_nothing for test in tests), 1e-300)
 
     def score(models: list[DeviceArray]) -> float:
@@ -109,15 +161,14 @@ def _stop_by_held_out(
 
     subsets = settings.subsets or int(np.clip(len(problem) // _SUBSET_RECORDS, 1, _MOST_SUBSETS))
     while True:
-        iterations = [_Iteration(problem.select(fitted), settings, subsets) for fitted, _ in folds]
+        iterations = [_Iteration(problem.select(fold.fitted), settings, subsets) for fold in folds]
         scores = _follow(problem, iterations, score, checkpoint, f"held out in {subsets}")
         best = int(np.argmin(scores[1:])) + 1
         # Noisy data are overfitted within a pass or two, so they need smaller steps to stop between.
         if settings.subsets or subsets == 1 or best > 2:
             break
         subsets = max(subsets // 6, 1)
-    details = {"held_out_misfit": ("iteration", np.sqrt(scores)), "held_out_variance_reduction": 1 - scores[best]}
-    return settings.model_copy(update={"iterations": best, "subsets": subsets}), details
+    return _Stopping(Passes(best, subsets), np.sqrt(scores), Prediction(1 - scores[best]))
 
 
 def _follow(
@@ -127,14 +178,16 @@ def _follow(
     checkpoint: Checkpoint,
     name: str,
 ) -> list[float]:
-    state = checkpoint.part(name, models=[problem.upload(np.zeros(problem.grid.shape))] * len(iterations), scores=[1.0])
-    scores = state["scores"]
+    """The score of the held-out events before the first pass and after each, until it has stopped falling."""
+    uniform = problem.upload(np.zeros(problem.grid.shape))
+    state = checkpoint.part(name, _FoldsState([uniform] * len(iterations), [1.0]))
     for _ in track(itertools.count(), "SIRT, predicting held-out events"):
-        best = int(np.argmin(scores))
-        if len(scores) > min(best + max(_PATIENCE, math.ceil(best / 5)), MOST_ITERATIONS):
+        best = int(np.argmin(state.scores))
+        patience = max(_PATIENCE, math.ceil(best / 5))
+        if len(state.scores) > min(best + patience, MOST_ITERATIONS):
             break
-        state["models"] = [one.advance(model)[0] for one, model in zip(iterations, state["models"], strict=True)]
-        scores.append(score(state["models"]))
+        state.models = [one.advance(model)[0] for one, model in zip(iterations, state.models, strict=True)]
+        state.scores.append(score(state.models))
         checkpoint.offer()
-    state["models"] = []
-    return scores
+    state.models = []
+    return state.scores

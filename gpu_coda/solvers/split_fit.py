@@ -32,15 +32,13 @@ class _Portion(NamedTuple):
 class _WorkerFit:
     def __init__(self, name: str, shells: Shells, portion: _Portion) -> None:
         namespace = backend_on_worker(name).namespace
-        ground, row_scale, target = (
-            namespace.asarray(one, np.float32) for one in (portion.ground, portion.row_scale, portion.target)
-        )
-        operator = SmoothedShells(
-            ShellMatrix(shells, ground, row_scale, np.empty(0), namespace), portion.present, portion.smooth_windows
-        )
-        self.fit = LocalFit(
-            namespace, operator, Whitening(namespace, portion.root_weights, portion.lines), target, portion.logarithmic
-        )
+        ground = namespace.asarray(portion.ground, np.float32)
+        row_scale = namespace.asarray(portion.row_scale, np.float32)
+        target = namespace.asarray(portion.target, np.float32)
+        matrix = ShellMatrix(shells, ground, row_scale, np.empty(0), namespace)
+        operator = SmoothedShells(matrix, portion.present, portion.smooth_windows)
+        whiten = Whitening(namespace, portion.root_weights, portion.lines)
+        self.fit = LocalFit(namespace, operator, whiten, target, portion.logarithmic)
         self.directions = None if portion.directions is None else namespace.asarray(portion.directions)
         self._last: tuple[str, Any] = "", None
 
@@ -54,18 +52,16 @@ def _size(name: str, part: _WorkerFit, token: str, model: Array) -> tuple[float,
     """This worker's squared residual, and its part of the residual's projection on the shared terms."""
     backend = backend_on_worker(name)
     residual, _ = part.residual(token, model)
-    return inner(residual, residual), np.zeros(0) if part.directions is None else backend.to_host(
-        part.directions @ residual.ravel()
-    )
+    projection = np.zeros(0) if part.directions is None else backend.to_host(part.directions @ residual.ravel())
+    return inner(residual, residual), projection
 
 
 def _gradient(name: str, part: _WorkerFit, token: str, model: Array, projection: Array | None) -> tuple[float, Array]:
     backend = backend_on_worker(name)
     residual, ratio = part.residual(token, model)
     if projection is not None:
-        residual = residual - (backend.namespace.asarray(projection, np.float32) @ part.directions).reshape(
-            residual.shape
-        )
+        shared = backend.namespace.asarray(projection, np.float32) @ part.directions
+        residual = residual - shared.reshape(residual.shape)
     return inner(residual, residual), backend.to_host(part.fit.gradient(residual, ratio))
 
 
@@ -93,16 +89,19 @@ class _SplitFit:
 
 class SplitProblem(ScatteringProblem):
     def fit(self, root_weights: Array, logarithmic: bool) -> Fit:
-        whole, operator = self.local_fit(root_weights, logarithmic), self.operator()
-        matrix, directions = operator.matrix, whole.whiten.directions
-        backend, weights, shares = matrix.shells.backend, root_weights * self.present, []
+        whole = self.local_fit(root_weights, logarithmic)
+        operator = self.operator()
+        matrix = operator.matrix
+        directions = whole.whiten.directions
+        backend = matrix.shells.backend
+        weights = root_weights * self.present
+        shares = []
         for share in matrix.shells.shares:
             rows = share.records
-            own = (
-                None
-                if directions is None
-                else directions.reshape(-1, *self.data.shape)[:, rows].reshape(len(directions), -1)
-            )
+            own = None
+            if directions is not None:
+                by_record = directions.reshape(-1, *self.data.shape)
+                own = by_record[:, rows].reshape(len(directions), -1)
             portion = _Portion(
                 matrix.ground,
                 matrix.row_scale[rows],
@@ -114,12 +113,6 @@ class SplitProblem(ScatteringProblem):
                 whole.target[rows],
                 logarithmic,
             )
-            shares.append(
-                replace(
-                    share,
-                    held=backend.cluster.hold(
-                        _WorkerFit, backend.worker_backend, share.held, portion, worker=share.worker
-                    ),
-                )
-            )
+            held = backend.cluster.hold(_WorkerFit, backend.worker_backend, share.held, portion, worker=share.worker)
+            shares.append(replace(share, held=held))
         return _SplitFit(replace(matrix.shells, shares=shares), whole.of_nothing, directions is not None)

@@ -3,6 +3,9 @@
 import json
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +23,10 @@ class FileCheckpoint(Checkpoint):
 
     def __init__(self, path: Path, key: str, backend: Backend, interval_s: float) -> None:
         super().__init__()
-        self._path, self._key, self._backend, self._interval_s = path, key, backend, interval_s
+        self._path = path
+        self._key = key
+        self._backend = backend
+        self._interval_s = interval_s
         self._saved_s = time.monotonic()
         if path.exists():
             self._load()
@@ -55,14 +61,39 @@ class FileCheckpoint(Checkpoint):
         arrays: dict[str, Any] = {}
 
         def encode(array: Any) -> dict[str, Any]:
-            name, host = f"array{len(arrays)}", isinstance(array, np.ndarray)
+            name = f"array{len(arrays)}"
+            host = isinstance(array, np.ndarray)
             arrays[name] = array if host else self._backend.to_host(array)
             return {"__array__": name, "host": host}
 
-        state = json.dumps(self.state, default=encode)
+        parts = {name: part if isinstance(part, dict) else vars(part) for name, part in self.state.items()}
+        state = json.dumps(parts, default=encode)
         with replacing(self._path) as scratch, scratch.open("wb") as file:
             np.savez(file, key=self._key, state=state, **arrays)
         self._saved_s = time.monotonic()
 
     def discard(self) -> None:
         self._path.unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class BandCheckpoints:
+    """Those of one stage of one method, as STEM-BAND.npz. All are kept until the image is stored."""
+
+    stem: Path
+    key: str
+    backend: Backend
+    interval_s: float
+    _opened: list[FileCheckpoint] = field(init=False, default_factory=list)
+
+    @contextmanager
+    def of_band(self, index: int) -> Iterator[Checkpoint]:
+        path = self.stem.with_name(f"{self.stem.name}-{index}.npz")
+        checkpoint = FileCheckpoint(path, self.key, self.backend, self.interval_s)
+        self._opened.append(checkpoint)
+        yield checkpoint
+        checkpoint.close()  # not after an error, when the state may be half changed
+
+    def discard(self) -> None:
+        for checkpoint in self._opened:
+            checkpoint.discard()

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from gpu_coda.store.measurements import Measurements
+from gpu_coda.measure.measured import Measurements
 
-_RECORD_COLUMNS = ("distance_km", "p_travel_s", "s_travel_s")
+_NAME_COLUMNS = ("file", "event", "station")
+_PATH_COLUMNS = ("distance_km", "p_travel_s", "s_travel_s")
 
 
 def write_csv(path: Path, names: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
@@ -27,16 +28,16 @@ def _cell(value: Any) -> Any:
 
 
 def write_records_csv(path: Path, measurements: Measurements) -> None:
-    records, measured = measurements.records, list(measurements.bands[0].columns)
+    """A row for each record and band."""
+    records = measurements.records
+    measured = list(measurements.bands[0].columns)
 
     def rows() -> Iterator[list[Any]]:
         for row in range(len(records["file"])):
+            names = [records[name][row] for name in _NAME_COLUMNS]
+            path_values = [records[name][row] for name in _PATH_COLUMNS]
             for band in measurements.bands:
-                yield [
-                    *(records[name][row] for name in ("file", "event", "station")),
-                    *band.band_hz,
-                    *(band.columns[name][row] for name in measured),
-                    *(records[name][row] for name in _RECORD_COLUMNS),
-                ]
+                values = [band.columns[name][row] for name in measured]
+                yield names + list(band.band_hz) + values + path_values
 
-    write_csv(path, ["file", "event", "station", "low_hz", "high_hz", *measured, *_RECORD_COLUMNS], rows())
+    write_csv(path, [*_NAME_COLUMNS, "low_hz", "high_hz", *measured, *_PATH_COLUMNS], rows())

@@ -1,18 +1,16 @@
 """measurements.h5: everything that an inversion needs, without the waveforms. See docs/formats.md."""
 
-import json
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.measure.measure_settings import band_label
-from gpu_coda.measure.records import OK, BandResult
+from gpu_coda.measure.measured import Band, Measurements
+from gpu_coda.measure.measurement import BandResult, status_column
 from gpu_coda.store.hdf5 import writing
 from gpu_coda.store.stamp import check_stamp, reading
 
@@ -20,70 +18,20 @@ _FLUSH_RECORDS = 512
 _STATUS_BYTES = 64
 
 
-@dataclass(frozen=True)
-class Band:
-    band_hz: tuple[float, float]
+class BandWindows(NamedTuple):
+    """The attributes of a band's group."""
+
+    low_hz: float
+    high_hz: float
     step_s: float
     smooth_s: float
-    columns: dict[str, Array]
-    """A value for each record, named as in records.csv."""
-    counts: Array
-    packed: Array
-    """Each record's `counts` residuals, end to end."""
-
-    @property
-    def label(self) -> str:
-        return band_label(*self.band_hz)
-
-    @property
-    def centre_hz(self) -> float:
-        return sum(self.band_hz) / 2
-
-    def usable(self, measurement: str = "coda") -> Array:
-        return np.flatnonzero(self.columns[f"{measurement}_status"] == OK)
-
-    def quality(self, status: str) -> Array:
-        """To rank records: a coda by its length, then like the others by its strength over the noise."""
-        strength = np.arctan(np.nan_to_num(self.columns[status.replace("_status", "_signal_to_noise")])) / 2
-        return strength + self.counts if status == "coda_status" else strength
-
-    def residuals(self) -> Array:
-        """(usable records, windows), padded with NaN."""
-        usable = self.columns["coda_status"] == OK
-        counts = self.counts[usable]
-        values = np.full((len(counts), counts.max(initial=0)), np.nan)
-        values[np.arange(values.shape[1]) < counts[:, None]] = self.packed[np.repeat(usable, self.counts)]
-        return values
-
-
-@dataclass(frozen=True)
-class Measurements:
-    attributes: dict[str, Any]
-    records: dict[str, Array]
-    bands: list[Band]
-    example: dict[str, Array]
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return json.loads(self.attributes["settings"])
-
-    @property
-    def local(self) -> bool:
-        return self.attributes["coordinates"] == "local"
-
-    def statuses(self) -> list[Array]:
-        return [values for band in self.bands for name, values in band.columns.items() if name.endswith("_status")]
-
-    def used(self) -> Array:
-        """The records with any measurement."""
-        return np.flatnonzero(np.any([status == OK for status in self.statuses()], axis=0))
 
 
 def write_measurements(
     path: Path,
     attributes: Mapping[str, Any],
     records: Mapping[str, Any],
-    bands: Sequence[Mapping[str, float]],
+    bands: Sequence[BandWindows],
     results: Iterable[list[BandResult]],
 ) -> None:
     """`results` is used as it comes, so memory does not grow with the waveforms."""
@@ -94,7 +42,7 @@ def write_measurements(
             _append(group, name, values)
         groups = [file.create_group(f"bands/{index}", track_order=True) for index in range(len(bands))]
         for group, band in zip(groups, bands, strict=True):
-            _set_attributes(group, band)
+            _set_attributes(group, band._asdict())
         remaining = iter(results)
         while chunk := list(islice(remaining, _FLUSH_RECORDS)):
             check_disk()
@@ -106,10 +54,10 @@ def write_measurements(
 
 
 def amend(path: Path, statuses: Mapping[tuple[int, str], Array], steps: Mapping[str, Array]) -> None:
-    """Add what is known only once every record is measured: statuses by band and column, and the example."""
+    """Add what is known only once every record is measured: statuses by band and measurement, and the example."""
     with writing(path, "r+") as (file, _):
         for (band, name), values in statuses.items():
-            file[f"bands/{band}/{name}"][:] = _encoded(values, _STATUS_BYTES)
+            file[f"bands/{band}/{status_column(name)}"][:] = _encoded(values, _STATUS_BYTES)
         for name, values in steps.items():
             _append(file.require_group("example"), name, values)
 
@@ -154,17 +102,20 @@ def _arrays(group: Any) -> dict[str, Array]:
     return arrays
 
 
+def _band(group: Any) -> Band:
+    windows = _attributes(group)
+    columns = _arrays(group)
+    counts = columns.pop("residual_counts")
+    packed = columns.pop("residuals")
+    band_hz = windows["low_hz"], windows["high_hz"]
+    return Band(band_hz, windows["step_s"], windows["smooth_s"], columns, counts, packed)
+
+
 def read_measurements(path: Path) -> Measurements:
+    """Read the whole file. Raises a DamagedError if it is missing or cannot be read."""
     with reading(path, "measurements"), h5py.File(path, "r", locking=False) as file:
         attributes = _attributes(file)
         check_stamp(path, "measurements", attributes)
-        bands = []
-        for index in range(len(file["bands"])):
-            band, columns = _attributes(file[f"bands/{index}"]), _arrays(file[f"bands/{index}"])
-            counts, packed = columns.pop("residual_counts"), columns.pop("residuals")
-            bands.append(
-                Band((band["low_hz"], band["high_hz"]), band["step_s"], band["smooth_s"], columns, counts, packed)
-            )
-        return Measurements(
-            attributes, _arrays(file["records"]), bands, _arrays(file["example"]) if "example" in file else {}
-        )
+        bands = [_band(file[f"bands/{index}"]) for index in range(len(file["bands"]))]
+        example = _arrays(file["example"]) if "example" in file else {}
+        return Measurements(attributes, _arrays(file["records"]), bands, example)

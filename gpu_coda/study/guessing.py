@@ -195,7 +195,7 @@ def _try_bands(records: list[Record], length_s: float, rate_hz: float) -> Iterat
     if not bands_hz:
         return
     coda = CodaSettings(length_s=length_s, step_s=_step_s(length_s, rate_hz))
-    measurer = Measurer(MeasureSettings(bands_hz=bands_hz, noise_s=length_s / 2), coda)
+    measurer = Measurer({"measure": MeasureSettings(bands_hz=bands_hz, noise_s=length_s / 2), "coda": coda})
     energies: dict[tuple[float, float], list[float]] = {band_hz: [] for band_hz in bands_hz}
     for record in records:
         with suppress(RecordError):

@@ -22,6 +22,7 @@ from gpu_coda.formats import sac
 from gpu_coda.formats.channel import Channel
 from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.formats.finding import find_waveforms
+from gpu_coda.methods.table import METHODS
 from gpu_coda.study.guessing import Guess, guess_components, guess_speeds, guess_windows, sample
 from gpu_coda.study.remedies import nothing_usable
 from gpu_coda.survey.discovery import discover_side_files
@@ -38,7 +39,7 @@ _OPENING = """\
 # Paths count from this file. docs/study-file.md lists every key.
 
 output = "out"
-methods = ["backprojection", "sirt", "least_squares"]
+methods = {methods}
 """
 _TABLE_NOTES = {
     "velocity": 'Mean speeds. For a 1-D or 3-D model, put file = "model.csv" in their place.',
@@ -89,8 +90,10 @@ def initialise(waveforms: list[str], path: Path, side: Mapping[str, list[Path]])
         _guess_grid(frame, sources_km[timed], stations_km[timed], vs_km_s * windows["coda.step_s"].value / 2) | windows
     )
 
+    methods = [name for name, method in METHODS.items() if method.in_new_study]
+    opening = _OPENING.format(name=json.dumps(path.name).strip('"'), methods=_toml(methods))
     with replacing(path) as scratch:
-        scratch.write_text(_OPENING.format(name=json.dumps(path.name).strip('"')) + "".join(_lines(guesses)), "utf-8")
+        scratch.write_text(opening + "".join(_lines(guesses)), "utf-8")
     problems = Counter(
         record.problem for record in records if record.problem and record.problem != "component not chosen"
     )

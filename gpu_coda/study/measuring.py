@@ -21,15 +21,18 @@ from gpu_coda.common.threads import in_processes
 from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.velocity_files import build_velocity
 from gpu_coda.formats.finding import all_side_files, find_waveforms
-from gpu_coda.measure.attenuation import COLUMNS
+from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.declustering import declustered
 from gpu_coda.measure.measure_settings import band_label
-from gpu_coda.measure.records import OK, BandResult, Measurer
+from gpu_coda.measure.measured import Band, Measurements
+from gpu_coda.measure.measurement import OK, BandResult, Measurement
+from gpu_coda.measure.records import Measurer
+from gpu_coda.methods.table import known_measurements
 from gpu_coda.store.csv_files import write_records_csv
-from gpu_coda.store.measurements import Measurements, amend, read_measurements, write_measurements
+from gpu_coda.store.measurements import BandWindows, amend, read_measurements, write_measurements
 from gpu_coda.store.stamp import DamagedError, stamp
 from gpu_coda.study.remedies import nothing_usable
-from gpu_coda.study.schema import MEASUREMENT_OF, Study, writes_output
+from gpu_coda.study.schema import Study, writes_output
 from gpu_coda.survey.record import Record
 from gpu_coda.survey.timing import frame_around, in_km, is_local, positions, sensor_depths_km, set_times
 
@@ -40,7 +43,7 @@ _log = logging.getLogger(__name__)
 
 class _Work(NamedTuple):
     records: list[Record]
-    bands: list[dict[str, float]]
+    bands: list[BandWindows]
     results: Iterable[list[BandResult]]
 
 
@@ -49,21 +52,30 @@ def waveform_files(study: Study) -> list[Path]:
 
 
 def measurer_of(study: Study) -> Measurer:
-    settings = study.settings
-    extras = tuple(name for name in COLUMNS if name in settings.measurements())
-    return Measurer(settings.measure, settings.coda, settings.attenuation(), extras)
+    return Measurer(study.settings.sections, study.settings.measurements())
 
 
-def measurement_key(study: Study, files: list[Path]) -> str:
-    velocity_file = study.settings.velocity.file
-    inputs = [
-        *files,
-        *all_side_files(study.settings.data, study.folder),
-        *([study.folder / velocity_file] if velocity_file else []),
-    ]
-    return digest(
-        __version__, study.tables("data", "velocity"), study.settings.measuring(), [file_state(path) for path in inputs]
-    )
+def _input_states(study: Study, files: list[Path]) -> list[Any]:
+    paths = [*files, *all_side_files(study.settings.data, study.folder)]
+    if study.settings.velocity.file:
+        paths.append(study.folder / study.settings.velocity.file)
+    return [file_state(path) for path in paths]
+
+
+def _key(study: Study, input_states: list[Any], measurements: Iterable[Measurement]) -> str:
+    """Changes with anything that these measurements depend on."""
+    return digest(__version__, study.tables("data", "velocity"), study.settings.measuring(measurements), input_states)
+
+
+def _up_to_date(study: Study, input_states: list[Any], earlier: Measurements) -> bool:
+    """The file may hold more measurements than the study now needs."""
+    if any(needed.name not in earlier.made for needed in study.settings.measurements()):
+        return False
+    # The first release put every table that it knew into the key, whether it measured by it or not.
+    tables_then = earlier.settings.keys()
+    known_then = [measurement for measurement in known_measurements() if tables_then >= measurement.keys.keys()]
+    keys = [_key(study, input_states, keyed) for keyed in (known_measurements(earlier.made), known_then)]
+    return earlier.attributes["key"] in keys
 
 
 def timed_records(study: Study, files: list[Path]) -> list[Record]:
@@ -72,7 +84,8 @@ def timed_records(study: Study, files: list[Path]) -> list[Record]:
 
     records = read_records(files, study.settings.data, study.folder)
     if usable := [record for record in records if not record.problem]:
-        frame, origin = frame_around(usable), study.settings.grid.origin
+        frame = frame_around(usable)
+        origin = study.settings.grid.origin
         frame = Frame(*origin, given=True) if frame and origin else frame
         set_times(usable, frame, build_velocity(study.settings.velocity, study.folder, frame, study.cache))
     return records
@@ -82,26 +95,25 @@ def timed_records(study: Study, files: list[Path]) -> list[Record]:
 def measure(study: Study, cluster: Cluster | None = None) -> Measurements:
     """Measure, unless the data and the settings are those of the measurements already there."""
     files = waveform_files(study)
-    key, table_path = measurement_key(study, files), study.output / "records.csv"
+    input_states = _input_states(study, files)
+    table_path = study.output / "records.csv"
     with suppress(DamagedError):
         earlier = read_measurements(study.measurements_path)
-        whole = all(f"{name}_status" in earlier.bands[0].columns for name in study.settings.measurements())
-        if earlier.attributes["key"] == key and whole and table_path.exists():
+        if _up_to_date(study, input_states, earlier) and table_path.exists():
             _log.info("%s is up to date.", study.measurements_path)
             return earlier
 
     records, bands, results = _imported(study) if study.settings.data.residuals else _measured(study, files, cluster)
-    attributes = stamp("measurements", study.tables(), "numpy", key) | {
-        "coordinates": "local" if is_local(records) else "geographic"
-    }
+    key = _key(study, input_states, study.settings.measurements())
+    attributes = stamp("measurements", study.tables(), "numpy", key)
+    attributes["coordinates"] = "local" if is_local(records) else "geographic"
     # The table takes its place first: if the run is killed between the two, the key still says "measure".
     with replacing(study.measurements_path) as scratch:
         write_measurements(scratch, attributes, _record_columns(records), bands, results)
         measurements = read_measurements(scratch)
         if not len(measurements.used()):
-            raise InputError(
-                nothing_usable(study.path, measurements.statuses()[0], [record.file for record in records])
-            )
+            statuses = measurements.bands[0].statuses[CODA.name]
+            raise InputError(nothing_usable(study.path, statuses, [record.file for record in records]))
         amend(scratch, _decluster(study, records, measurements), _example(measurer_of(study), records, measurements))
         measurements = read_measurements(scratch)
         with replacing(table_path) as table_scratch:
@@ -110,14 +122,13 @@ def measure(study: Study, cluster: Cluster | None = None) -> Measurements:
     return measurements
 
 
-def _band(band_hz: tuple[float, float], step_s: float, smooth_s: float) -> dict[str, float]:
-    return {"low_hz": band_hz[0], "high_hz": band_hz[1], "step_s": step_s, "smooth_s": smooth_s}
-
-
 def _measured(study: Study, files: list[Path], cluster: Cluster | None) -> _Work:
-    records, coda = timed_records(study, files), study.settings.coda
+    records = timed_records(study, files)
     require_records(study, records)
-    bands = [_band(band_hz, coda.step_s, coda.smoothing_s(band_hz)) for band_hz in study.settings.measure.bands_hz]
+    coda = study.settings.coda
+    bands = [
+        BandWindows(*band_hz, coda.step_s, coda.smoothing_s(band_hz)) for band_hz in study.settings.measure.bands_hz
+    ]
     return _Work(records, bands, measure_records(measurer_of(study), records, cluster))
 
 
@@ -140,7 +151,8 @@ def _imported(study: Study) -> _Work:
     from gpu_coda.survey.imported import read_residual_table
     from gpu_coda.survey.metadata import Metadata
 
-    data, measurer = study.settings.data, measurer_of(study)
+    data = study.settings.data
+    measurer = measurer_of(study)
     records, bands = read_residual_table(study.folder / str(data.residuals), Metadata.read(data, study.folder))
 
     def results() -> Iterator[list[BandResult]]:
@@ -156,17 +168,15 @@ def _imported(study: Study) -> _Work:
                     }
             yield row
 
-    return _Work(
-        records, [_band(band.band_hz, band.step_s, study.settings.coda.smooth_s or 0.0) for band in bands], results()
-    )
+    smooth_s = study.settings.coda.smooth_s or 0.0
+    return _Work(records, [BandWindows(*band.band_hz, band.step_s, smooth_s) for band in bands], results())
 
 
 def require_records(study: Study, records: list[Record]) -> None:
     rates_hz = [min(one.rate_hz for one in record.channels) for record in records if not record.problem]
     if not rates_hz:
-        raise InputError(
-            nothing_usable(study.path, [record.problem for record in records], [record.file for record in records])
-        )
+        problems = [record.problem for record in records]
+        raise InputError(nothing_usable(study.path, problems, [record.file for record in records]))
     for low_hz, high_hz in study.settings.measure.bands_hz:
         if high_hz >= max(rates_hz) / 2:
             raise InputError(
@@ -190,19 +200,20 @@ def _record_columns(records: list[Record]) -> dict[str, Any]:
 
 
 def _decluster(study: Study, records: list[Record], measurements: Measurements) -> dict[tuple[int, str], Array]:
-    cell_km, used = study.settings.data.decluster_km, measurements.used()
+    """The statuses of each band and measurement, with the lesser records of each source cell marked."""
+    cell_km = study.settings.data.decluster_km
     if cell_km is None:
         return {}
-    sources_km, stations = np.zeros((len(records), 3)), measurements.records["station_position"]
-    sources_km[used] = in_km(
-        measurements.records["source_position"][used], frame_around([records[index] for index in used])
-    )
-    return {
-        (index, name): declustered(statuses, band.quality(name), sources_km, stations, cell_km)
-        for index, band in enumerate(measurements.bands)
-        for name, statuses in band.columns.items()
-        if name.endswith("_status")
-    }
+    used = measurements.used()
+    frame = frame_around([records[index] for index in used])
+    sources_km = np.zeros((len(records), 3))
+    sources_km[used] = in_km(measurements.records["source_position"][used], frame)
+    stations = measurements.records["station_position"]
+    marked = {}
+    for index, band in enumerate(measurements.bands):
+        for name, statuses in band.statuses.items():
+            marked[index, name] = declustered(statuses, band.quality(name), sources_km, stations, cell_km)
+    return marked
 
 
 def _example(measurer: Measurer, records: list[Record], measurements: Measurements) -> dict[str, Array]:
@@ -217,17 +228,19 @@ def _example(measurer: Measurer, records: list[Record], measurements: Measuremen
 
 
 def _summarise(study: Study, measurements: Measurements, table_path: Path) -> None:
-    for measurement, band in itertools.product(
-        dict.fromkeys(map(MEASUREMENT_OF.get, study.settings.methods)), measurements.bands
-    ):
-        status, usable = band.columns[f"{measurement}_status"], band.usable(str(measurement))
-        dropped = ", ".join(f"{count} {cause}" for cause, count in Counter(status[status != OK]).most_common(4))
-        values = band.columns.get(
-            "coda_qc_inv" if measurement == "coda" else f"{measurement}_inv", np.nan * band.counts
-        )[usable]
-        median = f", median 1/Qc {np.median(values):.4f}" if np.isfinite(values).any() else ""
-        message = f"{band.label}, {measurement}: kept {len(usable)} of {len(status)} records{median}."
-        _log.log(
-            logging.INFO if len(usable) else logging.WARNING, "%s%s", message, f" Dropped: {dropped}." * bool(dropped)
-        )
+    for measurement in study.settings.imaged_measurements():
+        for band in measurements.bands:
+            level = logging.INFO if len(band.usable(measurement.name)) else logging.WARNING
+            _log.log(level, "%s", _summary(measurement, band))
     _log.info("Each record's status is in %s.", table_path)
+
+
+def _summary(measurement: Measurement, band: Band) -> str:
+    statuses = band.statuses[measurement.name]
+    usable = band.usable(measurement.name)
+    kept = f"{band.label}, {measurement.name}: kept {len(usable)} of {len(statuses)} records"
+    remark = measurement.summary({name: values[usable] for name, values in band.columns.items()})
+    sentence = f"{kept}, {remark}." if remark else f"{kept}."
+    causes = Counter(statuses[statuses != OK]).most_common(4)
+    dropped = ", ".join(f"{count} {cause}" for cause, count in causes)
+    return f"{sentence} Dropped: {dropped}." if dropped else sentence

@@ -1,14 +1,15 @@
-"""What to do about each reason for which a record is dropped."""
+"""What to do about each reason for which a record is dropped. A measurement may add its own."""
 
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.measure.records import OK
+from gpu_coda.measure.measurement import OK
+from gpu_coda.methods.table import known_measurements
+from gpu_coda.report.contents import Cause
 
 REMEDIES = {
     "file is empty": "Fetch it again, or remove it.",
@@ -40,27 +41,18 @@ REMEDIES = {
     "another event in the coda": "Lower coda.min_length_s to use the part before it.",
     "coda is shorter than its smoothing": "Lower coda.smooth_s.",
     "coda does not decay": "Raise coda.start_factor or coda.length_s, or try another coda.decay.",
-    "window starts before the S wave": "Raise qc.start_s, or use qc.start_factor.",
-    "peak is outside the limits": "Widen peak_delay.limits_s.",
-    "direct wave is clipped": "Use a low-gain channel.",
-    "direct wave is too near the noise": "Try another band or phase.",
-    "trace does not cover the direct wave": "Cut traces from earlier, and look for gaps.",
     "decay fits poorly": "Raise coda.length_s, or lower coda.min_correlation.",
 }
 
 
-class Cause(NamedTuple):
-    status: str
-    count: int  # type: ignore[assignment]
-    example: str
-    remedy: str
-
-
 def explain_causes(statuses: Array, files: Sequence[str] | Array) -> list[Cause]:
     """The commonest first."""
+    remedies = dict(REMEDIES)
+    for measurement in known_measurements():
+        remedies |= measurement.remedies
     examples = dict(zip(statuses[::-1], files[::-1], strict=True))
     counts = Counter(statuses[statuses != OK]).most_common()
-    return [Cause(status, count, examples[status], REMEDIES.get(status, "")) for status, count in counts]
+    return [Cause(status, count, examples[status], remedies.get(status, "")) for status, count in counts]
 
 
 def nothing_usable(study_path: Path, statuses: Sequence[str] | Array, files: Sequence[str]) -> str:

@@ -1,8 +1,7 @@
 """The report and export stages, which gather what a study has stored."""
 
 import logging
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +10,14 @@ import xarray as xr
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.progress import track
-from gpu_coda.earth.bodies import relative_value
 from gpu_coda.earth.frame import Frame
-from gpu_coda.methods.classes import with_classes
+from gpu_coda.measure.measured import Measurements
+from gpu_coda.methods.table import derived_images
 from gpu_coda.report.contents import Contents
+from gpu_coda.report.shown import shown_in
 from gpu_coda.store.exports import EXPORTS
-from gpu_coda.store.images import bands_of, frame_of, read_image
-from gpu_coda.store.measurements import Measurements, read_measurements
+from gpu_coda.store.images import frame_of, read_image
+from gpu_coda.store.measurements import read_measurements
 from gpu_coda.study.inverting import image_key
 from gpu_coda.study.remedies import explain_causes
 from gpu_coda.study.schema import Study, writes_output
@@ -39,33 +39,36 @@ def stored_images(study: Study, measurements: Measurements) -> tuple[dict[str, x
             warnings.append(f"The {method} image is from other settings or measurements; 'gpu-coda invert' renews it.")
     if not images:
         raise InputError(f"{study.output / 'images'} has no image of this study's methods; run 'gpu-coda invert' first")
-    images = images if warnings else with_classes(images)
+    if not warnings:
+        images |= derived_images(images)
     for warning in warnings:
         _log.warning("%s", warning)
     return images, warnings
 
 
 def gather(study: Study) -> Contents:
+    """All that the report shows, from the study's output folder."""
     measurements = read_measurements(study.measurements_path)
     images, warnings = stored_images(study, measurements)
-    records, used = measurements.records, measurements.used()
+    records = measurements.records
+    used = measurements.used()
     frame = frame_of(next(iter(images.values())))
+    causes = {}
+    for band in measurements.bands:
+        for name, statuses in band.statuses.items():
+            causes[band.label, name] = explain_causes(statuses, records["file"])
     return Contents(
         title=study.path.resolve().parent.name if study.path.stem == "study" else study.path.stem,
         measurements=measurements,
         images=images,
         sources_km=in_km(records["source_position"][used], frame),
         stations_km=in_km(records["station_position"][used], frame),
-        causes={
-            (band.label, name.removesuffix("_status")): explain_causes(status, records["file"])
-            for band in measurements.bands
-            for name, status in band.columns.items()
-            if name.endswith("_status")
-        },
-        settings=study.tables(),
+        causes=causes,
+        settings=study.settings.report,
+        tables=study.tables(),
         warnings=warnings,
         profiles_km=_profiles_km(study, frame),
-        truth=_truth(study),
+        bodies=study.settings.synth.bodies if study.settings.synth else None,
     )
 
 
@@ -74,18 +77,7 @@ def _profiles_km(study: Study, frame: Frame | None) -> list[Array]:
     if settings.profiles and (frame is None or np.abs(np.array(settings.profiles)[..., 0]).max() > 90):
         raise InputError("report.profiles takes two ends, each [latitude, longitude]; for km, use report.profiles_km")
     geographic = [np.transpose(frame.to_km(*np.transpose(ends))) for ends in settings.profiles if frame]
-    return [*geographic, *map(np.array, settings.profiles_km)]
-
-
-def _truth(study: Study) -> dict[str, Callable[[Array], Array]]:
-    if study.settings.synth is None:
-        return {}
-    bodies = study.settings.synth.bodies
-    absorbing = ("qc_inv", "q_inv") if any(body.absorption != 1 for body in bodies) else ()
-    return {
-        "alpha": partial(relative_value, bodies),
-        **dict.fromkeys(absorbing, partial(relative_value, bodies, name="absorption")),
-    }
+    return geographic + [np.array(ends_km) for ends_km in settings.profiles_km]
 
 
 @writes_output
@@ -93,24 +85,21 @@ def export(study: Study, formats: Sequence[str], folder: Path | None) -> None:
     """Every image of the study's methods, in each of the formats."""
     if unknown := set(formats) - set(EXPORTS):
         raise InputError(f"--format {unknown.pop()} is unknown; choose from {', '.join(EXPORTS)}")
-    images, folder = (
-        stored_images(study, read_measurements(study.measurements_path))[0],
-        folder or study.output / "export",
-    )
+    images, _ = stored_images(study, read_measurements(study.measurements_path))
+    folder = folder or study.output / "export"
+    everything = []
+    for name, image in images.items():
+        everything += shown_in(name, image)
     for kind in formats or EXPORTS:
-        stems = {
-            folder / kind / f"{method}_{label.replace(' ', '')}": one
-            for method in images
-            for label, one in bands_of(images[method]).items()
-        }
-        written = [
-            path for stem, image in track(stems.items(), f"Exporting {kind}") for path in EXPORTS[kind](image, stem)
-        ]
+        written: list[Path] = []
+        for shown in track(everything, f"Exporting {kind}"):
+            written += EXPORTS[kind](shown.image, folder / kind / shown.stem)
         _log.info("Wrote %d files to %s.", len(written), folder / kind)
 
 
 @writes_output
 def report(study: Study) -> Path:
+    """Draw the figures and write the page, whose path is returned."""
     from gpu_coda.report.page import write_report
 
     path = write_report(gather(study), study.output)

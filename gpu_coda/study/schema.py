@@ -5,11 +5,11 @@ import json
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import wraps
+from functools import cache, wraps
 from pathlib import Path
-from typing import Annotated, Any, Concatenate, Literal, ParamSpec, TypeVar
+from typing import Annotated, Any, Concatenate, Literal, ParamSpec, Self, TypeVar
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, create_model
 
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import locked
@@ -18,98 +18,103 @@ from gpu_coda.common.text import read_text
 from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.earth.earth_settings import GridSettings, VelocitySettings
 from gpu_coda.formats.data_settings import DataSettings
-from gpu_coda.measure.attenuation import Attenuation
-from gpu_coda.measure.measure_settings import (
-    CodaSettings,
-    DirectSettings,
-    KernelSettings,
-    MeasureSettings,
-    PeakDelaySettings,
-    QcSettings,
-)
+from gpu_coda.measure.coda import CODA
+from gpu_coda.measure.measure_settings import CodaSettings, MeasureSettings
+from gpu_coda.measure.measurement import Measurement, Tables
+from gpu_coda.methods.contract import Method
+from gpu_coda.methods.table import METHODS, known_measurements
 from gpu_coda.report.report_settings import ReportSettings
-from gpu_coda.solvers.solver_settings import ArtSettings, LeastSquaresSettings, ResolutionSettings, SirtSettings
+from gpu_coda.solvers.solver_settings import ResolutionSettings
 from gpu_coda.synthetic.synth_settings import SynthSettings
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-Method = Literal[
-    "backprojection", "sirt", "art", "least_squares", "qc_ellipsoid", "qc_kernel", "peak_delay", "direct_q"
-]
 
-MEASUREMENT_OF = {
-    **dict.fromkeys(("backprojection", "sirt", "art", "least_squares"), "coda"),
-    **dict.fromkeys(("qc_ellipsoid", "qc_kernel"), "qc"),
-    "peak_delay": "peak_delay",
-    "direct_q": "direct",
-}
+class CommonSettings(Section):
+    """The tables that every study has. `settings_model` adds those of the methods and their measurements."""
 
-# The keys that shape the measurements. The rest of these tables shape only the images.
-_MEASURING: dict[str, Any] = {
-    "grid": {"origin"},
-    "measure": True,
-    "coda": True,
-    "qc": True,
-    "peak_delay": {"phase", "limits_s", "smooth_s"},
-    "direct_q": {"phase", "window_s"},
-    "qc_kernel": {"mltwa_window_s"},
-}
-
-
-class Settings(Section):
     output: Annotated[str, Field(min_length=1)] = "out"
-    methods: Annotated[list[Method], Field(min_length=1), AfterValidator(lambda names: list(dict.fromkeys(names)))] = [
-        "backprojection",
-        "sirt",
-        "least_squares",
-    ]
+    methods: list[str]
     checkpoint_s: NonNegative = 60.0
     data: DataSettings
     velocity: VelocitySettings
     grid: GridSettings = GridSettings()
     measure: MeasureSettings = MeasureSettings()
     coda: CodaSettings = CodaSettings()
-    qc: QcSettings = QcSettings()
-    qc_kernel: KernelSettings = KernelSettings()
-    peak_delay: PeakDelaySettings = PeakDelaySettings()
-    direct_q: DirectSettings = DirectSettings()
-    sirt: SirtSettings = SirtSettings()
-    art: ArtSettings = ArtSettings()
-    least_squares: LeastSquaresSettings = LeastSquaresSettings()
     resolution: ResolutionSettings = ResolutionSettings()
     report: ReportSettings = ReportSettings()
     synth: SynthSettings | None = None
     sweep: dict[str, Any] = {}
 
-    def measurements(self, *methods: str) -> set[str]:
-        """What these methods, or else all of the study's, need to have measured."""
-        chosen = set(methods or self.methods)
-        extras = {"qc"} if "direct_q" in chosen else set()
-        extras |= {"mltwa"} if "qc_kernel" in chosen and self.qc_kernel.albedo is None else set()
-        return {"coda", *(MEASUREMENT_OF[method] for method in chosen), *extras}
+    @property
+    def sections(self) -> Tables:
+        """As methods and measurements take them."""
+        return dict(self)
 
-    def measuring(self) -> dict[str, Any]:
-        return self.model_dump(mode="json", include=_MEASURING)
+    def measurements(self) -> list[Measurement]:
+        """What the study's methods need to have measured. The coda always is."""
+        names = {CODA.name}
+        for method in self.methods:
+            names |= {needed.name for needed in METHODS[method].needs(self.sections)}
+        return known_measurements(names)
 
-    def as_measured(self, stored: Mapping[str, Any]) -> "Settings":
+    def imaged_measurements(self) -> list[Measurement]:
+        """Those that the study's methods make their images of."""
+        return list(dict.fromkeys(METHODS[method].measurements[0] for method in self.methods))
+
+    def measuring(self, measurements: Iterable[Measurement]) -> dict[str, Any]:
+        """The keys that shape these measurements, as plain data by table."""
+        keys = _measuring_keys(measurements)
+        return {name: getattr(self, name).model_dump(mode="json", include=keys[name]) for name in keys}
+
+    def as_measured(self, stored: Mapping[str, Any]) -> Self:
         """With the measuring tables of stored settings. Keys from a later release are left out."""
         tables = {}
-        for name in _MEASURING:
+        for name in _measuring_keys(known_measurements()):
             kind = type(getattr(self, name))
-            tables[name] = kind(
-                **{key: value for key, value in stored.get(name, {}).items() if key in kind.model_fields}
-            )
+            known = {key: value for key, value in stored.get(name, {}).items() if key in kind.model_fields}
+            tables[name] = kind(**known)
         return self.model_copy(update=tables)
 
-    def attenuation(self) -> Attenuation:
-        return Attenuation(self.coda, self.qc, self.peak_delay, self.direct_q, self.qc_kernel)
+
+def _measuring_keys(measurements: Iterable[Measurement]) -> dict[str, set[str]]:
+    keys: dict[str, set[str]] = {}
+    for measurement in measurements:
+        for table, names in measurement.keys.items():
+            keys.setdefault(table, set()).update(names)
+    return keys
+
+
+def settings_model() -> type[CommonSettings]:
+    """The whole study file, for the methods that are in the table now."""
+    return _model_for(tuple(METHODS.values()))
+
+
+@cache
+def _model_for(methods: tuple[Method[Any], ...]) -> type[CommonSettings]:
+    name: Any = Literal[tuple(method.name for method in methods)]
+    names = Annotated[list[name], Field(min_length=1), AfterValidator(_distinct)]
+    fields: dict[str, Any] = {"methods": (names, [method.name for method in methods if method.by_default])}
+    owners: list[Measurement | Method[Any]] = [*known_measurements(), *methods]
+    for owner in owners:
+        if owner.settings:
+            fields[owner.name] = owner.settings, owner.settings()
+    return create_model("Settings", __base__=CommonSettings, __module__=__name__, **fields)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    return list(dict.fromkeys(names))
+
+
+Settings = settings_model()
+"""For the methods that come with the package. Pickle finds the class by this name."""
 
 
 @dataclass(frozen=True)
 class Study:
     path: Path
-    settings: Settings
+    settings: CommonSettings
     changes: Mapping[str, Any] = field(default_factory=dict)
     """What was set over the file."""
     shared_measurements: Path | None = None
@@ -137,8 +142,9 @@ class Study:
         return self.output / "images" / f"{method}.nc"
 
     def tables(self, *names: str) -> dict[str, Any]:
-        """Some of the settings, or all, as plain data with the defaults filled in."""
-        return self.settings.model_dump(mode="json", include=set(names) or None)
+        """Some of the settings in the order asked for, or all, as plain data with the defaults filled in."""
+        tables = self.settings.model_dump(mode="json", include=set(names) or None)
+        return {name: tables[name] for name in names or tables}
 
 
 def writes_output(
@@ -166,7 +172,7 @@ def load_study(path: str | Path, changes: Mapping[str, Any] | None = None) -> St
         raise InputError(f"{path} is not valid TOML: {error}. {_toml_advice(text)}".strip()) from None
     for key, value in (changes or {}).items():
         set_key(values, key, copy.deepcopy(value))
-    study = Study(path, validated(Settings, values, str(path)), dict(changes or {}))
+    study = Study(path, validated(settings_model(), values, str(path)), dict(changes or {}))
     if any(f"\\{letter}" in json.dumps(study.tables()).replace("\\\\", "") for letter in "bfnrt"):
         raise InputError(f"{path}: a backslash in a path was read as an escape; write paths with / instead")
     if study.output.exists() and not study.output.is_dir():

@@ -11,8 +11,7 @@ from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.region import study_frame, study_grid
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.earth.velocity_files import build_velocity
-from gpu_coda.measure.residuals import Residuals
-from gpu_coda.store.measurements import Band, Measurements
+from gpu_coda.measure.measured import Measurements
 from gpu_coda.study.schema import Study
 from gpu_coda.survey.timing import in_km
 
@@ -41,8 +40,10 @@ class Site:
         settings = study.settings
         frame = study_frame(settings.grid, np.concatenate([sources[used], stations[used]]), local)
         velocity = build_velocity(settings.velocity, study.folder, frame, study.cache)
-        sources_km, stations_km = np.full((2, *sources.shape), np.nan)
-        sources_km[used], stations_km[used] = in_km(sources[used], frame), in_km(stations[used], frame)
+        sources_km = np.full(sources.shape, np.nan)
+        stations_km = np.full(stations.shape, np.nan)
+        sources_km[used] = in_km(sources[used], frame)
+        stations_km[used] = in_km(stations[used], frame)
         ground_km = stations_km[used] - np.outer(sensor_depth_km[used], [0, 0, 1])
         finest_km = float(np.median(velocity.s_wave.speed_km_s(sources_km[used]))) * step_s / 2
         grid = study_grid(settings.grid, study.folder, frame, sources_km[used], ground_km, finest_km)
@@ -50,27 +51,13 @@ class Site:
 
     @classmethod
     def measured(cls, study: Study, measurements: Measurements) -> Self:
-        columns = (measurements.records[name] for name in ("source_position", "station_position", "sensor_depth_km"))
-        sources, stations, sensor_depth_km = columns
+        records = measurements.records
         return cls.of(
             study,
-            sources,
-            stations,
-            sensor_depth_km,
+            records["source_position"],
+            records["station_position"],
+            records["sensor_depth_km"],
             measurements.used(),
             measurements.local,
             measurements.bands[0].step_s,
-        )
-
-    def residuals(self, measurements: Measurements, band: Band) -> Residuals:
-        usable = band.usable()
-        return Residuals(
-            self.sources_km[usable],
-            self.stations_km[usable],
-            band.columns["coda_start_s"][usable],
-            band.step_s,
-            band.residuals(),
-            smooth_s=band.smooth_s,
-            trend="common" if measurements.settings["coda"]["decay"] == "common" else "line",
-            events=measurements.records["event"][usable],
         )

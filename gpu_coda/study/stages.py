@@ -18,11 +18,13 @@ from gpu_coda.study.schema import Study, load_study, writes_output
 
 @writes_output
 def invert(study: Study, backend: Backend) -> dict[str, xr.Dataset]:
+    """Make the images from the stored measurements."""
     return Inversion(study, read_measurements(study.measurements_path), backend).invert_all()
 
 
 @writes_output
 def resolve(study: Study, backend: Backend) -> None:
+    """Invert if need be, test every image, and report."""
     inversion = Inversion(study, read_measurements(study.measurements_path), backend)
     inversion.invert_all()
     for method in study.settings.methods:
@@ -32,6 +34,7 @@ def resolve(study: Study, backend: Backend) -> None:
 
 @writes_output
 def run_study(study: Study, backend: Backend) -> dict[str, xr.Dataset]:
+    """Measure, invert and report."""
     measure(study, backend.cluster if isinstance(backend, SplitBackend) else None)
     images = invert(study, backend)
     report(study)
@@ -41,8 +44,27 @@ def run_study(study: Study, backend: Backend) -> dict[str, xr.Dataset]:
 def run(
     study: str | Path, backend: str = "auto", *, device: int | None = None, changes: Mapping[str, Any] | None = None
 ) -> dict[str, xr.Dataset]:
-    """Measure, invert and report, as ``gpu-coda run`` does, and return each method's image.
+    """Measure, invert and report, as ``gpu-coda run`` does.
 
-    `changes` maps dotted keys to values, like ``--set``: ``{"grid.blocks": [20, 20, 10]}``.
+    Parameters
+    ----------
+    study : str or Path
+        The study file.
+    backend : {"auto", "cuda", "numba", "numpy"}
+        Where to compute. "auto" takes a GPU if there is one.
+    device : int, optional
+        The number of the GPU, from 0.
+    changes : mapping, optional
+        Values by dotted key that take the place of the file's, like ``--set``: ``{"grid.blocks": [20, 20, 10]}``.
+
+    Returns
+    -------
+    dict of xarray.Dataset
+        Each method's image over (band, depth, y, x), as it is stored, and any image derived from them.
+
+    Raises
+    ------
+    InputError
+        If the study or its data must be corrected.
     """
     return run_study(load_study(study, changes), choose_backend(backend, device))

@@ -3,7 +3,7 @@
 import numpy as np
 
 import gpu_coda as gc
-from gpu_coda.methods.budget import memory_need
+from gpu_coda.methods.table import METHODS
 from scripts import cases
 from scripts.benchmarks.baselines import loop_backprojection
 from scripts.benchmarks.timing import in_new_process, shown, with_memory
@@ -30,7 +30,8 @@ def measure_job(method, records, side, backend):
         ]
         expected = loop_backprojection(residuals, gc.Grid(grid.x_km, *limits_km, (side, 1, 1)))
         error = float(np.nanmax(np.abs(image.alpha.values[level, north] - expected)))
-    return time_s, peak_bytes, added_bytes, memory_need(method, residuals, grid, cases.UNIFORM).host_bytes, error
+    need = METHODS[method].memory_for(residuals, grid, cases.UNIFORM)
+    return time_s, peak_bytes, added_bytes, need.host_bytes, error
 
 
 def run(backends):

@@ -5,10 +5,10 @@ import pytest
 
 import gpu_coda as gc
 from gpu_coda.appraisal import resolution
-from gpu_coda.appraisal.resolution import Trials, assess
+from gpu_coda.appraisal.resolution import Appraisal
+from gpu_coda.appraisal.trials import Trials
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.regularised import least_squares
+from gpu_coda.solvers.regularised import least_squares_solver
 from gpu_coda.solvers.scattering import ScatteringProblem
 from gpu_coda.solvers.solver_settings import LeastSquaresSettings, ResolutionSettings
 from scripts import cases
@@ -43,16 +43,17 @@ def test_a_body_is_significant_and_the_far_corners_are_not_resolved():
     problem = problem_of(cases.as_measured(geometry, clean.reshape(500, 40), 0.1), grid)
     fixed, sampled = LeastSquaresSettings(damping=0.4, prior="smooth"), problem.hits() > 0
     settings = ResolutionSettings(null_draws=19, probes=0, bootstrap_draws=4)
-    results = assess(Trials(problem, lambda other: least_squares(other, fixed).model, settings, sampled), Checkpoint())
+    trials = Trials(problem, least_squares_solver(fixed), settings, sampled[None])
+    results = Appraisal(trials).assess(["alpha"])["alpha"]
     truth = body(grid.centres_km()).reshape(grid.shape)
-    assert results["image_p_value"] == 0.05
-    assert results["significant"].flat[truth.argmax()]
-    assert results["significant"][truth < 0.01].mean() < 0.05
-    assert results["split_half_correlation"] > results["split_half_null"][1].max()
-    assert results["resolved"][1:4, 4:8, 4:8].mean() > 0.5
-    assert results["resolved"][-3:].mean() < 0.1
-    assert results["spheroid_correlation"] > 0.5
-    assert 0 < np.median(results["bootstrap_spread"]) < 0.3
+    assert results.significance.image_p_value == 0.05
+    assert results.significance.significant.flat[truth.argmax()]
+    assert results.significance.significant[truth < 0.01].mean() < 0.05
+    assert results.halves.split_half_correlation > results.halves.split_half_null.max()
+    assert results.resolved[1:4, 4:8, 4:8].mean() > 0.5
+    assert results.resolved[-3:].mean() < 0.1
+    assert results.recoveries["spheroid"].correlation > 0.5
+    assert 0 < np.median(results.bootstrap_spread) < 0.3
 
 
 @pytest.mark.parametrize("exact", [True, False])
@@ -66,9 +67,9 @@ def test_the_resolution_diagonal_matches_the_matrix_formula(monkeypatch, exact):
         problem_of(residuals, grid),
         lambda other: (inverse @ other.data.ravel()).reshape(grid.shape),
         settings,
-        np.ones(grid.shape, bool),
+        np.ones((1, *grid.shape), bool),
     )
-    found = resolution.diagonal(trials, lambda kind, numbers: [trials((kind, number)) for number in numbers])
+    found = Appraisal(trials).diagonal(0).resolution_diagonal
     assert found.ravel() == pytest.approx(np.diag(inverse @ matrix), abs=1e-4 if exact else 0.12)
     assert found.sum() == pytest.approx(np.trace(inverse @ matrix), rel=0.03)
 

@@ -31,11 +31,11 @@ def windows_of(energy, noise=0.0):
 def test_known_values_are_recovered_from_monte_carlo(albedo, extinction_per_km):
     energy = envelopes(albedo, extinction_per_km)
     found = analyse(windows_of(energy))
-    assert (found["albedo"], found["inverse_extinction_per_km"]) == pytest.approx((albedo, extinction_per_km), rel=0.1)
+    assert (found.albedo, found.inverse_extinction_per_km) == pytest.approx((albedo, extinction_per_km), rel=0.1)
     noisy = analyse(windows_of(energy, 0.15))
-    assert noisy["albedo_low"] < albedo < noisy["albedo_high"] < noisy["albedo_low"] + 0.3
-    assert noisy["inverse_extinction_per_km_low"] < extinction_per_km < noisy["inverse_extinction_per_km_high"]
-    assert not noisy["mltwa_open_ended"]
+    assert noisy.albedo_low < albedo < noisy.albedo_high < noisy.albedo_low + 0.3
+    assert noisy.inverse_extinction_per_km_low < extinction_per_km < noisy.inverse_extinction_per_km_high
+    assert not noisy.mltwa_open_ended
 
 
 def test_a_study_measures_them_from_waveforms_and_feeds_them_to_its_kernels(tmp_path):

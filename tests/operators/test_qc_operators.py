@@ -8,7 +8,8 @@ import gpu_coda as gc
 from gpu_coda.appraisal.spectrum import spectrum
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import TOLERANCE, row_difference
-from gpu_coda.methods.row_problems import Paths, qc_problem
+from gpu_coda.methods.qc_method import qc_problem
+from gpu_coda.methods.row_method import Paths
 from gpu_coda.operators.ellipsoid_matrix import ellipsoid_matrix
 from gpu_coda.operators.kernel_matrix import kernel_job, kernel_matrix
 from gpu_coda.physics.coda_models import log_paasschens
@@ -121,7 +122,7 @@ def test_the_resolution_diagonal_is_that_of_the_matrix_formula():
     root = np.column_stack([Prior(np, grid, 4.0, "smooth", False).field(unit).ravel() for unit in units])
     inverse = root @ np.linalg.solve((dense @ root).T @ dense @ root + 0.05**2 * np.eye(grid.size), (dense @ root).T)
     found = spectrum(problem, settings)
-    assert found["resolution_diagonal"].ravel() == pytest.approx(np.diag(inverse @ dense), abs=1e-4)
-    assert found["singular_value"][1][:8] == pytest.approx(np.linalg.svd(dense @ root)[1][:8], rel=1e-3)
+    assert found.diagonal.resolution_diagonal.ravel() == pytest.approx(np.diag(inverse @ dense), abs=1e-4)
+    assert found.singular_value[:8] == pytest.approx(np.linalg.svd(dense @ root)[1][:8], rel=1e-3)
     small = problem.with_data(0.01 * problem.data)
     assert least_squares(small, settings).model.ravel() == pytest.approx(inverse @ small.data.ravel(), abs=5e-4)

@@ -10,8 +10,9 @@ import xarray as xr
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import example_residuals
-from gpu_coda.methods.table import SOLVERS
+from gpu_coda.methods.table import METHODS
 from gpu_coda.solvers.scattering import ScatteringProblem
+from gpu_coda.solvers.simultaneous import Iterate
 from gpu_coda.store.checkpoints import FileCheckpoint
 from tests.conftest import compiled_backends
 from tests.surveys import write_study
@@ -36,28 +37,29 @@ class Mortal(FileCheckpoint):
 @compiled_backends
 @pytest.mark.parametrize("method", ["sirt", "art", "least_squares"])
 def test_a_solver_killed_again_and_again_reaches_the_same_result(backend, method, tmp_path):
-    grid, solver = gc.Grid((-7, 7), (-5, 6), (-0.5, 9), (5, 4, 3)), SOLVERS[method]
+    grid = gc.Grid((-7, 7), (-5, 6), (-0.5, 9), (5, 4, 3))
+    solver = METHODS[method].solver({method: METHODS[method].settings()})
     problem = ScatteringProblem.of(
         example_residuals(2 if backend.name == "cuda" else 6, 20), grid, gc.Velocity.constant(3.0), backend
     )
-    expected, deaths = solver.solve(problem, solver.settings(), None), 0
+    expected, deaths = solver.solve(problem), 0
     while True:
         try:
-            found = solver.solve(problem, solver.settings(), Mortal(tmp_path / "state.npz", "key", backend, 0))
+            found = solver.solve(problem, Mortal(tmp_path / "state.npz", "key", backend, 0))
             break
         except Killed:
             deaths += 1
     assert deaths
     assert np.array_equal(found.model, expected.model)
-    assert found.settings == expected.settings
+    assert found.choices == expected.choices
 
 
 def test_a_checkpoint_of_other_inputs_or_a_damaged_one_is_ignored(tmp_path):
     path, backend = tmp_path / "state.npz", choose_backend("numpy")
     first = FileCheckpoint(path, "key", backend, 0)
-    first.part("all", count=3)
+    first.part("all", Iterate(None, [3.0]))
     first.offer()
-    assert FileCheckpoint(path, "key", backend, 0).state == {"all": {"count": 3}}
+    assert FileCheckpoint(path, "key", backend, 0).part("all", Iterate(None, [])) == Iterate(None, [3.0])
     assert FileCheckpoint(path, "other", backend, 0).state == {}
     path.write_bytes(path.read_bytes()[:100])
     assert FileCheckpoint(path, "key", backend, 0).state == {}

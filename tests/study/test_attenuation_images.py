@@ -9,7 +9,10 @@ import xarray as xr
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.earth.rays import trace_rays
-from gpu_coda.methods import row_problems as attenuation
+from gpu_coda.methods.direct_q import direct_problem
+from gpu_coda.methods.peak_delay import peak_delay_problem
+from gpu_coda.methods.row_method import Paths
+from gpu_coda.solvers.averaging import average
 from gpu_coda.solvers.regularised import least_squares
 from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 from gpu_coda.study import measuring, stages, synthesis
@@ -26,7 +29,7 @@ def crossing_rays():
     along_km = sources_km + np.linspace(0, 1, 400)[:, None, None] * (stations_km - sources_km)
     in_body = (np.abs(along_km - [2.5, -2.5, 2.5]) < 2.5).all(axis=-1).mean(axis=0)
     truth = (np.abs(GRID.centres_km() - [2.5, -2.5, 2.5]) < 2.5).all(axis=-1).reshape(GRID.shape)
-    paths = attenuation.Paths(GRID, sources_km, stations_km, np.arange(1500) // 5)
+    paths = Paths(GRID, sources_km, stations_km, np.arange(1500) // 5)
     return (
         paths,
         trace_rays(MEDIUM, sources_km, stations_km),
@@ -39,15 +42,12 @@ def crossing_rays():
 def test_direct_q_recovers_the_mean_the_spreading_and_a_body():
     paths, rays_km, distances_km, in_body, truth = crossing_rays()
     log_ratios = 7 - 1.8 * np.log(distances_km) - 2 * np.pi * 6 * distances_km / 3 * (0.005 + 0.015 * in_body)
-    problem, facts = attenuation.direct_problem(
+    problem, facts = direct_problem(
         paths, rays_km, MEDIUM, log_ratios + np.random.default_rng(1).normal(0, 0.03, 1500), 6.0, None
     )
-    assert problem.quantity.offset == pytest.approx(0.005 + 0.015 * in_body.mean(), rel=0.15)
-    assert facts["spreading"] == pytest.approx(1.8, rel=0.15)
-    image = (
-        problem.quantity.offset
-        + problem.quantity.scale * least_squares(problem, LeastSquaresSettings(prior="smooth")).model
-    )
+    assert problem.scalings[0].reference == pytest.approx(0.005 + 0.015 * in_body.mean(), rel=0.15)
+    assert facts.spreading == pytest.approx(1.8, rel=0.15)
+    image = problem.scalings[0].values_of(least_squares(problem, LeastSquaresSettings(prior="smooth")).model)
     assert image[truth].mean() - np.median(image[~truth]) == pytest.approx(0.015, rel=0.15)
 
 
@@ -56,11 +56,9 @@ def test_peak_delay_finds_its_trend_despite_outliers_and_images_a_body(averaged,
     paths, rays_km, distances_km, in_body, truth = crossing_rays()
     delays_s = 0.2 * (distances_km / 3) ** 1.3 * 10 ** (0.5 * in_body + np.random.default_rng(1).normal(0, 0.02, 1500))
     delays_s[::40] *= 4
-    problem, facts = attenuation.peak_delay_problem(paths, rays_km, distances_km / 3, delays_s, averaged)
-    assert facts["trend_slope"] == pytest.approx(1.3, abs=0.07)
-    model = (
-        attenuation.average(problem) if averaged else least_squares(problem, LeastSquaresSettings(prior="smooth"))
-    ).model
+    problem, facts = peak_delay_problem(paths, rays_km, distances_km / 3, delays_s, averaged)
+    assert facts.trend_slope == pytest.approx(1.3, abs=0.07)
+    model = (average(problem) if averaged else least_squares(problem, LeastSquaresSettings(prior="smooth"))).model
     assert least < model[truth].mean() - np.median(model[~truth]) < 0.55
 
 

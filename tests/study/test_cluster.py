@@ -17,7 +17,7 @@ from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import example_media, example_residuals
 from gpu_coda.backends.split import SplitBackend
 from gpu_coda.common.cluster import Cluster, open_cluster
-from gpu_coda.methods.table import SOLVERS
+from gpu_coda.methods.table import METHODS
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.scattering import ScatteringProblem
 from gpu_coda.solvers.split_fit import SplitProblem
@@ -43,11 +43,11 @@ def client():
 
 def both(client, method, checkpoint=None, **settings):
     client.wait_for_workers(2)
-    solver = SOLVERS[method]
-    chosen = solver.settings and solver.settings(**settings)
+    kind = METHODS[method].settings
+    solver = METHODS[method].solver({method: kind and kind(**settings)})
     serial = ScatteringProblem.of(RESIDUALS, GRID, LAYERED, choose_backend("numba"))
     shared = SplitProblem.of(RESIDUALS, GRID, LAYERED, SplitBackend(Cluster(client), "numba"))
-    return solver.solve(shared, chosen, checkpoint).model, solver.solve(serial, chosen, None).model
+    return solver.solve(shared, checkpoint).model, solver(serial)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,66 @@
+"""All that the tests of an image ask of its problem. `solvers.problem.Problem` is one such."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from gpu_coda.common.arrays import Array
+from gpu_coda.earth.grid import Grid
+from gpu_coda.solvers.scaling import Scaling
+
+
+class LinearProblem(Protocol):
+    """Data that are linear in a model, or nearly so.
+
+    Arrays are on the host. A model is zero in the reference medium. It is over (depth, y, x) for one
+    quantity, and over (quantities, depth, y, x) for several.
+    """
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def scalings(self) -> tuple[Scaling, ...]:
+        """One for each quantity."""
+
+    @property
+    def events(self) -> Array:
+        """A label for each record."""
+
+    @property
+    def feature_km(self) -> float:
+        """About the smallest feature that the network can tell apart."""
+
+    @property
+    def data(self) -> Array: ...
+
+    def with_data(self, data: Array) -> Self: ...
+
+    def select(self, records: Array) -> Self:
+        """The problem of some records, which may repeat."""
+
+    def scrambled(self, random: np.random.Generator) -> Array:
+        """Data with the same noise and no structure."""
+
+    def synthetic(self, model: Array, noise: Array | None = None) -> Array:
+        """The data of a model. `noise` is from `scrambled`, or is the data themselves."""
+
+    def sensitivity(self) -> Array:
+        """Shaped as a model, and not negative: how much all the data together sense each block."""
+
+    def first_step(self) -> Array:
+        """Shaped as a model: the data sent back through the operator, with no setting chosen to suit them."""
+
+    def observed_and_predicted(self, model: Array) -> tuple[Array, Array]:
+        """Two vectors to compare, without the nuisance terms. Both are zero for the reference medium's data."""
+
+
+class Linearised(NamedTuple):
+    """A problem, and the way in which its image was made."""
+
+    problem: LinearProblem
+    solve: Callable[[Any], Array]
+    """From such a problem to its model, with every setting fixed."""
+    tuned: bool = False
+    """Some of those settings were chosen to suit the real data."""

@@ -1,0 +1,86 @@
+"""A study's measurements in memory, as measurements.h5 holds them."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_coda.common.arrays import Array
+from gpu_coda.measure.coda import CODA
+from gpu_coda.measure.measure_settings import band_label
+from gpu_coda.measure.measurement import OK, measurements_in, status_column
+
+
+@dataclass(frozen=True)
+class Band:
+    band_hz: tuple[float, float]
+    step_s: float
+    smooth_s: float
+    columns: dict[str, Array]
+    """A value for each record, named as in records.csv."""
+    counts: Array
+    packed: Array
+    """Each record's `counts` residuals, end to end."""
+
+    @property
+    def label(self) -> str:
+        return band_label(*self.band_hz)
+
+    @property
+    def centre_hz(self) -> float:
+        return sum(self.band_hz) / 2
+
+    @property
+    def statuses(self) -> dict[str, Array]:
+        """Of every record, for each measurement that was made."""
+        return {name: self.columns[status_column(name)] for name in measurements_in(self.columns)}
+
+    def usable(self, measurement: str = CODA.name) -> Array:
+        """The numbers of the records that have a measurement."""
+        return np.flatnonzero(self.columns[status_column(measurement)] == OK)
+
+    def quality(self, measurement: str) -> Array:
+        """To rank records: a coda by its length, then like the others by its strength over the noise."""
+        signal_to_noise = self.columns.get(f"{measurement}_signal_to_noise", np.zeros(len(self.counts)))
+        strength = np.arctan(np.nan_to_num(signal_to_noise)) / 2
+        return strength + self.counts if measurement == CODA.name else strength
+
+    def residuals(self) -> Array:
+        """(usable records, windows), padded with NaN."""
+        usable = self.columns[status_column(CODA.name)] == OK
+        counts = self.counts[usable]
+        values = np.full((len(counts), counts.max(initial=0)), np.nan)
+        values[np.arange(values.shape[1]) < counts[:, None]] = self.packed[np.repeat(usable, self.counts)]
+        return values
+
+
+@dataclass(frozen=True)
+class Measurements:
+    attributes: dict[str, Any]
+    records: dict[str, Array]
+    """Columns that do not depend on the band; see docs/formats.md."""
+    bands: list[Band]
+    example: dict[str, Array]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Of the study, when it was measured."""
+        return json.loads(self.attributes["settings"])
+
+    @property
+    def local(self) -> bool:
+        return self.attributes["coordinates"] == "local"
+
+    @property
+    def made(self) -> list[str]:
+        """The names of the measurements."""
+        return list(self.bands[0].statuses)
+
+    def used(self) -> Array:
+        """The records with any measurement."""
+        usable = np.zeros(len(self.records["file"]), bool)
+        for band in self.bands:
+            for statuses in band.statuses.values():
+                usable |= statuses == OK
+        return np.flatnonzero(usable)

@@ -1,0 +1,22 @@
+"""The algebraic reconstruction technique, on coda residuals, as published."""
+
+from gpu_coda.measure.measurement import Tables
+from gpu_coda.methods.budget import Workload
+from gpu_coda.methods.shell_method import ShellMethod
+from gpu_coda.solvers.kaczmarz import art
+from gpu_coda.solvers.solution import Solver
+from gpu_coda.solvers.solver_settings import ArtSettings
+
+
+class Art(ShellMethod):
+    name = "art"
+    title = "ART"
+    settings = ArtSettings
+    block_bytes = 130
+    datum_bytes = 110
+
+    def solver(self, tables: Tables) -> Solver:
+        return Solver(art, tables[self.name])
+
+    def passes(self, workload: Workload) -> float:
+        return 400  # its rows are applied one by one, on the CPU

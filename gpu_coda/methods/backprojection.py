@@ -1,0 +1,24 @@
+"""Backprojection: each block gets the weighted mean of the residuals that it scatters into."""
+
+from gpu_coda.measure.measurement import Tables
+from gpu_coda.methods.budget import Workload
+from gpu_coda.methods.shell_method import ShellMethod
+from gpu_coda.solvers.scattering import backproject
+from gpu_coda.solvers.solution import Solver
+
+
+class Backprojection(ShellMethod):
+    name = "backprojection"
+    title = "Backprojection"
+    note = "Backprojection shows where anomalies are, but a small share of their size."
+    by_default = True
+    in_new_study = True
+    block_bytes = 60
+    datum_bytes = 50
+    device_share = 0.0  # slabs and records are streamed
+
+    def solver(self, tables: Tables) -> Solver:
+        return Solver(backproject)
+
+    def passes(self, workload: Workload) -> float:
+        return 0.5

@@ -1,0 +1,63 @@
+"""What a method draws its check figures on. The report supplies it, so that methods need no Matplotlib."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+
+from gpu_coda.common.arrays import Array
+from gpu_coda.measure.measured import Measurements
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+Figure: TypeAlias = Any
+"""Matplotlib's."""
+
+LINE = "#1d3557"
+ACCENT = "#c1440e"
+DOTS: dict[str, Any] = {"marker": ".", "linestyle": "", "markersize": 3, "alpha": 0.6}
+AXIS_NAMES = ("East", "North", "Depth")
+
+
+class Check(NamedTuple):
+    name: str
+    """Of its file in figures/, without the suffix."""
+    caption: str
+    draw: Callable[[], Figure]
+
+
+class Canvas(Protocol):
+    """One method's stored results, and blank figures in the report's style."""
+
+    @property
+    def measurements(self) -> Measurements: ...
+
+    @property
+    def bands(self) -> Mapping[str, "Dataset"]:
+        """The image of each band that has one, by its label."""
+
+    @property
+    def limits_km(self) -> Array:
+        """(3, 2): of the grid, east, north and down."""
+
+    @property
+    def stations_km(self) -> Array: ...
+
+    def figure(self, width_inches: float, height_inches: float, title: str) -> Figure: ...
+
+    def panels(self, count: int, title: str) -> tuple[Figure, Any]:
+        """A figure and its row of axes."""
+
+    def slices(self, values: Array, label: str, title: str, focus: Array | None = None) -> Figure:
+        """Depth slices and sections of a map, in rising colours, through the peak of `focus` or of the map."""
+
+
+def label_projections(figure: Figure, unit: str) -> Iterator[tuple[Any, int, int]]:
+    """Axes for a map and two sections at true aspect, each with the numbers of its directions across and up."""
+    for axes, (across, up) in zip(figure.subplots(1, 3), [(0, 1), (0, 2), (1, 2)], strict=True):
+        axes.set(xlabel=f"{AXIS_NAMES[across]} ({unit})", ylabel=f"{AXIS_NAMES[up]} ({unit})", aspect="equal")
+        yield axes, across, up
+
+
+def length_unit(extent_km: float) -> tuple[str, float]:
+    """The unit for a survey of this size, and how many make a km."""
+    return ("m", 1000.0) if extent_km < 1 else ("km", 1.0)

@@ -1,0 +1,115 @@
+"""What a method declares. The study, the store, the report and the sweep know a method by this alone."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+
+from gpu_coda.appraisal.linear_problem import Linearised
+from gpu_coda.common.settings import Section
+from gpu_coda.common.variables import find_record
+from gpu_coda.measure.measured import Band
+from gpu_coda.measure.measurement import Measurement, Tables
+from gpu_coda.methods.budget import Need, Workload
+from gpu_coda.methods.canvas import Canvas, Check
+from gpu_coda.methods.image import Result
+from gpu_coda.methods.inputs import Inputs
+from gpu_coda.methods.quantity import Quantity
+from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.solution import Prediction
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+Posed = TypeVar("Posed")
+
+
+class CsvTable(NamedTuple):
+    columns: Sequence[str]
+    rows: Iterable[Sequence[Any]]
+
+
+class ImageKind:
+    """Whatever has a file in images/ and a section in the report."""
+
+    name: str
+    title: str
+    quantities: tuple[Quantity, ...]
+    note = ""
+    """A sentence on how to read it, under the report's findings."""
+    viewer_rank = 0
+    """The viewer opens on the image with the highest."""
+
+    def facts(self, image: "Dataset") -> Mapping[str, str]:
+        """One band's row of a small table in the report: each cell's text by its heading."""
+        return {}
+
+    def checks(self, canvas: Canvas) -> Iterable[Check]:
+        """Figures of its own. The report draws any `Convergence` and `Spectrum` without being asked."""
+        return ()
+
+
+class DerivedImage(ImageKind, ABC):
+    """An image that is worked out from those of methods. A study gets it without naming it."""
+
+    @abstractmethod
+    def derive(self, images: Mapping[str, "Dataset"]) -> "Dataset | None":
+        """From the study's images by method. None if they do not allow it."""
+
+
+class Method(ImageKind, ABC, Generic[Posed]):
+    """A way from measurements to an image, band by band. It holds no state, and is sent to workers.
+
+    `Posed` is whatever its `pose` hands to its `solve`.
+    """
+
+    measurements: tuple[Measurement, ...]
+    """All that it may need. The first is the one that it images."""
+    settings: type[Section] | None = None
+    """Of the study's table that has the method's name. Every key has a default."""
+    by_default = False
+    """A study that names no methods runs it."""
+    in_new_study = False
+    """`init` writes it among the methods."""
+
+    def needs(self, tables: Tables) -> tuple[Measurement, ...]:
+        """Those of its measurements that these settings call for."""
+        return self.measurements
+
+    def image_tables(self, tables: Tables) -> tuple[str, ...]:
+        """The tables that shape its image, besides [velocity], [grid] and those of the measurements."""
+        return (self.name,) if self.settings else ()
+
+    @abstractmethod
+    def memory(self, workload: Workload) -> Need:
+        """At its peak. `check` prints it, and a run that cannot fit is refused before it starts."""
+
+    @abstractmethod
+    def seconds(self, workload: Workload) -> float:
+        """Roughly, for one band. Only `check` asks."""
+
+    @abstractmethod
+    def pose(self, inputs: Inputs, band: Band) -> Posed | None:
+        """One band's problem, or None if it has too few data. Each stage, and each worker, poses it anew."""
+
+    @abstractmethod
+    def solve(self, posed: Posed, inputs: Inputs, checkpoint: Checkpoint) -> Result:
+        """One band's image, made on `inputs.backend`."""
+
+    @abstractmethod
+    def linearise(self, posed: Posed, inputs: Inputs, image: "Dataset") -> Linearised:
+        """The problem and the solver that `resolution` and `sweep` test, given the band's stored image."""
+
+    def broken_assumptions(self, posed: Posed, inputs: Inputs, result: Result) -> Iterable[str]:
+        """A sentence for each assumption that the data break, for the console and the report."""
+        return ()
+
+    def summary(self, image: "Dataset") -> str:
+        """A clause for the console about one band's image, without a full stop."""
+        prediction = find_record(Prediction, image)
+        if prediction is None:
+            return ""
+        return f"it predicts {prediction.held_out_variance_reduction:.1%} of the variance of held-out events"
+
+    def csv_tables(self, bands: Mapping[str, "Dataset"]) -> Mapping[str, CsvTable]:
+        """Tables to write as images/METHOD_KEY.csv, from the image of each band by its label."""
+        return {}

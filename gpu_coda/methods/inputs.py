@@ -1,0 +1,63 @@
+"""What a method is given."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import Any, TypeVar
+
+from gpu_coda.backends.protocol import Backend
+from gpu_coda.common.arrays import Array
+from gpu_coda.earth.grid import Grid
+from gpu_coda.earth.velocity import Velocity
+from gpu_coda.measure.measured import Band, Measurements
+from gpu_coda.measure.measurement import Tables
+from gpu_coda.measure.residuals import Residuals
+
+Kept = TypeVar("Kept")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs:
+    """A study's measurements, placed on its grid and in its velocity model."""
+
+    tables: Tables
+    measured_tables: Tables
+    """As they were when the waveforms were measured; the study may since have changed."""
+    measurements: Measurements
+    grid: Grid
+    velocity: Velocity
+    sources_km: Array
+    stations_km: Array
+    """(records, 3), and NaN for the records that are not used."""
+    backend: Backend
+    """On a cluster it is a SplitBackend."""
+    _kept: dict[Hashable, Any] = field(init=False, default_factory=dict)
+
+    def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """`make()`, worked out once for all the methods and stages that ask for this key."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def for_workers(self) -> Callable[[Backend], "Inputs"]:
+        """A function that can be sent to a worker, and gives these inputs on the worker's own backend."""
+        portable = [entry.name for entry in fields(self) if entry.init and entry.name != "backend"]
+        return partial(_on_backend, {name: getattr(self, name) for name in portable})
+
+    def residuals(self, band: Band) -> Residuals:
+        """Of the records whose coda is usable."""
+        usable = band.usable()
+        return Residuals(
+            self.sources_km[usable],
+            self.stations_km[usable],
+            band.columns["coda_start_s"][usable],
+            band.step_s,
+            band.residuals(),
+            smooth_s=band.smooth_s,
+            trend=self.measured_tables["coda"].trend,
+            events=self.measurements.records["event"][usable],
+        )
+
+
+def _on_backend(others: dict[str, Any], backend: Backend) -> Inputs:
+    return Inputs(backend=backend, **others)

@@ -1,0 +1,57 @@
+"""Methods that are a linear `Problem` and one of the shared solvers."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+from gpu_coda.appraisal.linear_problem import Linearised
+from gpu_coda.common.variables import find_record
+from gpu_coda.measure.measured import Band
+from gpu_coda.measure.measurement import Tables
+from gpu_coda.methods.contract import Method
+from gpu_coda.methods.image import Estimate, Result
+from gpu_coda.methods.inputs import Inputs
+from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.problem import Problem
+from gpu_coda.solvers.solution import DampingSearch, Prediction, Solution, Solver
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+Facts = TypeVar("Facts")
+
+
+@dataclass(frozen=True)
+class PosedProblem(Generic[Facts]):
+    problem: Problem
+    band: Band
+    facts: Facts
+    """A record of what was found while posing it, which is stored with the image."""
+
+
+class LinearMethod(Method[PosedProblem[Facts]]):
+    """It has one quantity."""
+
+    @abstractmethod
+    def solver(self, tables: Tables) -> Solver: ...
+
+    def solve(self, posed: PosedProblem[Facts], inputs: Inputs, checkpoint: Checkpoint) -> Result:
+        solver = self.solver(inputs.tables)
+        solution = solver.solve(posed.problem, checkpoint)
+        appraisal = self.appraise(posed.problem, solver.fixed(solution.choices))
+        return result_of(posed.problem, solution, posed.facts, appraisal)
+
+    def appraise(self, problem: Problem, solver: Solver) -> Any:
+        """A record of tests so cheap that every image gets them, or None."""
+        return None
+
+    def linearise(self, posed: PosedProblem[Facts], inputs: Inputs, image: "Dataset") -> Linearised:
+        tuned = any(find_record(kind, image) for kind in (Prediction, DampingSearch))
+        return Linearised(posed.problem, self.solver(inputs.tables).as_for(image), tuned)
+
+
+def result_of(problem: Problem, solution: Solution, *records: Any) -> Result:
+    """A solution with its hits, and any further records to store."""
+    hits = problem.hits() if solution.hits is None else solution.hits
+    estimate = Estimate(solution.model, problem.scalings[0])
+    return Result([estimate], hits, [solution.convergence, solution.choices, *records])

@@ -1,0 +1,25 @@
+"""What an image is of."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quantity:
+    name: str
+    """Of its variable in the image file."""
+    long_name: str
+    label: str
+    """For a colour bar, with the units."""
+    units: str = "1"
+    """As CF writes them, such as "km-1"."""
+    title: str = ""
+    """A word that tells it from its method's other quantities."""
+    logarithmic: bool = False
+    """Its colours, and its anomalies, go by the ratio to the reference and not by the difference."""
+    positive: bool = False
+    """It cannot be negative, so its colour bar stops at 0."""
+    body_attribute: Literal["alpha", "absorption"] | None = None
+    """What it shows of the bodies of a synthetic study."""
+    categories: tuple[str, ...] = ()
+    """If its values are the categories 1, 2 and so on: their names."""

@@ -1,0 +1,84 @@
+"""What the methods share that image coda residuals through the shells of single scattering."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpu_coda.backends.split import SplitBackend
+from gpu_coda.earth.grid import Grid
+from gpu_coda.earth.slowness import whole_tiles
+from gpu_coda.earth.velocity import Velocity
+from gpu_coda.measure.coda import CODA
+from gpu_coda.measure.measured import Band
+from gpu_coda.measure.residuals import Residuals
+from gpu_coda.methods.assumptions import absurd_contrast, multiple_scattering
+from gpu_coda.methods.budget import Need, Workload
+from gpu_coda.methods.image import Result
+from gpu_coda.methods.inputs import Inputs
+from gpu_coda.methods.linear_method import LinearMethod, PosedProblem
+from gpu_coda.methods.quantity import Quantity
+from gpu_coda.solvers.problem import fold_count
+from gpu_coda.solvers.scattering import ScatteringProblem
+from gpu_coda.solvers.split_fit import SplitProblem
+
+ALPHA = Quantity(
+    name="alpha",
+    long_name="scattering coefficient over its mean",
+    label="α, scattering over its mean",
+    positive=True,
+    body_attribute="alpha",
+)
+
+_COMMON_CURVE_BYTES = 330  # more for each datum
+
+
+class ShellMethod(LinearMethod[None]):
+    quantities = (ALPHA,)
+    measurements = (CODA,)
+
+    # Peak bytes; scripts/benchmark checks them against real runs.
+    block_bytes: int
+    datum_bytes: int
+    fold_block_bytes = 0
+    """More for each block and each fold after the first."""
+    device_share = 0.7
+    """Of those bytes, what must stay on a GPU."""
+
+    @abstractmethod
+    def passes(self, workload: Workload) -> float:
+        """Pairs of products that it needs on field data, with default settings."""
+
+    def seconds(self, workload: Workload) -> float:
+        return self.passes(workload) * workload.pass_s
+
+    def memory(self, workload: Workload) -> Need:
+        return self.memory_for(workload.residuals(), workload.grid, workload.velocity)
+
+    def memory_for(self, residuals: Residuals, grid: Grid, velocity: Velocity) -> Need:
+        """As `memory`, where there is no study."""
+        folds = fold_count(int(residuals.events.max()) + 1)
+        block_bytes = self.block_bytes + self.fold_block_bytes * (folds - 1)
+        datum_bytes = self.datum_bytes + (_COMMON_CURVE_BYTES if residuals.trend == "common" else 0)
+        blocks = math.prod(whole_tiles(count) for count in grid.blocks)
+        solver_bytes = block_bytes * blocks + datum_bytes * residuals.values.size
+        sites_km = np.concatenate([residuals.sources_km, residuals.stations_km])
+        table_bytes = velocity.s_wave.table_bytes(sites_km, grid, residuals.step_s)
+        return Need(solver_bytes + table_bytes, int(self.device_share * solver_bytes) + table_bytes)
+
+    def pose(self, inputs: Inputs, band: Band) -> PosedProblem[None] | None:
+        if not len(band.usable()):
+            return None
+        problem = inputs.kept(("shells", band.label), lambda: _problem(inputs, band))
+        return PosedProblem(problem, band, None)
+
+    def broken_assumptions(self, posed: PosedProblem[None], inputs: Inputs, result: Result) -> Iterator[str]:
+        yield from multiple_scattering(posed.band, CODA.name, "coda_qc_inv")
+        yield from absurd_contrast(result.estimates[0].model)
+
+
+def _problem(inputs: Inputs, band: Band) -> ScatteringProblem:
+    kind = SplitProblem if isinstance(inputs.backend, SplitBackend) else ScatteringProblem
+    normalisation = inputs.tables["grid"].normalisation
+    return kind.of(inputs.residuals(band), inputs.grid, inputs.velocity, inputs.backend, normalisation)

@@ -1,0 +1,24 @@
+"""The simultaneous iterative reconstruction technique, on coda residuals."""
+
+from gpu_coda.measure.measurement import Tables
+from gpu_coda.methods.budget import Workload
+from gpu_coda.methods.shell_method import ShellMethod
+from gpu_coda.solvers.simultaneous import Passes, sirt
+from gpu_coda.solvers.solution import Solver
+from gpu_coda.solvers.solver_settings import SirtSettings
+
+
+class Sirt(ShellMethod):
+    name = "sirt"
+    title = "SIRT"
+    settings = SirtSettings
+    by_default = True
+    in_new_study = True
+    block_bytes = 90
+    datum_bytes = 130
+
+    def solver(self, tables: Tables) -> Solver:
+        return Solver(sirt, tables[self.name], Passes)
+
+    def passes(self, workload: Workload) -> float:
+        return 12 + 25 * workload.folds

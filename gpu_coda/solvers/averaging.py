@@ -1,0 +1,15 @@
+"""Regionalisation: each block gets the mean of the data of its rays, weighted by their lengths in it."""
+
+import numpy as np
+
+from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.problem import Problem
+from gpu_coda.solvers.solution import Solution
+
+
+def average(problem: Problem, settings: None = None, checkpoint: Checkpoint | None = None) -> Solution:
+    """Aᵀ (w d) / Aᵀ w, and zero where no ray passes."""
+    weights = np.ones(problem.data.shape) if problem.weights is None else problem.weights
+    sums = problem.send_back(weights * problem.data)
+    totals = problem.send_back(weights)
+    return Solution(np.divide(sums, totals, out=np.zeros_like(sums), where=totals > 0))
