@@ -1,9 +1,10 @@
-"""What a backend supplies: a few sums over (block, record) pairs, and an array namespace."""
+"""What a backend supplies: a few sums over (block, record) pairs, the transport of particles, and arrays."""
 
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 from gpu_coda.backends.geometry import Geometry
 from gpu_coda.backends.kernel_rows import KernelRows
+from gpu_coda.backends.transport_job import Tallies, TransportJob
 from gpu_coda.common.arrays import Array, DeviceArray
 
 Entries: TypeAlias = Literal["counts", "weights", "squares", "volumes"]
@@ -56,3 +57,6 @@ class Backend(Protocol):
 
     def kernel_rows(self, job: KernelRows) -> DeviceArray:
         """(records, blocks) float32."""
+
+    def transport(self, job: TransportJob, derivatives: bool) -> Tallies:
+        """The same for any number of threads, and for any grouping of the job's sites."""

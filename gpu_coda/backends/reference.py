@@ -10,6 +10,8 @@ import psutil
 from gpu_coda.backends.geometry import GRAZING_SHARE, NARROWEST_WINDOWS, Geometry, interpolation_tables
 from gpu_coda.backends.kernel_rows import KernelRows, reference_rows
 from gpu_coda.backends.protocol import Backprojection, Entries, Shells
+from gpu_coda.backends.tallies import reference_tallies
+from gpu_coda.backends.transport_job import Tallies, TransportJob
 from gpu_coda.common.arrays import Array
 from gpu_coda.physics.spheroid import backprojection_weight
 
@@ -51,6 +53,9 @@ class NumpyBackend:
 
     def kernel_rows(self, job: KernelRows) -> Array:
         return reference_rows(job)
+
+    def transport(self, job: TransportJob, derivatives: bool) -> Tallies:
+        return reference_tallies(job, derivatives)
 
 
 @dataclass(frozen=True)

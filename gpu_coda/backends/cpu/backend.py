@@ -18,6 +18,7 @@ from gpu_coda.backends.geometry import Geometry, interpolation_tables
 from gpu_coda.backends.kernel_rows import KernelRows
 from gpu_coda.backends.protocol import ENTRIES, Backprojection, Entries, Shells
 from gpu_coda.backends.reference import NumpyBackend
+from gpu_coda.backends.transport_job import Tallies, TransportJob
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.threads import in_parallel, thread_count
 
@@ -45,6 +46,11 @@ class NumbaBackend(NumpyBackend):
         rows = np.empty((len(job.ends), math.prod(job.blocks)), np.float32)
         list(in_parallel(lambda record: fill_row(job, record, rows[record]), range(len(rows))))
         return rows
+
+    def transport(self, job: TransportJob, derivatives: bool) -> Tallies:
+        from gpu_coda.backends.cpu.tallies import threaded_tallies
+
+        return threaded_tallies(job, derivatives)
 
 
 @dataclass(frozen=True)

@@ -124,6 +124,11 @@ _define([operator.sub], lambda builder, left, right: builder.fsub(left, right, f
 _define([operator.mul], lambda builder, left, right: builder.fmul(left, right, flags=_FUSE))
 _define([operator.gt], lambda builder, left, right: builder.fcmp_ordered(">", left, right), mask=True)
 _define([operator.eq], lambda builder, left, right: builder.fcmp_ordered("==", left, right), mask=True)
+_define([operator.truediv], lambda builder, left, right: builder.fdiv(left, right))
+_define([operator.lt], lambda builder, left, right: builder.fcmp_ordered("<", left, right), mask=True)
+_define([operator.ne], lambda builder, left, right: builder.fcmp_ordered("!=", left, right), mask=True)
+_define([operator.and_], lambda builder, left, right: builder.and_(left, right), mask=True)
+_define([operator.or_], lambda builder, left, right: builder.or_(left, right), mask=True)
 _define([minimum], _least)
 _define([maximum], _most)
 
@@ -193,12 +198,15 @@ def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
     return LanesType(_widest(mask, chosen, other))(mask, chosen, other), select
 
 
-@intrinsic
-def fill_tile(typing: Any, value: Any) -> Any:
+def _filler(lanes: LanesType) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _repeat(builder, context.cast(builder, arguments[0], value, types.float32), TILE_LANES)
+        return _repeat(builder, context.cast(builder, arguments[0], signature.args[0], types.float32), lanes.count)
 
-    return _TILE(value), lower
+    return intrinsic(lambda typing, value: (lanes(value), lower))
+
+
+fill_plane = _filler(_PLANE)
+fill_tile = _filler(_TILE)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -1,0 +1,149 @@
+"""What particles need of SIMD lanes beyond arithmetic: random numbers, logarithms, table look-ups and masks."""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
+
+from gpu_coda.backends.cpu.lanes import PLANE_LANES, Lanes, LanesType, floor, polynomial
+from gpu_coda.backends.draws import INCREMENT, MIXES, MULTIPLIER
+
+inlined = njit(nogil=True, error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+_PLANE = LanesType(PLANE_LANES)
+_INT = ir.IntType(32)
+_INTS = ir.VectorType(_INT, PLANE_LANES)
+_FLOATS = ir.VectorType(ir.FloatType(), PLANE_LANES)
+
+
+def _series(terms: list[float]) -> tuple[np.float32, ...]:
+    return tuple(np.array(terms[::-1], np.float32))
+
+
+_ARCTANH = _series([2 / (2 * power + 1) for power in range(4)])
+_POWER_OF_TWO = _series([math.log(2) ** power / math.factorial(power) for power in range(7)])
+_SINE = _series([(-1) ** power * math.pi ** (2 * power + 1) / math.factorial(2 * power + 1) for power in range(6)])
+_COSINE = _series([(-1) ** power * math.pi ** (2 * power) / math.factorial(2 * power) for power in range(6)])
+_LOG_TWO = math.log(2)
+_ROOT_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    return builder.shuffle_vector(builder.insert_element(_INTS(None), value, _INT(0)), _INTS(None), _INTS(0))
+
+
+@intrinsic
+def uniforms(typing: Any, first_particle: Any, collisions: Any, first_key: Any, second_key: Any) -> Any:
+    """Three for each of a run of particles, as in backends.draws."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        particles = builder.add(_spread(builder, arguments[0]), _INTS(list(range(PLANE_LANES))))
+        keys = [_spread(builder, key) for key in arguments[2:]]
+        words = [particles, builder.fptosi(arguments[1], _INTS), *keys]
+
+        def mix() -> None:
+            for target, first, second in MIXES:
+                words[target] = builder.add(words[target], builder.mul(words[first], words[second]))
+
+        words[:] = [builder.add(builder.mul(word, _INTS(MULTIPLIER)), _INTS(INCREMENT)) for word in words]
+        mix()
+        words[:] = [builder.xor(word, builder.lshr(word, _INTS(16))) for word in words]
+        mix()
+        draws = []
+        for word in words[:3]:
+            whole = builder.sitofp(builder.lshr(word, _INTS(9)), _FLOATS)
+            scaled = builder.fmul(whole, _FLOATS(2.0**-23), flags=("contract",))
+            draws.append(builder.fadd(scaled, _FLOATS(2.0**-24), flags=("contract",)))
+        return context.make_tuple(builder, signature.return_type, draws)
+
+    return types.UniTuple(_PLANE, 3)(types.int32, _PLANE, types.int32, types.int32), lower
+
+
+@intrinsic
+def gather_pair(typing: Any, table: Any, rows: Any, stride: Any, offset: Any) -> Any:
+    """table.flat[row × stride + offset] and the entry after it. One load for each lane fetches both."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = builder.gep(context.make_array(table)(context, builder, arguments[0]).data, [arguments[3]])
+        indices = builder.mul(builder.fptosi(arguments[1], _INTS), _spread(builder, arguments[2]))
+        pair = ir.IntType(64)
+        pairs = ir.VectorType(pair, PLANE_LANES)(None)
+        for lane in range(PLANE_LANES):
+            index = builder.zext(builder.extract_element(indices, _INT(lane)), pair)
+            address = builder.bitcast(builder.gep(start, [index]), pair.as_pointer())
+            pairs = builder.insert_element(pairs, builder.load(address, align=4), _INT(lane))
+        both = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * PLANE_LANES))
+        orders = [_INTS(list(range(first, 2 * PLANE_LANES, 2))) for first in range(2)]
+        parts = [builder.shuffle_vector(both, both, order) for order in orders]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(_PLANE, 2)(table, _PLANE, types.int32, types.int64), lower
+
+
+@intrinsic
+def mask_bits(typing: Any, mask: Any) -> Any:
+    """A bit for each lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], ir.IntType(mask.count))
+        return builder.zext(bits, ir.IntType(64)) if mask.count < 64 else bits
+
+    return types.int64(mask), lower
+
+
+@inlined
+def pop_lane(bits: int) -> tuple[int, int]:
+    """The first lane of `mask_bits`, and the bits that are left."""
+    return trailing_zeros(bits), bits & (bits - 1)
+
+
+@intrinsic
+def _mantissa_and_exponent(typing: Any, values: Any) -> Any:
+    """With the mantissa between √½ and √2."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], _INTS)
+        exponent = builder.ashr(builder.sub(bits, _INTS(_ROOT_HALF_BITS)), _INTS(23))
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _INTS(23))), _FLOATS)
+        return context.make_tuple(builder, signature.return_type, [mantissa, builder.sitofp(exponent, _FLOATS)])
+
+    return types.UniTuple(_PLANE, 2)(_PLANE), lower
+
+
+@intrinsic
+def _two_to_the(typing: Any, whole: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        biased = builder.add(builder.fptosi(arguments[0], _INTS), _INTS(127))
+        return builder.bitcast(builder.shl(biased, _INTS(23)), _FLOATS)
+
+    return _PLANE(_PLANE), lower
+
+
+@inlined
+def logarithm(values: Lanes) -> Lanes:
+    """Of positive numbers."""
+    mantissa, exponent = _mantissa_and_exponent(values)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    return exponent * _LOG_TWO + ratio * polynomial(_ARCTANH, ratio * ratio)
+
+
+@inlined
+def exponential(values: Lanes) -> Lanes:
+    """Of numbers within ±87."""
+    doublings = values * (1 / _LOG_TWO)
+    whole = floor(doublings + 0.5)
+    return _two_to_the(whole) * polynomial(_POWER_OF_TWO, doublings - whole)
+
+
+@inlined
+def on_circle(turns: Lanes) -> tuple[Lanes, Lanes]:
+    """The cosine and sine of 2π (turns - ½), for turns from 0 to 1, by way of the half angle."""
+    centred = turns - 0.5
+    squared = centred * centred
+    half_sine = centred * polynomial(_SINE, squared)
+    half_cosine = polynomial(_COSINE, squared)
+    return 1 - 2 * half_sine * half_sine, 2 * half_sine * half_cosine
