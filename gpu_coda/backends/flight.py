@@ -7,7 +7,7 @@ scattering and absorption are constant along it, and nothing is approximate but 
 import numpy as np
 
 from gpu_coda.backends.draws import uniforms
-from gpu_coda.backends.transport_job import BATCHES, FAR_KM, GOLDEN_TURN, MOST_BEND, NUDGE, TransportJob
+from gpu_coda.backends.transport_job import BATCHES, FAR_KM, GOLDEN_TURN, LEAST_BOUNCE, MOST_BEND, NUDGE, TransportJob
 from gpu_coda.common.arrays import Array
 from gpu_coda.earth.slowness import LAYERED, UNIFORM
 
@@ -107,7 +107,7 @@ class Particles:
         root = np.sqrt(np.maximum(squared, 0))
         heading_for = (approach > 0) & (squared > 0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            curving_back_km = np.where(bend_per_km > 0, (root - approach) / bend_per_km, FAR_KM)
+            curving_back_km = np.where(bend_per_km > 0, np.maximum(root - approach, LEAST_BOUNCE) / bend_per_km, FAR_KM)
             step_km = np.where(heading_for, 2 * gap_km / (approach + root), curving_back_km)
         return np.maximum(step_km, self.flight["least_step_km"])
 

@@ -22,6 +22,9 @@ NUDGE = 1e-3
 MOST_BEND = 0.1
 """In radians, within one step."""
 
+LEAST_BOUNCE = 0.02
+"""In radians. A ray that skims a boundary turns this much before it is back, or its bounces would be endless."""
+
 FAR_KM = 1e9
 GOLDEN_TURN = 2_654_435_769
 """2³² over the golden ratio. Successive particles leave this far apart in azimuth."""

@@ -128,7 +128,7 @@ class Receivers:
             edges_s[:, 0] = -FAR_KM
             from_s[:, 0] -= 0.2 * self.direct_s
 
-        wanted_s = np.minimum(spread_s, np.inf if direct else lengths_s)
+        wanted_s = spread_s if direct else np.minimum(1.5 * spread_s, lengths_s)
         clock = _clock(self.direct_s[:, None] + delays_s[:-1] + (0 if direct else lengths_s / 2), wanted_s, to_s.max())
         ticks_s = clock.times_s()
         reach_km2 = np.zeros((len(radii_km), clock.ticks), np.float32)

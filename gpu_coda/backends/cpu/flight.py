@@ -1,4 +1,4 @@
-"""Sixteen particles in flight, one in each SIMD lane. backends/flight.py is the plain form of this.
+"""Particles in flight, one in each SIMD lane. backends/flight.py is the plain form of this.
 
 Every lane takes a step of its own length in each round, so none waits for another until its last tick.
 """
@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from gpu_coda.backends.cpu.lane_maths import (
+    LANES,
     exponential,
+    fill,
+    load,
     gather_pair,
     inlined,
     logarithm,
@@ -18,14 +21,11 @@ from gpu_coda.backends.cpu.lane_maths import (
     uniforms,
 )
 from gpu_coda.backends.cpu.lanes import (
-    PLANE_LANES,
     Lanes,
     absolute,
     any_lane,
-    fill_plane,
     floor,
     inverse_root,
-    load_plane,
     maximum,
     minimum,
     root,
@@ -49,8 +49,6 @@ from gpu_coda.backends.transport_job import BATCHES, FAR_KM, GOLDEN_TURN, MOST_B
 from gpu_coda.common.arrays import Array
 from gpu_coda.earth.slowness import LAYERED, UNIFORM
 
-LANES = PLANE_LANES
-
 # What is noted of a particle at each tick: always, then of direct waves, then for derivatives.
 EAST, NORTH, DOWN, TIME, LOG_WEIGHT, SPEED = range(6)
 HEADING, SCATTERING, ABSORPTION = 6, 9, 10
@@ -67,8 +65,8 @@ def _first_headings(job: TransportJob, site: int, first: int, tilt: Lanes, stage
     for lane in range(LANES):
         stage[0, lane] = ((rank + lane) * GOLDEN_TURN % 2**32 >> 9) / 2**23
         stage[1, lane] = 1 - 2 * (rank + lane) / batch_size
-    turns = load_plane(stage, 0) + job.twists[site, batch]
-    return on_sphere(load_plane(stage, LANES) - tilt * (2 / batch_size), turns - floor(turns))
+    turns = load(stage, 0) + job.twists[site, batch]
+    return on_sphere(load(stage, LANES) - tilt * (2 / batch_size), turns - floor(turns))
 
 
 @inlined
@@ -142,8 +140,9 @@ def fly(job: TransportJob, site: int, first: int, stage: Array, notes: Array, pa
     bending = flight.medium != UNIFORM
     layered = flight.medium == LAYERED
     hilly = flight.steepest > 0
-    zero = fill_plane(0)
-    far_km = fill_plane(FAR_KM)
+    slowness_s_km = np.float32(1) / flight.speed_km_s
+    zero = fill(0)
+    far_km = fill(FAR_KM)
 
     collisions = zero
     free, tilt, phase = uniforms(first, collisions, first_key, second_key)
@@ -207,9 +206,13 @@ def fly(job: TransportJob, site: int, first: int, stage: Array, notes: Array, pa
         else:
             to_surface_km = where(heading[2] < 0, maximum(0 - clearance_km / heading[2], flight.least_step_km), FAR_KM)
 
-        step_km = minimum(minimum(limit_km, to_surface_km), minimum(to_collision_km, to_tick_km))
-        ticked = step_km == to_tick_km
-        early = step_km < to_tick_km
+        # A straight flight need not stop for a tick: where it was can be worked out afterwards.
+        next_tick_s = tick_s + (tick_s + clock_s) * tick_stretch
+        to_stop_km = to_tick_km if hilly or bending else maximum(next_tick_s - time_s, 0) * speed
+        step_km = minimum(minimum(limit_km, to_surface_km), minimum(to_collision_km, to_stop_km))
+        past_tick_km = step_km - to_tick_km
+        ticked = flying & (past_tick_km > -1e-30)
+        early = step_km < to_stop_km
         collided = early & (step_km == to_collision_km)
         unhit = early & (step_km < to_collision_km)
         surfaced = unhit & (step_km == to_surface_km)
@@ -221,10 +224,20 @@ def fly(job: TransportJob, site: int, first: int, stage: Array, notes: Array, pa
             heading = scaled(heading, inverse_root(dot(heading, heading)))
             speed = speed + along * step_km
         else:
-            step_s = where(ticked, left_s, step_km * (1 / flight.speed_km_s))
+            step_s = step_km * slowness_s_km
             place_km = moved(place_km, heading, step_km)
-        time_s = where(ticked, tick_s, time_s + step_s)
+        time_s = time_s + step_s
         log_weight = log_weight + (rate - scattering) * step_km - absorption * step_s
+
+        past_tick_s = past_tick_km * slowness_s_km
+        tick_log_weight = log_weight - (rate - scattering) * past_tick_km + absorption * past_tick_s
+        _stage_vector(stage, EAST, moved(place_km, heading, 0 - past_tick_km))
+        _stage_vector(stage, TIME, (tick_s, tick_log_weight, speed))
+        store(stage, _TICK * LANES, tick)
+        if direct:
+            _stage_vector(stage, HEADING, heading)
+            store(stage, SCATTERING * LANES, scattering)
+            store(stage, ABSORPTION * LANES, absorption)
 
         if hilly:
             heading = moved(heading, inward, where(surfaced, -2 * minimum(dot(heading, inward), 0), 0))
@@ -242,21 +255,17 @@ def fly(job: TransportJob, site: int, first: int, stage: Array, notes: Array, pa
         if derivatives:
             new_column, _ = gather_pair(columns, block, 2, 0)
             left = flying & (new_column != column)
+            _stage_vector(stage, COLUMN, (column, scattering_score, absorption_score))
             if not _extend_paths(mask_bits(left), stage, paths):
                 return False
             column = new_column
-            scattering_score = where(left, 0, scattering_score) + where(collided, 1, 0) - scattering * step_km
+            scattering_score = where(left, 0, scattering_score) - scattering * step_km
             absorption_score = where(left, 0, absorption_score) - absorption * step_s
-            _stage_vector(stage, COLUMN, (column, scattering_score, absorption_score))
+            at_tick = column, scattering_score + scattering * past_tick_km, absorption_score + absorption * past_tick_s
+            _stage_vector(stage, COLUMN, at_tick)
+            scattering_score = scattering_score + where(collided, 1, 0)
 
-        ticked = ticked & flying
-        _stage_vector(stage, EAST, place_km)
-        _stage_vector(stage, TIME, (time_s, log_weight, speed))
-        store(stage, _TICK * LANES, tick)
         if direct:
-            _stage_vector(stage, HEADING, heading)
-            store(stage, SCATTERING * LANES, scattering)
-            store(stage, ABSORPTION * LANES, absorption)
             bits = mask_bits(ticked)
         else:
             bits = mask_bits(ticked & (collisions > 0))
@@ -266,5 +275,5 @@ def fly(job: TransportJob, site: int, first: int, stage: Array, notes: Array, pa
             optical_depth = where(collided, 0 - logarithm(free), maximum(optical_depth - rate * step_km, 1e-9))
             collisions = collisions + where(collided, 1, 0)
         tick = tick + where(ticked, 1, 0)
-        tick_s = where(ticked & (tick < flight.ticks), tick_s + (tick_s + clock_s) * tick_stretch, tick_s)
+        tick_s = where(ticked & (tick < flight.ticks), next_tick_s, tick_s)
         _note(bits, stage, notes, direct, derivatives)

@@ -9,15 +9,22 @@ from numba import njit, types
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
-from gpu_coda.backends.cpu.lanes import PLANE_LANES, Lanes, LanesType, floor, polynomial
+from gpu_coda.backends.cpu.lanes import TILE_LANES, Lanes, LanesType, filler, floor, loader, polynomial
 from gpu_coda.backends.draws import INCREMENT, MIXES, MULTIPLIER
 
 inlined = njit(nogil=True, error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
-_PLANE = LanesType(PLANE_LANES)
+LANES = 16
+"""Particles in flight together. More gain nothing, and wait longer for the slowest."""
+
+_FLOCK = LanesType(LANES)
 _INT = ir.IntType(32)
-_INTS = ir.VectorType(_INT, PLANE_LANES)
-_FLOATS = ir.VectorType(ir.FloatType(), PLANE_LANES)
+_INTS = ir.VectorType(_INT, LANES)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+
+fill = filler(_FLOCK)
+load = loader(_FLOCK, LANES, range(LANES))
+load_by_tick = loader(LanesType(TILE_LANES), TILE_LANES // LANES, [lane // LANES for lane in range(TILE_LANES)])
 
 
 def _series(terms: list[float]) -> tuple[np.float32, ...]:
@@ -41,7 +48,7 @@ def uniforms(typing: Any, first_particle: Any, collisions: Any, first_key: Any, 
     """Three for each of a run of particles, as in backends.draws."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        particles = builder.add(_spread(builder, arguments[0]), _INTS(list(range(PLANE_LANES))))
+        particles = builder.add(_spread(builder, arguments[0]), _INTS(list(range(LANES))))
         keys = [_spread(builder, key) for key in arguments[2:]]
         words = [particles, builder.fptosi(arguments[1], _INTS), *keys]
 
@@ -60,7 +67,7 @@ def uniforms(typing: Any, first_particle: Any, collisions: Any, first_key: Any, 
             draws.append(builder.fadd(scaled, _FLOATS(2.0**-24), flags=("contract",)))
         return context.make_tuple(builder, signature.return_type, draws)
 
-    return types.UniTuple(_PLANE, 3)(types.int32, _PLANE, types.int32, types.int32), lower
+    return types.UniTuple(_FLOCK, 3)(types.int32, _FLOCK, types.int32, types.int32), lower
 
 
 @intrinsic
@@ -71,17 +78,17 @@ def gather_pair(typing: Any, table: Any, rows: Any, stride: Any, offset: Any) ->
         start = builder.gep(context.make_array(table)(context, builder, arguments[0]).data, [arguments[3]])
         indices = builder.mul(builder.fptosi(arguments[1], _INTS), _spread(builder, arguments[2]))
         pair = ir.IntType(64)
-        pairs = ir.VectorType(pair, PLANE_LANES)(None)
-        for lane in range(PLANE_LANES):
+        pairs = ir.VectorType(pair, LANES)(None)
+        for lane in range(LANES):
             index = builder.zext(builder.extract_element(indices, _INT(lane)), pair)
             address = builder.bitcast(builder.gep(start, [index]), pair.as_pointer())
             pairs = builder.insert_element(pairs, builder.load(address, align=4), _INT(lane))
-        both = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * PLANE_LANES))
-        orders = [_INTS(list(range(first, 2 * PLANE_LANES, 2))) for first in range(2)]
+        both = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * LANES))
+        orders = [_INTS(list(range(first, 2 * LANES, 2))) for first in range(2)]
         parts = [builder.shuffle_vector(both, both, order) for order in orders]
         return context.make_tuple(builder, signature.return_type, parts)
 
-    return types.UniTuple(_PLANE, 2)(table, _PLANE, types.int32, types.int64), lower
+    return types.UniTuple(_FLOCK, 2)(table, _FLOCK, types.int32, types.int64), lower
 
 
 @intrinsic
@@ -111,7 +118,7 @@ def _mantissa_and_exponent(typing: Any, values: Any) -> Any:
         mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _INTS(23))), _FLOATS)
         return context.make_tuple(builder, signature.return_type, [mantissa, builder.sitofp(exponent, _FLOATS)])
 
-    return types.UniTuple(_PLANE, 2)(_PLANE), lower
+    return types.UniTuple(_FLOCK, 2)(_FLOCK), lower
 
 
 @intrinsic
@@ -120,7 +127,7 @@ def _two_to_the(typing: Any, whole: Any) -> Any:
         biased = builder.add(builder.fptosi(arguments[0], _INTS), _INTS(127))
         return builder.bitcast(builder.shl(biased, _INTS(23)), _FLOATS)
 
-    return _PLANE(_PLANE), lower
+    return _FLOCK(_FLOCK), lower
 
 
 @inlined

@@ -198,15 +198,14 @@ def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
     return LanesType(_widest(mask, chosen, other))(mask, chosen, other), select
 
 
-def _filler(lanes: LanesType) -> Any:
+def filler(lanes: LanesType) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _repeat(builder, context.cast(builder, arguments[0], signature.args[0], types.float32), lanes.count)
 
     return intrinsic(lambda typing, value: (lanes(value), lower))
 
 
-fill_plane = _filler(_PLANE)
-fill_tile = _filler(_TILE)
+fill_tile = filler(_TILE)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -219,16 +218,16 @@ def _load(builder: Any, address: Any, count: int) -> Any:
     return builder.load(builder.bitcast(address, ir.VectorType(_FLOAT, count).as_pointer()), align=4)
 
 
-def _loader(lanes: LanesType, count: int, order: Any) -> Any:
+def loader(lanes: LanesType, count: int, order: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _shuffle(builder, _load(builder, _address(context, builder, signature, arguments), count), order)
 
     return intrinsic(lambda typing, array, offset: (lanes(array, types.int64), lower))
 
 
-load_plane = _loader(_PLANE, PLANE_LANES, range(PLANE_LANES))
-load_tile = _loader(_TILE, TILE_LANES, range(TILE_LANES))
-load_levels = _loader(_TILE, TILE, [lane // PLANE_LANES for lane in range(TILE_LANES)])
+load_plane = loader(_PLANE, PLANE_LANES, range(PLANE_LANES))
+load_tile = loader(_TILE, TILE_LANES, range(TILE_LANES))
+load_levels = loader(_TILE, TILE, [lane // PLANE_LANES for lane in range(TILE_LANES)])
 
 
 @intrinsic

@@ -1,16 +1,20 @@
-"""What lies ahead of sixteen particles: faces, gradients of speed, and the surface. See backends/flight.py.
+"""What lies ahead of particles in SIMD lanes: faces, gradients of speed, and the surface. See backends/flight.py.
 
 A vector is a tuple of lanes: east, north, down.
 """
 
 from typing import Any, TypeAlias
 
-from gpu_coda.backends.cpu.lane_maths import gather_pair, inlined, on_circle
-from gpu_coda.backends.cpu.lanes import Lanes, absolute, fill_plane, floor, inverse_root, maximum, minimum, root, where
-from gpu_coda.backends.transport_job import FAR_KM, NUDGE
+import numpy as np
+
+from gpu_coda.backends.cpu.lane_maths import fill, gather_pair, inlined, on_circle
+from gpu_coda.backends.cpu.lanes import Lanes, absolute, floor, inverse_root, maximum, minimum, root, where
+from gpu_coda.backends.transport_job import FAR_KM, LEAST_BOUNCE, NUDGE
 from gpu_coda.common.arrays import Array
 
 Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
+
+_ONE = np.float32(1)
 
 
 @inlined
@@ -53,10 +57,10 @@ def cell_along(offset_km: Lanes, heading: Lanes, per_km: float, count: float) ->
     """Along one axis of a mesh: the cell, the position within it, and the distance to its face."""
     position = offset_km * per_km
     forward = heading > 0
-    cell = minimum(maximum(floor(position + where(forward, NUDGE, -NUDGE)), 0), count - 1)
-    face = cell + where(forward, 1, 0)
-    ahead_km = absolute((face - position) / (heading * per_km))
-    return cell, position - cell, where((face > 0) & (face < count), ahead_km, FAR_KM)
+    cell = minimum(maximum(floor(position + where(forward, NUDGE, -NUDGE)), 0), count - _ONE)
+    within = position - cell
+    ahead_km = absolute((where(forward, 1, 0) - within) / (heading * per_km))
+    return cell, within, where(cell == where(forward, count - _ONE, 0), FAR_KM, ahead_km)
 
 
 @inlined
@@ -75,7 +79,8 @@ def to_plane(flight: Any, gap_km: Lanes, approach: Lanes, bend_per_km: Lanes) ->
     squared = approach * approach + 2 * bend_per_km * gap_km
     closing = root(maximum(squared, 0))
     heading_for = (approach > 0) & (squared > 0)
-    step_km = where(heading_for, 2 * gap_km, closing - approach) / where(heading_for, approach + closing, bend_per_km)
+    bounce = maximum(closing - approach, LEAST_BOUNCE)
+    step_km = where(heading_for, 2 * gap_km, bounce) / where(heading_for, approach + closing, bend_per_km)
     return maximum(where(heading_for | (bend_per_km > 0), step_km, FAR_KM), flight.least_step_km)
 
 
@@ -107,7 +112,7 @@ def speed_in_volume(flight: Any, speeds_km_s: Array, place_km: Vector, heading: 
     northward = _within_cell(northward)
     upper = _bilinear(speeds_km_s, node, 0, eastward, northward)
     lower = _bilinear(speeds_km_s, node, speeds_km_s.shape[1] * speeds_km_s.shape[2], eastward, northward)
-    change = moved(lower, upper, fill_plane(-1))
+    change = moved(lower, upper, fill(-1))
     speed, east_slope, north_slope = moved(upper, change, _within_cell(downward))
     gradient = east_slope * per_km[0], north_slope * per_km[1], change[0] * per_km[2]
     return speed, gradient, minimum(minimum(east_km, north_km), down_km)
@@ -125,7 +130,7 @@ def relief_above(flight: Any, surface_km: Array, place_km: Vector, heading: Vect
     depth_km, east_slope, north_slope = _bilinear(
         surface_km, node, 0, _within_cell(eastward - east), _within_cell(northward - north)
     )
-    inward = 0 - east_slope * per_km[0], 0 - north_slope * per_km[1], fill_plane(1)
+    inward = 0 - east_slope * per_km[0], 0 - north_slope * per_km[1], fill(1)
     inward = scaled(inward, inverse_root(dot(inward, inward)))
     below_km = place_km[2] - depth_km
     safe_km = below_km / maximum(flight.steepest - heading[2], 1e-6)

@@ -6,9 +6,9 @@ import numpy as np
 from numba import njit
 
 from gpu_coda.backends.cpu import flight as noted
-from gpu_coda.backends.cpu.flight import LANES, NOTES, STAGED, fly
-from gpu_coda.backends.cpu.lane_maths import inlined, mask_bits, pop_lane
-from gpu_coda.backends.cpu.lanes import load_levels, load_tile
+from gpu_coda.backends.cpu.flight import NOTES, STAGED, fly
+from gpu_coda.backends.cpu.lane_maths import LANES, inlined, load_by_tick, mask_bits, pop_lane
+from gpu_coda.backends.cpu.lanes import load_tile
 from gpu_coda.backends.transport_job import BATCHES, TICK_MULTIPLE, Tallies, TransportJob, mean_rows
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.threads import in_parallel
@@ -62,7 +62,7 @@ def _run(
                 north_km = load_tile(notes, noted.NORTH * notes.shape[1] + slot) - places[record, 1]
                 down_km = load_tile(notes, noted.DOWN * notes.shape[1] + slot) - places[record, 2]
                 squared_km2 = east_km * east_km + north_km * north_km + down_km * down_km
-                bits = mask_bits(squared_km2 < load_levels(reach_km2, record * flight.ticks + tick))
+                bits = mask_bits(squared_km2 < load_by_tick(reach_km2, record * flight.ticks + tick))
                 while bits:
                     lane, bits = pop_lane(bits)
                     own = record - first_record
