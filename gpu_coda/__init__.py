@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from gpu_coda.earth.velocity import Velocity
     from gpu_coda.measure.residuals import Residuals
     from gpu_coda.methods.api import art, backproject, least_squares, shell_operator, sirt
+    from gpu_coda.operators.simulation import simulate
     from gpu_coda.study.stages import run
 
 __version__ = "0.1.0"
@@ -26,6 +27,7 @@ __all__ = [
     "least_squares",
     "run",
     "shell_operator",
+    "simulate",
     "sirt",
 ]
 
@@ -35,6 +37,7 @@ _HOMES = {
     "Residuals": "measure.residuals",
     "Velocity": "earth.velocity",
     "run": "study.stages",
+    "simulate": "operators.simulation",
 }
 
 

@@ -86,8 +86,9 @@ class Particles:
         self.place_km[:, some] = place_km + step_km * (heading + bend * step_km / 2)
         heading = heading + bend * step_km
         heading /= np.linalg.norm(heading, axis=0)
-        outward = np.minimum((heading * inward).sum(axis=0), 0)
-        self.heading[:, some] = heading - 2 * surfaced * outward * inward
+        rising = (heading * inward).sum(axis=0)
+        leaving = np.maximum(np.abs(rising), LEAST_BOUNCE if flight["steepest"] else 0)
+        self.heading[:, some] = heading + surfaced * (leaving - rising) * inward
         self.time_s[some] += step_s
         self.optical_depth[some] = np.maximum(self.optical_depth[some] - rate * step_km, 1e-9)
         self.log_weight[some] += (rate - scattering) * step_km - absorption * step_s

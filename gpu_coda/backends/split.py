@@ -11,6 +11,7 @@ from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.cpu.backend import NumbaBackend
 from gpu_coda.backends.geometry import Geometry
 from gpu_coda.backends.protocol import Backend, Backprojection, Entries, Shells
+from gpu_coda.backends.transport_job import Tallies, TransportJob
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.cluster import Cluster, local_worker_number
 
@@ -51,6 +52,12 @@ def _product(name: str, shells: Shells, direction: str, vector: Array, entries: 
     return backend.to_host(getattr(shells, direction)(backend.namespace.asarray(vector, np.float32), entries))
 
 
+def _transport(name: str, job: TransportJob, derivatives: bool) -> Tallies:
+    backend = backend_on_worker(name)
+    sums, rows = backend.transport(job, derivatives)
+    return Tallies(sums, None if rows is None else backend.to_host(rows))
+
+
 class SplitBackend(NumbaBackend):
     """Images are combined here, on the CPU."""
 
@@ -74,6 +81,19 @@ class SplitBackend(NumbaBackend):
         while parts:
             sums = Backprojection(*map(np.add, sums, parts.pop().result()))
         return sums
+
+    def transport(self, job: TransportJob, derivatives: bool) -> Tallies:
+        """Each worker takes some of the sites."""
+        shares = [sites for sites in np.array_split(np.arange(len(job.sites)), len(self.cluster.workers)) if len(sites)]
+        futures = [
+            self.cluster.start(
+                _transport, self.worker_backend, job.select(sites[0], sites[-1] + 1), derivatives, worker=worker
+            )
+            for worker, sites in enumerate(shares)
+        ]
+        parts = [future.result() for future in futures]
+        sums = np.concatenate([part.sums for part in parts], axis=1)
+        return Tallies(sums, np.concatenate([part.rows for part in parts]) if derivatives else None)
 
     def shells(self, geometry: Geometry) -> "SplitShells":  # type: ignore[override]
         shares = [

@@ -16,9 +16,9 @@ from gpu_coda.earth.slowness import UNIFORM
 from gpu_coda.operators.terrain import Terrain
 
 _BIAS = 0.015  # of the energy, in a uniform medium
-_CONTRAST = 0.12  # the optical depth, across a ball, of its departures from the medium at its centre
+_CONTRAST = 0.27  # the optical depth, across a ball, of its departures from the medium at its centre
 _SPEED_CHANGE = 0.08  # in ln v, up or down from a ball's centre
-_DIRECT_SHARE = 0.1  # of the path: the radius for unscattered waves
+_DIRECT_SHARE = 0.16  # of the path: the radius for unscattered waves
 _MOST_TICKS = 400
 _DISC_POINTS = 96
 
@@ -79,9 +79,10 @@ class Receivers:
         absorption = (absorption_per_s.ravel()[crossed].mean(axis=0) / self.speeds_km_s)[:, None]
         path_km = self._paths_km(delays_s)
         # How fast E falls with distance at a fixed delay, and how it curves, from the diffusion solution.
+        # The two partly cancel, so their factors are set by comparison with small balls from g r = 0.1 to 10.
         front = (self.speeds_km_s * self.direct_s)[:, None] / path_km
         fall_per_km = scattering * front * (1.5 - 0.75 * front) + absorption
-        curving_per_km2 = (fall_per_km + 1.5 / path_km) ** 2 + 4.5 * scattering / path_km
+        curving_per_km2 = (0.55 * fall_per_km + (1.2 + 0.5 * front) / path_km) ** 2 + 1.3 * scattering / path_km
         smooth_km = width * np.sqrt(10 * _BIAS / curving_per_km2)
         even_km = self._even_radii_km(scattering_per_km, absorption_per_s, smooth_km.max(), width)
         return np.minimum(smooth_km, even_km[:, None])
@@ -110,7 +111,9 @@ class Receivers:
         even = np.cumprod(departures_per_km.mean(axis=-1) * ladder_km <= _CONTRAST * width**2, axis=1)
         return ladder_km[np.maximum(even.sum(axis=1) - 1, 0)][which.ravel()]
 
-    def counting(self, delays_s: Array, radii_km: Array, least_absorption_per_s: float, direct: bool, width: float) -> Counting:
+    def counting(
+        self, delays_s: Array, radii_km: Array, least_absorption_per_s: float, direct: bool, width: float
+    ) -> Counting:
         top_km, bottom_km = self._depth_limits_km(radii_km.max(), width)
         volumes_km3, centroids_km = self._volumes(radii_km, top_km, bottom_km)
         edges_s = self.direct_s[:, None] + delays_s
@@ -128,7 +131,7 @@ class Receivers:
             edges_s[:, 0] = -FAR_KM
             from_s[:, 0] -= 0.2 * self.direct_s
 
-        wanted_s = spread_s if direct else np.minimum(1.5 * spread_s, lengths_s)
+        wanted_s = 0.6 * spread_s if direct else np.minimum(1.5 * spread_s, lengths_s)
         clock = _clock(self.direct_s[:, None] + delays_s[:-1] + (0 if direct else lengths_s / 2), wanted_s, to_s.max())
         ticks_s = clock.times_s()
         reach_km2 = np.zeros((len(radii_km), clock.ticks), np.float32)

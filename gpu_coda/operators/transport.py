@@ -12,8 +12,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gpu_coda.backends.protocol import Backend
+from gpu_coda.backends.room import require_bytes
 from gpu_coda.backends.transport_job import BATCHES, PARTICLE_MULTIPLE, TransportJob
 from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.common.errors import InputError
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.slowness import Medium
 from gpu_coda.operators.balls import Receivers, speeds_below
@@ -21,6 +23,9 @@ from gpu_coda.operators.terrain import Terrain
 from gpu_coda.physics.scattering_pattern import VonKarman
 
 _GROUP_BYTES = 2**26  # of derivatives and tallies, for the sites that are run together
+_MOST_BLOCKS = 2**24  # a block's number is held in float32
+_MOST_EVENTS = 2e6  # on one path; a step would then be lost in float32's rounding of its time
+_BLOCK_BYTES, _RECORD_BYTES, _DATUM_BYTES = 56, 4000, 600
 _ISOTROPIC_SIZE = 0.03  # a von Kármán medium with a k below this scatters evenly, to 1%
 
 
@@ -40,6 +45,12 @@ class Sampling:
     """Of the balls that count particles, against those that bias the energy by a per cent or two."""
     sized_for: Fields | None = None
     """The medium that the balls suit, if not the one that is simulated. Fixed balls make runs comparable."""
+    least_direct: int = 32_768
+
+    @property
+    def direct_particles(self) -> int:
+        """Evenly spread rays converge faster than scattered ones, so fewer keep pace."""
+        return min(self.particles, max(self.particles // 4, self.least_direct))
 
 
 @dataclass(frozen=True)
@@ -116,6 +127,7 @@ class Transport:
         pattern: VonKarman | None = None,
     ) -> Envelopes:
         """Simulate every record. Scattering is isotropic unless a `pattern` is given."""
+        self._require_finite_paths(fields)
         runs = [self._run(fields, sampling, derivatives, pattern, direct) for direct in (False, True)]
         batches = np.zeros((BATCHES, *runs[0].job.data_shape))
         order = np.argsort(self.ranks)
@@ -143,7 +155,7 @@ class Transport:
 
     def _groups(self, job: TransportJob) -> Iterator[tuple[int, int]]:
         _, windows, columns, _ = job.row_shape
-        most_records = _GROUP_BYTES // (8 * windows * (columns + BATCHES))
+        most_records = _GROUP_BYTES // (8 * windows * (columns + 8 * BATCHES))
         first = 0
         while first < len(self.sites_km):
             fitting = np.searchsorted(self.first_records, int(self.first_records[first]) + most_records, "right") - 1
@@ -152,7 +164,12 @@ class Transport:
             first = end
 
     def _run(
-        self, fields: Fields, sampling: Sampling, derivatives: Derivatives | None, pattern: VonKarman | None, direct: bool
+        self,
+        fields: Fields,
+        sampling: Sampling,
+        derivatives: Derivatives | None,
+        pattern: VonKarman | None,
+        direct: bool,
     ) -> _Run:
         receivers = self.receivers
         sized_for = sampling.sized_for or fields
@@ -163,7 +180,7 @@ class Transport:
         least_absorption_per_s = float(fields.absorption_per_s.min())
         counting = receivers.counting(self.delays_s, radii_km, least_absorption_per_s, direct, sampling.width)
 
-        particles = _direct_particles(sampling.particles) if direct else sampling.particles
+        particles = sampling.direct_particles if direct else sampling.particles
         particles = PARTICLE_MULTIPLE * math.ceil(particles / PARTICLE_MULTIPLE)
         boost = 1.0 if direct else self._first_flight_boost(sized_for)
         flight = self.terrain.flight.copy()
@@ -190,16 +207,31 @@ class Transport:
         )
         return _Run(job, np.exp(counting.log_scales) * self.reciprocity[:, None] * BATCHES / (particles * boost))
 
+    @property
+    def _longest_path_km(self) -> float:
+        return float((self.receivers.speeds_km_s * (self.receivers.direct_s + self.delays_s[-1])).max())
+
+    def _require_finite_paths(self, fields: Fields) -> None:
+        collisions = float(fields.scattering_per_km.max()) * self._longest_path_km
+        if collisions > _MOST_EVENTS or self._longest_path_km > 1e5:
+            raise InputError(
+                f"particles would fly {self._longest_path_km:.3g} km and collide up to {collisions:.2g} times each; "
+                "check that scattering_per_km is per km, positions are in km, and delays_s in s"
+            )
+
     def _first_flight_boost(self, fields: Fields) -> float:
         """In clear ground most particles would leave without scattering, so the first collision is hastened."""
-        path_km = (self.receivers.speeds_km_s * (self.receivers.direct_s + self.delays_s[-1])).max()
-        collisions = float(fields.scattering_per_km.max()) * path_km
+        collisions = float(fields.scattering_per_km.max()) * self._longest_path_km
         return max(2.5 / collisions, 1.0) if collisions > 1e-12 else 1.0
 
 
-def _direct_particles(particles: int) -> int:
-    """Evenly spread rays converge faster than scattered ones, so fewer keep pace."""
-    return min(particles, round(64 * math.sqrt(16 * particles)))
+def require_room(backend: Backend, grid: Grid, records: int, windows: int) -> None:
+    """Refuse a simulation that cannot fit, before anything of its size is made."""
+    host_bytes = _BLOCK_BYTES * grid.size + records * (_RECORD_BYTES + _DATUM_BYTES * windows)
+    job = f"simulating {records:,} records of {windows:,} windows on {' × '.join(map(str, grid.blocks))} blocks"
+    require_bytes(backend, host_bytes, 8 * grid.size + _GROUP_BYTES, job, "fewer blocks, records or windows")
+    if grid.size > _MOST_BLOCKS:
+        raise InputError(f"{job}: at most {_MOST_BLOCKS:,} blocks fit in its memory layout; use fewer")
 
 
 def _combined(backend: Backend, runs: list[_Run], first: int, end: int, derivatives: bool) -> tuple[Array, DeviceArray]:

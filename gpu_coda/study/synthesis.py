@@ -10,17 +10,25 @@ from pathlib import Path
 
 import numpy as np
 
+from gpu_coda.backends.choice import choose_backend
+from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import replacing, shipped
 from gpu_coda.common.progress import track
 from gpu_coda.common.threads import in_parallel
+from gpu_coda.earth.bodies import relative_value
 from gpu_coda.formats.catalogue import read_event_table, read_station_table
 from gpu_coda.formats.channel import Channel, Segment
 from gpu_coda.formats.gathers import write_gather
 from gpu_coda.formats.sac import write_channel
+from gpu_coda.operators.transport import Fields, Sampling, Transport, require_room
+from gpu_coda.physics.scattering_pattern import VonKarman
 from gpu_coda.study.schema import Study
 from gpu_coda.study.site import Site
+from gpu_coda.synthetic.effects import Effects
+from gpu_coda.synthetic.modulation import Modulation, window_edges_s
 from gpu_coda.synthetic.point_scatterers import Simulation
+from gpu_coda.synthetic.synth_settings import SynthSettings
 
 _MANIFEST = ".gpu-coda-synth"
 _FIRST_ORIGIN_S = 946_684_800.0  # events with no time are an hour apart from the start of 2000
@@ -46,7 +54,7 @@ def copy_sample(name: str, folder: Path) -> Path:
     return folder / "study.toml"
 
 
-def synthesise(study: Study) -> Path:
+def synthesise(study: Study, backend: str = "auto", device: int | None = None) -> Path:
     """Fill the study's waveform folder. Only files from an earlier `synth` are replaced."""
     settings, waveforms = study.settings.synth, study.settings.data.waveforms
     if settings is None:
@@ -86,11 +94,17 @@ def synthesise(study: Study) -> Path:
         bool(sites[0, 3]),
         study.settings.coda.step_s,
     )
-    simulation = Simulation(site.sources_km, site.stations_km, site.velocity, site.grid.surface_depth_km, settings)
+    event_numbers, station_numbers = np.divmod(pairs, len(stations))
+    effects = Effects(event_numbers, station_numbers, settings)
+    simulation = _simulation(site, settings, effects.radiation(site.stations_km - site.sources_km), backend, device)
+
+    def seismogram(record: int) -> Segment:
+        return effects.apply(record, simulation.seismogram(record))
+
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
-            segments = track(in_parallel(simulation.seismogram, range(len(channels))), "Simulating", len(channels))
+            segments = track(in_parallel(seismogram, range(len(channels))), "Simulating", len(channels))
             _write(Path(scratch), channels, segments, simulation)
             _swap_in(Path(scratch), folder, earlier)
     except OSError as error:
@@ -99,7 +113,31 @@ def synthesise(study: Study) -> Path:
     return folder
 
 
-def _write(folder: Path, channels: list[Channel], segments: Iterable[Segment], simulation: Simulation) -> None:
+def _simulation(
+    site: Site, settings: SynthSettings, radiation: Array, backend: str, device: int | None
+) -> Simulation | Modulation:
+    ends_km = site.sources_km, site.stations_km
+    if settings.model == "single":
+        return Simulation(*ends_km, site.velocity, site.grid.surface_depth_km, settings, radiation)
+    chosen = choose_backend(backend, device)
+    p_travel_s = site.velocity.p_wave.times_s(*ends_km)
+    s_travel_s = site.velocity.s_wave.times_s(*ends_km)
+    delays_s = window_edges_s(s_travel_s, settings)
+    require_room(chosen, site.grid, len(s_travel_s), len(delays_s) - 1)
+    centres_km = site.grid.centres_km().reshape(*site.grid.shape, 3)
+    fields = Fields(
+        settings.scattering_per_km * relative_value(settings.bodies, centres_km),
+        settings.absorption_per_s * relative_value(settings.bodies, centres_km, "absorption"),
+    )
+    transport = Transport.of(*ends_km, delays_s, site.grid, site.velocity.s_wave)
+    pattern = VonKarman(settings.von_karman_ak, settings.von_karman_order)
+    envelopes = transport.envelopes(chosen, fields, Sampling(settings.particles, settings.seed), pattern=pattern)
+    return Modulation(delays_s, envelopes.energy_per_km3, p_travel_s, s_travel_s, radiation, settings)
+
+
+def _write(
+    folder: Path, channels: list[Channel], segments: Iterable[Segment], simulation: Simulation | Modulation
+) -> None:
     """SAC has no place for a local frame, so such a survey is written as SEG-Y, a file for each shot."""
     for _, numbered in groupby(enumerate(zip(channels, segments, strict=True)), lambda one: one[1][0].event):
         event = dict(numbered)

@@ -16,6 +16,7 @@ from gpu_coda.earth.reach import reach_grid
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.formats.channel import Segment
 from gpu_coda.synthetic.synth_settings import SynthSettings
+from gpu_coda.synthetic.traces import end_s, sample_times_s, with_noise
 
 _COLLISIONS = 1.3  # g v t over a coda. It sets the coda's level against the direct waves, and nothing else
 _LEG_POINTS = 16
@@ -40,6 +41,8 @@ class Simulation:
         The ground's depth at x and y. No scatterer lies above it.
     settings
         The study's [synth] table.
+    radiation
+        For each record, the factor on the energy of its direct S wave.
     """
 
     def __init__(
@@ -49,11 +52,13 @@ class Simulation:
         velocity: Velocity,
         surface_km: Callable[[Array, Array], Array],
         settings: SynthSettings,
+        radiation: Array | float = 1.0,
     ) -> None:
+        self._radiation = np.broadcast_to(radiation, len(sources_km))
         self.settings = settings
         self.p_travel_s = velocity.p_wave.times_s(sources_km, stations_km)
         self.s_travel_s = velocity.s_wave.times_s(sources_km, stations_km)
-        self._end_s = 1.5 * self.s_travel_s + settings.coda_s
+        self._end_s = end_s(self.s_travel_s, settings)
         self._sites_km, sites = np.unique(np.concatenate([sources_km, stations_km]), axis=0, return_inverse=True)
         self._sites = sites.reshape(2, -1).T
         top_km = surface_km(self._sites_km[:, 0], self._sites_km[:, 1]).min()
@@ -114,7 +119,7 @@ class Simulation:
         source_km, station_km = self._sites_km[self._sites[record]]
         distance_km = max(np.linalg.norm(source_km - station_km), self._nearest_km.min())
         times_s = np.array([self.p_travel_s[record], self.s_travel_s[record]])
-        amplitudes = np.array([0.2, 1.0]) / (np.sqrt(4 * np.pi) * distance_km)
+        amplitudes = np.array([0.2, np.sqrt(self._radiation[record])]) / (np.sqrt(4 * np.pi) * distance_km)
         amplitudes *= self._extra_absorption(source_km, station_km[None] - source_km, times_s)
         return _Waves(times_s, amplitudes)
 
@@ -142,18 +147,13 @@ class Simulation:
         from scipy.signal import resample_poly
 
         settings = self.settings
-        start_s = -np.ceil(settings.coda_s / 2 * settings.rate_hz) / settings.rate_hz
-        count = int((self._end_s[record] - start_s) * settings.rate_hz)
-        lapse_s = start_s + np.arange(count) / settings.rate_hz
+        lapse_s = sample_times_s(self.s_travel_s[record], settings)
+        start_s = lapse_s[0]
+        count = len(lapse_s)
 
         waves = self._all_waves(record)
         slots = np.rint((waves.times_s - start_s) * (settings.rate_hz * _FINE)).astype(np.intp)
         spikes = np.bincount(slots, waves.amplitudes, count * _FINE)[: count * _FINE]
         absorption = np.exp(-settings.absorption_per_s * np.maximum(lapse_s, 0) / 2)
         samples = resample_poly(spikes, 1, _FINE) * absorption
-
-        # Noise is relative to the record's own last coda, so that one setting suits any scale.
-        last_coda = samples[lapse_s > lapse_s[-1] - settings.coda_s / 10]
-        level = settings.noise * last_coda.std()
-        samples += level * np.random.default_rng([settings.seed, record]).normal(size=count)
-        return Segment(start_s, settings.rate_hz, samples)
+        return with_noise(samples, lapse_s, record, settings)

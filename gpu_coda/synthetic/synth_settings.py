@@ -1,8 +1,10 @@
 """The study file's [synth] table."""
 
+from typing import Annotated, Literal
+
 from pydantic import Field
 
-from gpu_coda.common.settings import Count, NonNegative, Positive, Section, Seed
+from gpu_coda.common.settings import Count, NonNegative, Number, Positive, Section, Seed
 from gpu_coda.earth.bodies import Body
 
 
@@ -17,3 +19,12 @@ class SynthSettings(Section):
     coda_s: Positive = 22.0
     scatterers: Count = 40_000
     seed: Seed = 0
+    model: Literal["single", "multiple"] = "single"
+    scattering_per_km: Positive = 0.05
+    particles: Count = 100_000
+    von_karman_ak: NonNegative = 0.0
+    von_karman_order: Annotated[Number, Field(gt=0, le=1)] = 0.5
+    size_spread: NonNegative = 0.0
+    gain_spread: NonNegative = 0.0
+    radiation: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    reverberation_s: NonNegative = 0.0

@@ -11,7 +11,7 @@ from pathlib import Path
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.threads import thread_count
 
-GROUPS = ("speed", "scale", "studies")
+GROUPS = ("speed", "scale", "studies", "particles")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)

@@ -87,6 +87,9 @@ class DeviceArray:
         self.memory_view[...] = host
         self.memory.uploaded_bytes += host.nbytes
 
+    def fill(self, value):
+        self.memory_view.fill(value)
+
     def __getitem__(self, index):
         return self._like(self.memory_view[unwrap(index)])
 

@@ -20,6 +20,7 @@
 #define __device__
 #define __forceinline__ inline
 #define __noinline__
+#define __align__(bytes) alignas(bytes)
 #define __launch_bounds__(...)
 #define __shared__ static  // blocks run one at a time, and each finds the last one's leftovers
 
@@ -32,6 +33,14 @@ using std::max;
 using std::min;
 inline float rsqrtf(float value) { return 1.0f / std::sqrt(value); }
 inline float __fdividef(float top, float bottom) { return top / bottom; }
+inline long long __float2ll_rn(float value) { return std::llrint(value); }
+#define __logf logf  // glibc has these names for itself
+#define __expf expf
+#define __sinf sinf
+#define __cosf cosf
+
+inline int __float_as_int(float value) { return __builtin_bit_cast(int, value); }
+inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
 
 template <typename Number>
 Number atomicAdd(Number* address, Number value) {  // fibres switch at barriers only

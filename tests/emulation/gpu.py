@@ -44,7 +44,9 @@ class EmulatedCupy:
         return self.memory
 
     def empty(self, shape, dtype):
-        return DeviceArray(self.memory, np.full(shape, np.nan, dtype))  # shows an entry left unwritten
+        return DeviceArray(
+            self.memory, np.full(shape, np.nan if np.dtype(dtype).kind == "f" else -99, dtype)
+        )  # shows if unwritten
 
     def asarray(self, values, dtype=None):
         if isinstance(values, DeviceArray):

@@ -12,9 +12,9 @@ from gpu_coda.backends.cpu.lane_maths import (
     LANES,
     exponential,
     fill,
-    load,
     gather_pair,
     inlined,
+    load,
     logarithm,
     mask_bits,
     pop_lane,
@@ -45,7 +45,7 @@ from gpu_coda.backends.cpu.obstacles import (
     speed_in_volume,
     to_plane,
 )
-from gpu_coda.backends.transport_job import BATCHES, FAR_KM, GOLDEN_TURN, MOST_BEND, TransportJob
+from gpu_coda.backends.transport_job import BATCHES, FAR_KM, GOLDEN_TURN, LEAST_BOUNCE, MOST_BEND, TransportJob
 from gpu_coda.common.arrays import Array
 from gpu_coda.earth.slowness import LAYERED, UNIFORM
 
@@ -240,7 +240,8 @@ def fly(job: TransportJob, site: int, first: int, stage: Array, notes: Array, pa
             store(stage, ABSORPTION * LANES, absorption)
 
         if hilly:
-            heading = moved(heading, inward, where(surfaced, -2 * minimum(dot(heading, inward), 0), 0))
+            rising = dot(heading, inward)
+            heading = moved(heading, inward, where(surfaced, maximum(absolute(rising), LEAST_BOUNCE) - rising, 0))
         else:
             heading = heading[0], heading[1], where(surfaced, absolute(heading[2]), heading[2])
         if layered:

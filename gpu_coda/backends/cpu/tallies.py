@@ -45,7 +45,15 @@ def threaded_tallies(job: TransportJob, derivatives: bool) -> Tallies:
 # The arrays outlive the call, so Numba need not count references to them, which it would do in every step.
 @njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def _run(
-    job: TransportJob, site: int, first: int, end: int, stage: Array, notes: Array, paths: Array, sums: Array, rows: Array
+    job: TransportJob,
+    site: int,
+    first: int,
+    end: int,
+    stage: Array,
+    notes: Array,
+    paths: Array,
+    sums: Array,
+    rows: Array,
 ) -> int:
     """Returns the first particle that was not counted, because `paths` was too short, or else `end`."""
     flight = job.flight[0]

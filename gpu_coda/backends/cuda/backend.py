@@ -12,9 +12,11 @@ import numpy as np
 
 from gpu_coda.backends.cuda.device import Device
 from gpu_coda.backends.cuda.sources import LATTICE, PASS_WINDOWS, SIDE, THREADS, pack_records, pack_scene, pack_windows
+from gpu_coda.backends.cuda.tallies import device_tallies
 from gpu_coda.backends.geometry import Geometry
 from gpu_coda.backends.kernel_rows import KernelRows
 from gpu_coda.backends.protocol import ENTRIES, Backprojection, Entries, Shells
+from gpu_coda.backends.transport_job import Tallies, TransportJob
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.slowness import UNIFORM, SlownessTable
 
@@ -125,16 +127,16 @@ class CudaBackend:
             self.device.launch("sensitivity_rows", UNIFORM, (math.ceil(blocks / THREADS), _length(some)), arguments)
         return rows
 
+    def transport(self, job: TransportJob, derivatives: bool) -> Tallies:
+        return device_tallies(self.device, job, derivatives)
+
     def _table(self, table: SlownessTable) -> DeviceArray:
         if table not in self._tables:
             self._tables[table] = self._upload(table.values_s_km)
         return self._tables[table]
 
     def _upload(self, array: Array) -> DeviceArray:
-        """Not by asarray, which copies through pinned host memory and never gives that back."""
-        on_device = self.namespace.empty(array.shape, np.float32)
-        on_device.set(np.ascontiguousarray(array, np.float32))
-        return on_device
+        return self.device.upload(np.asarray(array, np.float32))
 
 
 @dataclass(frozen=True)

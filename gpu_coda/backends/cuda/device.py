@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
+
 from gpu_coda.backends.cuda.sources import OPTIONS, THREADS, kernel_source
 from gpu_coda.backends.protocol import WEIGHTS
+from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.errors import InputError
 
 Result = TypeVar("Result")
@@ -76,6 +79,12 @@ class Device:
 
     def use(self) -> None:
         self.cupy.cuda.Device(self._number).use()
+
+    def upload(self, array: Array) -> DeviceArray:
+        """Not by asarray, which copies through pinned host memory and never gives that back."""
+        on_device = self.cupy.empty(array.shape, array.dtype)
+        on_device.set(np.ascontiguousarray(array))
+        return on_device
 
     def free_bytes(self) -> int:
         """What the driver has left and what CuPy's pool holds unused, within the pool's limit."""

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gpu_coda.backends import polynomials
+from gpu_coda.backends import draws, polynomials, transport_job
 from gpu_coda.backends.geometry import GRAZING_SHARE, NARROWEST_WINDOWS, Geometry, interpolation_tables
 from gpu_coda.backends.protocol import COUNTS, SQUARES, VOLUMES, WEIGHTS
 from gpu_coda.common.arrays import Array
@@ -21,6 +21,11 @@ SIDE = 8
 THREADS = SIDE**3 // TILE
 PASS_WINDOWS = 40
 """Windows that the forward kernel holds in shared memory. Four thread blocks then fit in 100 KiB."""
+
+LIMBS, LEAST_POWER = 8, -96
+"""A sum of particles' weights is this many integers, each for sixteen powers of two from this one up."""
+ROW_UNITS = 2.0**36
+"""The integer that stands for a derivative of 1."""
 
 SCENE = np.dtype(
     [
@@ -126,6 +131,17 @@ def kernel_source(name: str, medium: int, entries: int = WEIGHTS) -> str:
         "THIN": _floats(polynomials.THIN),
         "THIN_TERMS": len(polynomials.THIN),
         "THIN_CENTRE": _floats([polynomials.THIN_CENTRE]),
+        "BATCHES": transport_job.BATCHES,
+        "NUDGE": _floats([transport_job.NUDGE]),
+        "MOST_BEND": _floats([transport_job.MOST_BEND]),
+        "LEAST_BOUNCE": _floats([transport_job.LEAST_BOUNCE]),
+        "FAR_KM": _floats([transport_job.FAR_KM]),
+        "GOLDEN_TURN": f"{transport_job.GOLDEN_TURN}u",
+        "DRAW_MULTIPLIER": f"{draws.MULTIPLIER}u",
+        "DRAW_INCREMENT": f"{draws.INCREMENT}u",
+        "LIMBS": LIMBS,
+        "LEAST_POWER": f"({LEAST_POWER})",
+        "ROW_UNITS": _floats([ROW_UNITS]),
     }
     folder = shipped("kernels")
     text = re.sub(
