@@ -22,7 +22,8 @@ VARIANTS = [
     for kernel in KERNELS
     for medium in MEDIA.values()
     for entries in ([WEIGHTS] if kernel == "backproject" else [COUNTS, WEIGHTS, SQUARES, VOLUMES])
-] + [("sensitivity_rows", UNIFORM, WEIGHTS)]
+]
+VARIANTS += [("sensitivity_rows", UNIFORM, WEIGHTS), *(("transport", medium, WEIGHTS) for medium in MEDIA.values())]
 
 # RTX 4070: 46 multiprocessors at 2.475 GHz. Each starts 128 instructions a clock, but 16 special ones.
 CLOCKS_PER_S, ISSUED, SPECIAL = 46 * 2.475e9, 128, 16
@@ -70,16 +71,26 @@ def disassemble(cubin):
     return [(code, labels.get(target)) for code, target in instructions]
 
 
+def loops_of(instructions):
+    return [
+        range(target, index + 1)
+        for index, (_, target) in enumerate(instructions)
+        if target is not None and target < index
+    ]
+
+
+def per_step(instructions):
+    """Opcodes of one step of a particle, with a collision: the shortest loop that takes a sine."""
+    loops = [loop for loop in loops_of(instructions) if any(instructions[index][0] == "MUFU.SIN" for index in loop)]
+    return Counter(instructions[index][0].partition(".")[0] for index in min(loops, key=len))
+
+
 def per_triple(instructions):
     """Opcodes for each triple. The loop over records, or cubes, is the shortest with both legs' roots.
 
     All of it counts, branches not taken too. Loops inside it run once for each window of a block.
     """
-    loops = [
-        range(target, index + 1)
-        for index, (_, target) in enumerate(instructions)
-        if target is not None and target < index
-    ]
+    loops = loops_of(instructions)
     outer = min(
         (loop for loop in loops if sum(instructions[index][0] == "MUFU.RSQ" for index in loop) >= 2 * TILE), key=len
     )
@@ -92,11 +103,11 @@ def per_triple(instructions):
 
 def main():
     header("Kernel", "Medium", "Registers", "Shared KiB", "Spills", "Instructions", "Special", "Bound, billion/s")
-    for kernel in KERNELS:
+    for kernel in (*KERNELS, "transport"):
         for name, medium in MEDIA.items():
             cubin, report = compile_kernel(kernel_source(kernel, medium), 89)
             registers, shared_bytes, spilled_bytes = resources(report)
-            counts = per_triple(disassemble(cubin))
+            counts = (per_step if kernel == "transport" else per_triple)(disassemble(cubin))
             total, special = counts.total(), sum(counts[code] for code in SPECIAL_CODES)
             bound = CLOCKS_PER_S * min(ISSUED / total, SPECIAL / special)
             row(

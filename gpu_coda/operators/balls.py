@@ -81,8 +81,9 @@ class Receivers:
         # How fast E falls with distance at a fixed delay, and how it curves, from the diffusion solution.
         # The two partly cancel, so their factors are set by comparison with small balls from g r = 0.1 to 10.
         front = (self.speeds_km_s * self.direct_s)[:, None] / path_km
-        fall_per_km = scattering * front * (1.5 - 0.75 * front) + absorption
-        curving_per_km2 = (0.55 * fall_per_km + (1.2 + 0.5 * front) / path_km) ** 2 + 1.3 * scattering / path_km
+        fall_per_km = 0.55 * scattering * front * (1.5 - 0.75 * front) + 0.75 * absorption
+        spreading_per_km = (1.2 + 0.5 * front + np.exp(-scattering * path_km)) / path_km
+        curving_per_km2 = (fall_per_km + spreading_per_km) ** 2 + 1.3 * scattering / path_km
         smooth_km = width * np.sqrt(10 * _BIAS / curving_per_km2)
         even_km = self._even_radii_km(scattering_per_km, absorption_per_s, smooth_km.max(), width)
         return np.minimum(smooth_km, even_km[:, None])

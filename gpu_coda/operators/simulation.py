@@ -78,7 +78,7 @@ def simulate(
     )
 
     transport = Transport.of(sources_km, stations_km, delays_s, grid, velocity.s_wave)
-    if delays_s[0] == 0 and not transport.direct_s.all():
+    if delays_s[0] == 0 and transport.direct_s.min() < 1e-9:
         raise InputError(
             f"record {transport.direct_s.argmin()} has its source at its station, where the direct wave is "
             "infinite; part them, or start delays_s above 0"

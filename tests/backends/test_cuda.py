@@ -39,7 +39,10 @@ def test_every_kernel_compiles_without_spills_or_float64(architecture):
         assert (registers <= 128, shared_bytes <= 48 * 1024, spilled_bytes) == (True, True, 0), (variant, report)
         if architecture == 80:
             codes = {code.partition(".")[0] for code, _ in disassemble(cubin)}
-            assert not codes & {"DADD", "DMUL", "DFMA", "ATOM", "ATOMG", "RED"}, variant
+            assert not codes & {"DADD", "DMUL", "DFMA"}, variant
+            # Sums are atomic only where they are of integers, whose order does not matter.
+            atomics = {code for code, _ in disassemble(cubin) if code.startswith(("ATOM", "RED"))}
+            assert all(".64" in code and ".F" not in code for code in atomics), variant
 
 
 def test_cuda_12_compiles_the_kernels_for_cards_before_turing():
@@ -59,7 +62,7 @@ def test_cupy_has_everything_that_the_stand_in_has():
     cupy = pytest.importorskip("cupy")
     for name in (*gpu.FUNCTIONS, "asarray", "asnumpy", "empty", "RawKernel", "get_default_memory_pool"):
         assert callable(getattr(cupy, name))
-    assert all(hasattr(cupy.ndarray, name) for name in (*arrays.METHODS, "set"))
+    assert all(hasattr(cupy.ndarray, name) for name in (*arrays.METHODS, "fill", "set"))
     assert all(hasattr(cupy.cuda.MemoryPool, name) for name in ("used_bytes", "free_bytes", "get_limit"))
     for name in vars(gpu.EmulatedCupy().cuda.runtime):
         assert callable(getattr(cupy.cuda.runtime, name))

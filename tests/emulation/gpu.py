@@ -44,9 +44,8 @@ class EmulatedCupy:
         return self.memory
 
     def empty(self, shape, dtype):
-        return DeviceArray(
-            self.memory, np.full(shape, np.nan if np.dtype(dtype).kind == "f" else -99, dtype)
-        )  # shows if unwritten
+        unwritten = np.nan if np.dtype(dtype).kind == "f" else -99  # so that it shows
+        return DeviceArray(self.memory, np.full(shape, unwritten, dtype))
 
     def asarray(self, values, dtype=None):
         if isinstance(values, DeviceArray):

@@ -7,6 +7,7 @@ import numpy as np
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import TOLERANCE, differences, example_media, example_residuals, row_difference
+from gpu_coda.operators.transport_parity import transport_difference
 from tests.emulation.gpu import EmulatedCupy
 
 sys.modules["cupy"] = cupy = EmulatedCupy()
@@ -17,6 +18,8 @@ for velocity in example_media().values():
         assert difference <= TOLERANCE, name
 assert next(differences(backend, example_residuals(131, 43), grid, velocity))[1] <= TOLERANCE
 assert row_difference(backend) <= TOLERANCE
+assert transport_difference(backend, "3-D", hilly=True) <= TOLERANCE
+assert transport_difference(backend, "layered", hilly=False) <= TOLERANCE
 print("all match", flush=True)
 
 overrun = 'extern "C" __global__ void overrun(float* values) { values[threadIdx.x] = 0; }'

@@ -22,7 +22,7 @@ def threaded_tallies(job: TransportJob, derivatives: bool) -> Tallies:
     sums = np.zeros((BATCHES, *job.data_shape))
     rows = np.zeros(job.row_shape if derivatives else (len(job.counters.places), 0, 0, 2), np.float32)
 
-    def run(task: tuple[int, int]) -> tuple[slice, Array, Array | None]:
+    def run(task: tuple[int, int]) -> tuple[slice, Array, Array]:
         site, first = task
         records = slice(job.first_records[site], job.first_records[site + 1])
         own_sums = np.zeros_like(sums[:, records], order="C")
