@@ -2,6 +2,7 @@
 
 import platform
 from importlib import metadata
+from itertools import chain
 
 from gpu_coda import __version__
 from gpu_coda.backends.choice import choose_backend
@@ -10,6 +11,7 @@ from gpu_coda.backends.parity import TOLERANCE, check_kernels
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import shipped
 from gpu_coda.common.threads import thread_count
+from gpu_coda.operators.transport_parity import check_transport
 
 
 def examine(device: int | None) -> bool:
@@ -37,7 +39,7 @@ def _examine_device(number: int) -> bool:
     try:
         backend = choose_backend("cuda", number)
         print(f"device {number}: {backend.description}")
-        for medium, kernel, difference in check_kernels(backend):
+        for medium, kernel, difference in chain(check_kernels(backend), check_transport(backend)):
             healthy &= difference <= TOLERANCE
             verdict = "ok   " if difference <= TOLERANCE else "WRONG"
             print(f"  {verdict} {kernel} ({medium}) differs from numpy by {difference:.1e}")

@@ -108,7 +108,7 @@ def demo(
     say("The waveforms of this demo are synthetic; only the positions of events and stations are real.")
     with _backend(backend, device) as chosen:
         study = _study(synthesis.copy_sample("galeras", output), changes)
-        synthesis.synthesise(study)
+        synthesis.synthesise(study, backend, device)
         stages.run_study(study, chosen)
     say(f"Next: 'gpu-coda resolution {study.path}' tests the images against noise.")
 
@@ -283,9 +283,11 @@ def synth(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="DIR", help="The folder for a sample; by default its name.")
     ] = None,
+    backend: BackendName = "auto",
+    device: DeviceNumber = None,
     changes: Changes = None,
 ) -> None:
-    """Simulate waveforms from point scatterers, and write them as SAC (in a local frame, SEG-Y)."""
+    """Simulate singly or multiply scattered waveforms, and write them as SAC (in a local frame, SEG-Y)."""
     from gpu_coda.study import synthesis
 
     path, samples = Path(source), synthesis.sample_names()
@@ -295,7 +297,7 @@ def synth(
         raise InputError(f"{source} is neither a study file nor a sample ({', '.join(samples)})")
     elif output:
         raise InputError("-o is for a sample; a study's waveforms go to its data.waveforms")
-    synthesis.synthesise(_study(path, changes))
+    synthesis.synthesise(_study(path, changes, backend, device), backend, device)
     say(f"Next: gpu-coda run {path}")
 
 

@@ -4,16 +4,14 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
 from gpu_coda.backends.geometry import Geometry
 from gpu_coda.backends.protocol import Backend
+from gpu_coda.backends.room import require_bytes
 from gpu_coda.common.arrays import Array
-from gpu_coda.common.errors import InputError
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.measure.measurement import Tables
@@ -70,31 +68,10 @@ def least_squares_passes(workload: Workload) -> float:
     return 25 + 90 * workload.folds
 
 
-def host_free_bytes() -> int:
-    """Within this process's control group too, as under SLURM or Docker."""
-    free_bytes = psutil.virtual_memory().available
-    try:
-        group = Path("/sys/fs/cgroup", Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
-        limits = [(folder / "memory.max") for folder in (group, *group.parents)]
-        texts = [limit.read_text().strip() for limit in limits if limit.is_file()]
-    except OSError:
-        return free_bytes
-    limits_bytes = [int(text) for text in texts if text.isdigit()]
-    return min([free_bytes, *limits_bytes])
-
-
 def require_memory(need: Need, method: str, records: int, grid: Grid, backend: Backend) -> None:
     """Raise an InputError if the host, or the backend's GPU, has less free than is needed."""
-    limits = [("memory", need.host_bytes, host_free_bytes(), "")]
-    if backend.namespace is not np:
-        limits.append(("GPU memory", need.device_bytes, backend.free_bytes(), ", or the numba backend"))
-    for kind, need_bytes, free_bytes, alternative in limits:
-        if need_bytes > free_bytes:
-            raise InputError(
-                f"{method} of {records:,} records on {' × '.join(map(str, grid.blocks))} blocks "
-                f"needs about {need_bytes / 1e9:,.1f} GB of {kind}, and {free_bytes / 1e9:,.1f} GB is free; "
-                f"use fewer grid.blocks{alternative}"
-            )
+    job = f"{method} of {records:,} records on {' × '.join(map(str, grid.blocks))} blocks"
+    require_bytes(backend, need.host_bytes, need.device_bytes, job, "fewer grid.blocks")
 
 
 def _seconds_per_pair(residuals: Residuals, grid: Grid, velocity: Velocity, backend: Backend) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpu_coda.backends.parity import example_media
+from gpu_coda.backends import parity
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.backends.reference import NumpyBackend
 from gpu_coda.common.arrays import Array
@@ -25,7 +25,7 @@ def example_transport(medium: str, hilly: bool) -> tuple[Transport, Fields]:
     stations_km = np.array([[1, 2, 0.0], [-5, 1, -0.3]] * 2)
     fields = Fields(random.uniform(0.05, 0.5, grid.shape), random.uniform(0.05, 0.2, grid.shape))
     delays_s = np.array([0, 1, 3, 6.0])
-    return Transport.of(sources_km, stations_km, delays_s, grid, example_media()[medium].s_wave), fields
+    return Transport.of(sources_km, stations_km, delays_s, grid, parity.example_media()[medium].s_wave), fields
 
 
 def transport_difference(backend: Backend, medium: str, hilly: bool) -> float:
@@ -45,5 +45,5 @@ def transport_difference(backend: Backend, medium: str, hilly: bool) -> float:
 
 def check_transport(backend: Backend) -> Iterator[tuple[str, str, float]]:
     """Medium, kernel and difference, as backends.parity.check_kernels gives them."""
-    for medium in example_media():
+    for medium in parity.example_media():
         yield medium, "transport", transport_difference(backend, medium, hilly=medium != "uniform")
