@@ -65,7 +65,8 @@ def reporting() -> Iterator[None]:
         finally:
             bars.remove_task(open_bars.pop())
 
-    logger, handler = logging.getLogger("gpu_coda"), _Messages()
+    logger = logging.getLogger("gpu_coda")
+    handler = _Messages()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:

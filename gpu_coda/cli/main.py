@@ -247,7 +247,8 @@ def sweep(
     """Invert under every combination of some settings, and compare cost and quality."""
     from gpu_coda.study.schema import parse_changes
 
-    opened, varied = _study(study, changes), parse_changes(vary or [], "--vary")
+    opened = _study(study, changes)
+    varied = parse_changes(vary or [], "--vary")
     with _backend(backend, device, workers, scheduler) as chosen:
         from gpu_coda.study import sweeping
 
@@ -290,7 +291,8 @@ def synth(
     """Simulate singly or multiply scattered waveforms, and write them as SAC (in a local frame, SEG-Y)."""
     from gpu_coda.study import synthesis
 
-    path, samples = Path(source), synthesis.sample_names()
+    path = Path(source)
+    samples = synthesis.sample_names()
     if source in samples:
         path = synthesis.copy_sample(source, output or path)
     elif not path.exists():

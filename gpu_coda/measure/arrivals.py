@@ -9,7 +9,8 @@ from gpu_coda.measure.waveform import Waveform
 def onset_and_peak_s(waveform: Waveform) -> tuple[float, float]:
     """The first break, and the envelope's peak."""
     after = waveform.lapse_s > 0
-    samples, lapse_s = waveform.samples[after], waveform.lapse_s[after]
+    samples = waveform.samples[after]
+    lapse_s = waveform.lapse_s[after]
     steps = np.diff(samples, prepend=samples[0])  # which plays down microseisms and drift
     cycles_per_sample = np.sqrt(np.diff(steps).var() / max(steps.var(), 1e-300)) / (2 * np.pi)
     peak = int(uniform_filter1d(steps**2, max(round(1 / max(cycles_per_sample, 1e-3)), 3)).argmax())
@@ -18,7 +19,8 @@ def onset_and_peak_s(waveform: Waveform) -> tuple[float, float]:
     # Akaike's criterion: the split into two steady noises that fits best, in logarithms of energy.
     energy = np.cumsum(steps[: peak + 1] ** 2) + 1e-9 * steps[: peak + 1].var()
     before = np.arange(3, peak - 1)
-    criterion = before * np.log(energy[before] / before) + (peak - before) * np.log(
-        (energy[-1] - energy[before] + 1e-300) / (peak - before)
-    )
+    rest = peak - before
+    power_before = energy[before] / before
+    power_after = (energy[-1] - energy[before] + 1e-300) / rest
+    criterion = before * np.log(power_before) + rest * np.log(power_after)
     return lapse_s[before[criterion.argmin()]], lapse_s[peak]

@@ -43,6 +43,22 @@ class Decay(NamedTuple):
 def fit_decay(
     energy: BandEnergy, span: Span, log_reference: Callable[[Array], Array], nonlinear: bool = False
 ) -> Decay:
+    """Fit a record's decay, up to where its coda ends.
+
+    Parameters
+    ----------
+    energy, span
+        The record in one band, and the windows to measure.
+    log_reference
+        Gives ln G, but for a constant, at any lapse times in s.
+    nonlinear
+        Whether to fit the energies themselves, and not their logarithms.
+
+    Raises
+    ------
+    RecordError
+        If the coda is too short, does not decay, or fits poorly.
+    """
     step_s = span.step_s
     lapse_s = span.start_s + step_s * (np.arange(span.windows) + 0.5)
     observed = energy.mean(lapse_s - step_s / 2, lapse_s + step_s / 2)
@@ -52,17 +68,15 @@ def fit_decay(
 
     # Spreading is taken out before smoothing, since a mean over so steep a curve would be biased.
     present = ~np.isnan(observed)
-    corrected, centroids_s = moving_mean(
-        np.array([observed / reference, lapse_s + 0 * observed]), span.smooth_s / step_s
-    )
-    times_s, values = centroids_s[present], corrected[present]
+    unsmoothed = np.array([observed / reference, np.where(present, lapse_s, np.nan)])
+    corrected, centroids_s = moving_mean(unsmoothed, span.smooth_s / step_s)
+    times_s = centroids_s[present]
+    values = corrected[present]
     if values.min() <= 0:
         raise RecordError("dead trace")
     intercept, slope_per_s, correlation = fit_line(times_s, np.log(values))
     if nonlinear:
-        intercept, slope_per_s = _fit_exponential(
-            lapse_s[present], (observed / reference)[present], intercept, slope_per_s
-        )
+        intercept, slope_per_s = _fit_exponential(lapse_s[present], unsmoothed[0, present], intercept, slope_per_s)
     if not slope_per_s < 0:
         raise RecordError("coda does not decay")
     if -correlation < span.min_correlation:
@@ -70,24 +84,34 @@ def fit_decay(
 
     residuals = corrected / np.exp(intercept + slope_per_s * centroids_s)
     # A fit in logarithms leaves a mean above 1, which would be imaged as scatterers everywhere.
-    scale, count = residuals[present].sum() / len(values), np.flatnonzero(present)[-1] + 1
+    scale = residuals[present].sum() / len(values)
+    count = np.flatnonzero(present)[-1] + 1
     decay = (scale * reference * np.exp(intercept + slope_per_s * lapse_s))[:count]
     # Values closer than the smoothing, or than the band allows, are not independent.
     length_s = len(values) * step_s
     independent = length_s / max(math.hypot(span.smooth_s, 1 / (energy.band_hz[1] - energy.band_hz[0])), step_s)
     scatter = np.log(residuals[present] / scale)
     error_per_s = math.sqrt(12 * (scatter @ scatter) / len(values) / max(independent - 2, 1)) / length_s
-    per_q, strength = math.pi * sum(energy.band_hz), energy.signal_to_noise(decay[count // 2])
+    decay_per_q_inv = math.pi * sum(energy.band_hz)
     return Decay(
-        span.start_s, residuals[:count] / scale, decay, -slope_per_s / per_q, error_per_s / per_q, correlation, strength
+        start_s=span.start_s,
+        residuals=residuals[:count] / scale,
+        decay=decay,
+        qc_inv=-slope_per_s / decay_per_q_inv,
+        qc_inv_error=error_per_s / decay_per_q_inv,
+        correlation=correlation,
+        signal_to_noise=energy.signal_to_noise(decay[count // 2]),
     )
 
 
 def fit_line(times_s: Array, values: Array) -> tuple[float, float, float]:
     """Intercept, slope and correlation."""
-    mean_s, mean = times_s.sum() / len(values), values.sum() / len(values)
-    offsets_s, offsets = times_s - mean_s, values - mean
-    spread_s2, covariance = offsets_s @ offsets_s, offsets_s @ offsets
+    mean_s = times_s.sum() / len(values)
+    mean = values.sum() / len(values)
+    offsets_s = times_s - mean_s
+    offsets = values - mean
+    spread_s2 = offsets_s @ offsets_s
+    covariance = offsets_s @ offsets
     if spread_s2 <= 1e-18 * mean_s**2:
         raise RecordError("coda is shorter than its smoothing")
     slope = covariance / spread_s2
@@ -98,7 +122,8 @@ def _fit_exponential(times_s: Array, values: Array, intercept: float, slope_per_
     """To the energies themselves, by maximum likelihood: the energy of noise has a gamma distribution."""
     for _ in range(12):
         shift, tilt_per_s, _ = fit_line(times_s, np.minimum(values / np.exp(intercept + slope_per_s * times_s), 30) - 1)
-        intercept, slope_per_s = intercept + shift, slope_per_s + tilt_per_s
+        intercept += shift
+        slope_per_s += tilt_per_s
     return intercept, slope_per_s
 
 

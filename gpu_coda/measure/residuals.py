@@ -14,6 +14,8 @@ TRENDS = ("none", "line", "common")
 class Residuals:
     """Coda energy over its fitted decay, in time windows, for one frequency band.
 
+    Parameters
+    ----------
     sources_km, stations_km
         (records, 3): east, north, depth.
     start_s
@@ -61,7 +63,8 @@ class Residuals:
         if start_s.shape not in ((), (count,)):
             raise InputError(f"start_s must be one time or {count} of them (found shape {start_s.shape})")
         checked["start_s"] = start_s * np.ones(count)
-        step_s, smooth_s = numbers("step_s", self.step_s), numbers("smooth_s", self.smooth_s)
+        step_s = numbers("step_s", self.step_s)
+        smooth_s = numbers("smooth_s", self.smooth_s)
         if step_s.shape or step_s <= 0:
             raise InputError(f"step_s must be one number above zero (found {self.step_s})")
         if smooth_s.shape or smooth_s < 0:

@@ -16,6 +16,7 @@ def smoothing_matrix(windows: int, length_windows: float) -> Array:
 
 def moving_mean(values: Array, length_windows: float) -> Array:
     """Along the last axis, over the windows that have data. So nothing outside the coda leaks in."""
-    matrix, present = smoothing_matrix(values.shape[-1], length_windows), ~np.isnan(values)
+    matrix = smoothing_matrix(values.shape[-1], length_windows)
+    present = ~np.isnan(values)
     counts = np.where(present, present @ matrix, np.nan)
     return np.where(present, values, 0) @ matrix / counts

@@ -70,7 +70,8 @@ def _flat(samples: Array) -> Array:
 
 def _clipped(samples: Array, missing: Array) -> Array:
     clipped = np.zeros(len(samples), bool)
-    low, high = samples.min(), samples.max()
+    low = samples.min()
+    high = samples.max()
     for limit in (low, high):
         at_limit = np.flatnonzero((np.abs(samples - limit) <= 1e-4 * (high - low)) & ~missing)
         # A slow drift also lingers at its extreme, but it does not leave and come back by large steps.

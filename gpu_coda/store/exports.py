@@ -1,4 +1,4 @@
-"""An image in the forms that other programs read. Each function takes one band, and returns what it wrote."""
+"""An image in the forms that other programs read. Each takes one band of one quantity, and returns what it wrote."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -8,6 +8,7 @@ import xarray as xr
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.files import replacing
+from gpu_coda.common.variables import BLOCKS
 from gpu_coda.store.images import frame_of
 
 _CELLS_PER_BLOCK = 3
@@ -26,9 +27,8 @@ def write_vtk(image: xr.Dataset, stem: Path) -> Iterator[Path]:
         file.write(b"# vtk DataFile Version 3.0\ngpu-coda image; km east, north and above sea level\nBINARY\n")
         file.write(b"DATASET RECTILINEAR_GRID\nDIMENSIONS %d %d %d\n" % tuple(map(len, axes_km)))
         for letter, edges_km in zip("XYZ", axes_km, strict=True):
-            file.write(
-                f"{letter}_COORDINATES {len(edges_km)} double\n".encode() + edges_km.astype(">f8").tobytes() + b"\n"
-            )
+            file.write(f"{letter}_COORDINATES {len(edges_km)} double\n".encode())
+            file.write(edges_km.astype(">f8").tobytes() + b"\n")
         file.write(f"CELL_DATA {image['hits'].size}\nFIELD maps {len(names)}\n".encode())
         for name in names:
             values = np.broadcast_to(image[name].values, image["hits"].shape)[::-1]
@@ -42,7 +42,8 @@ def write_grids(image: xr.Dataset, stem: Path) -> Iterator[Path]:
 
     Blocks are square on the study's projection and not in degrees, so each cell takes its block's value.
     """
-    name, frame = image.attrs["quantity"], frame_of(image)
+    name = image.attrs["quantity"]
+    frame = frame_of(image)
     edges_km = _edges_km(image, "x"), _edges_km(image, "y")
     corners_km = np.meshgrid(*edges_km)
     north, east = frame.to_degrees(*corners_km) if frame else (1000 * corners_km[1], 1000 * corners_km[0])
@@ -85,16 +86,14 @@ def write_grids(image: xr.Dataset, stem: Path) -> Iterator[Path]:
 
 def _columns(image: xr.Dataset) -> dict[str, Array]:
     """East, north, height, the quantity and its hits, for every block."""
-    across = (
-        {"longitude": image["longitude"], "latitude": image["latitude"]}
-        if frame_of(image)
-        else {"x_m": 1000 * image["x"], "y_m": 1000 * image["y"]}
-    )
+    if frame_of(image):
+        across = {"longitude": image["longitude"], "latitude": image["latitude"]}
+    else:
+        across = {"x_m": 1000 * image["x"], "y_m": 1000 * image["y"]}
     name = image.attrs["quantity"]
-    columns = {**across, "elevation_m": -1000 * image["depth"], name: image[name], "hits": image["hits"]}
+    columns = across | {"elevation_m": -1000 * image["depth"], name: image[name], "hits": image["hits"]}
     return {
-        key: values.broadcast_like(image[name]).transpose("depth", "y", "x").values.ravel()
-        for key, values in columns.items()
+        key: values.broadcast_like(image[name]).transpose(*BLOCKS).values.ravel() for key, values in columns.items()
     }
 
 
@@ -113,7 +112,8 @@ def write_murat(image: xr.Dataset, stem: Path) -> Iterator[Path]:
 
 def write_surfer(image: xr.Dataset, stem: Path) -> Iterator[Path]:
     """X, Y, Z and value under a header, for Surfer, Voxler or a spreadsheet. Unsampled blocks are left out."""
-    columns, path = _columns(image), stem.with_name(f"{stem.name}.csv")
+    columns = _columns(image)
+    path = stem.with_name(f"{stem.name}.csv")
     rows = np.column_stack(list(columns.values()))
     with replacing(path) as scratch:
         np.savetxt(scratch, rows[np.isfinite(rows[:, 3])], "%.10g", ",", header=",".join(columns), comments="")

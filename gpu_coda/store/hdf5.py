@@ -20,7 +20,8 @@ class _Shielded:
         return getattr(self._file, name)
 
     def write(self, content: Any) -> int:
-        position, remaining = self._file.tell(), memoryview(content).cast("B")
+        position = self._file.tell()
+        remaining = memoryview(content).cast("B")
         try:
             while remaining:
                 remaining = remaining[self._file.write(remaining) :]
@@ -37,7 +38,8 @@ class _Shielded:
 
     def _give_up(self, error: OSError, position: int) -> None:
         self._file.seek(0)
-        self._file, self._failure = io.BytesIO(self._file.read()), error
+        self._file = io.BytesIO(self._file.read())
+        self._failure = error
         self._file.seek(position)
 
     def check(self) -> None:

@@ -52,6 +52,7 @@ def bands_of(image: xr.Dataset) -> dict[str, xr.Dataset]:
 
 
 def frame_of(image: xr.Dataset) -> Frame | None:
+    """Its projection, or None in a local frame."""
     if "crs" not in image.variables:
         return None
     attributes = image["crs"].attrs
@@ -61,6 +62,7 @@ def frame_of(image: xr.Dataset) -> Frame | None:
 
 
 def write_image(path: Path, image: xr.Dataset) -> None:
+    """Maps are compressed, and carry checksums."""
     encoding: dict[Any, dict[str, Any]] = {
         name: {"_FillValue": None} for name in image.coords if image[name].dtype.kind == "f"
     }
@@ -77,6 +79,7 @@ def write_image(path: Path, image: xr.Dataset) -> None:
 
 
 def read_image(path: Path) -> xr.Dataset:
+    """Read the whole file. Raises a DamagedError if it is missing or cannot be read."""
     with reading(path, "image"):
         image = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
         check_stamp(path, "image", image.attrs)

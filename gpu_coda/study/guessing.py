@@ -49,14 +49,13 @@ def guess_components(channels: list[Channel]) -> Guess:
     usable = [channel for channel in channels if not channel.problem and channel.component]
     stations = grouped(usable, lambda channel: (channel.event, channel.network, channel.station, channel.site))
     present = [{channel.component for channel in station} for station in stations]
-    shares = {
-        letters: np.mean([found >= set(letters) for found in present] or [False])
-        for letters in ("ZNE", "NE", "Z", "E", "N")
-    }
+    shares = {}
+    for letters in ("ZNE", "NE", "Z", "E", "N"):
+        complete = [found >= set(letters) for found in present]
+        shares[letters] = np.mean(complete or [False])
     chosen = next(letters for letters, share in shares.items() if share >= 0.85 * max(shares.values()))
-    counts = ", ".join(
-        f"{count} {letter}" for letter, count in sorted(Counter(one.component for one in usable).items(), reverse=True)
-    )
+    by_letter = sorted(Counter(one.component for one in usable).items(), reverse=True)
+    counts = ", ".join(f"{count} {letter}" for letter, count in by_letter)
     return Guess(chosen, f"found {counts}")
 
 
@@ -66,24 +65,18 @@ def guess_speeds(records: list[Record], distances_km: Array) -> tuple[Guess, Gue
     found: dict[str, Guess] = {}
     for phase, picks_s in (("P", p_s), ("S", s_s)):
         if speed_km_s := _median_speed(distances_km, picks_s - origin_s):
-            found[phase] = Guess(
-                speed_km_s, f"median of distance over time for {np.isfinite(picks_s - origin_s).sum()} {phase} picks"
-            )
+            timed = np.isfinite(picks_s - origin_s).sum()
+            found[phase] = Guess(speed_km_s, f"median of distance over time for {timed} {phase} picks")
         elif speed_km_s := _moveout_speed(records, distances_km, picks_s):
-            found[phase] = Guess(
-                speed_km_s,
-                f"from the moveout of {np.isfinite(picks_s).sum()} {phase} picks, as there are no origin times",
-            )
+            reason = f"from the moveout of {np.isfinite(picks_s).sum()} {phase} picks, as there are no origin times"
+            found[phase] = Guess(speed_km_s, reason)
     if lag_km_s := _median_speed(distances_km, s_s - p_s):
         if "P" not in found:
             found["P"] = Guess(lag_km_s * (POISSON_VP_VS - 1), "from the time between P and S")
         if not np.isfinite(s_s - origin_s).any():
             found["S"] = Guess(1 / (1 / lag_km_s + 1 / found["P"].value), "from the time between P and S")
-    found = (
-        found
-        or _from_waveforms(records, distances_km)
-        or {"P": Guess(_USUAL_VP_KM_S, "NOT from the data, which show no speed: a usual value")}
-    )
+    usual = Guess(_USUAL_VP_KM_S, "NOT from the data, which show no speed: a usual value")
+    found = found or _from_waveforms(records, distances_km) or {"P": usual}
     if "P" in found and not ("S" in found and 1.2 < found["P"].value / found["S"].value < 6):
         found["S"] = Guess(found["P"].value / POISSON_VP_VS, "vp over √3, as the data show no S speed")
     found.setdefault("P", Guess(found["S"].value * POISSON_VP_VS, "vs times √3, as the data show no P speed"))
@@ -104,10 +97,13 @@ def _moveout_speed(records: list[Record], distances_km: Array, picks_s: Array) -
     So picks are also counted from their trace's start, and whichever way lines up better is believed.
     """
     events = grouped(np.flatnonzero(np.isfinite(picks_s)).tolist(), lambda index: records[index].event)
-    pairs = [pair for event in events for pair in itertools.permutations(sample(event, 30), 2)]
+    pairs: list[tuple[int, ...]] = []
+    for event in events:
+        pairs += itertools.permutations(sample(event, 30), 2)
     far, near = np.array(pairs, int).reshape(-1, 2).T
     wide = distances_km[far] - distances_km[near] > 0.2 * np.median(distances_km)
-    gaps_km, fits = (distances_km[far] - distances_km[near])[wide], []
+    gaps_km = (distances_km[far] - distances_km[near])[wide]
+    fits = []
     for times_s in (picks_s, picks_s - [record.lead.start_s for record in records]):
         gaps_s = (times_s[far] - times_s[near])[wide]
         if len(gaps_s) and 1 / 9 < (slowness_s_km := float(np.median(gaps_s / gaps_km))) < 50:
@@ -117,22 +113,19 @@ def _moveout_speed(records: list[Record], distances_km: Array, picks_s: Array) -
 
 def _from_waveforms(records: list[Record], distances_km: Array) -> dict[str, Guess]:
     arrivals = []
-    farther = [
-        index
-        for index in np.flatnonzero(distances_km >= np.median(distances_km))
-        if not math.isnan(records[index].lead.origin_s)
-    ]
+    far = np.flatnonzero(distances_km >= np.median(distances_km))
+    farther = [index for index in far if not math.isnan(records[index].lead.origin_s)]
     for index in sample(farther):
         channel = records[index].lead
         with suppress(RecordError, IndexError, ValueError):
-            onset_s, peak_s = onset_and_peak_s(
-                load_waveform(channel, channel.origin_s, 0, min(distances_km[index] / 0.05, 400))
-            )
+            waveform = load_waveform(channel, channel.origin_s, 0, min(distances_km[index] / 0.05, 400))
+            onset_s, peak_s = onset_and_peak_s(waveform)
             arrivals.append((distances_km[index], onset_s, peak_s))
     if not arrivals:
         return {}
     lengths_km, onsets_s, peaks_s = np.transpose(arrivals)
-    first_km_s, strongest_km_s = _median_speed(lengths_km, onsets_s), _median_speed(lengths_km, peaks_s)
+    first_km_s = _median_speed(lengths_km, onsets_s)
+    strongest_km_s = _median_speed(lengths_km, peaks_s)
     if not (first_km_s and strongest_km_s):
         return {}
     if not 1.4 < first_km_s / strongest_km_s < 4:
@@ -154,13 +147,14 @@ def guess_windows(records: list[Record]) -> dict[str, Guess]:
     """Bands and coda windows, by measuring a sample of the records in every octave and at three lengths."""
     tried = sample(records)
     s_travel_s = max(float(np.median([record.s_travel_s for record in records])), 1e-4)
-    room_s = float(
-        np.percentile([record.lead.end_s - record.origin_s - 1.5 * record.s_travel_s for record in records], 70)
-    )
+    rooms_s = [record.lead.end_s - record.origin_s - 1.5 * record.s_travel_s for record in records]
+    room_s = float(np.percentile(rooms_s, 70))
     rate_hz = float(np.percentile([record.lead.rate_hz for record in records], 30, method="lower"))
     # Four S times reach a volume well beyond the network; much more adds only multiple scattering.
     lengths_s = sorted({rounded(max(min(factor * s_travel_s, room_s), 40 / rate_hz)) for factor in (4, 8, 16)})
-    trials = [trial for length_s in lengths_s for trial in _try_bands(tried, length_s, rate_hz)]
+    trials: list[_Trial] = []
+    for length_s in lengths_s:
+        trials += _try_bands(tried, length_s, rate_hz)
     most = max((trial.kept for trial in trials), default=0)
     length_s = min((trial.length_s for trial in trials if trial.kept >= 0.8 * most), default=lengths_s[0])
     trials = [trial for trial in trials if trial.length_s == length_s]
@@ -187,11 +181,8 @@ def _step_s(length_s: float, rate_hz: float) -> float:
 
 def _try_bands(records: list[Record], length_s: float, rate_hz: float) -> Iterator[_Trial]:
     lows_hz = [2.0**power if power < 4 else 10 * 2.0 ** (power - 3) for power in range(-3, 22)]
-    bands_hz = [
-        (low, 2 * low)
-        for low in lows_hz
-        if 2 * low <= 0.41 * rate_hz and ten_periods_s((low, 2 * low)) <= length_s / 2.5
-    ]
+    octaves_hz = [(low_hz, 2 * low_hz) for low_hz in lows_hz if 2 * low_hz <= 0.41 * rate_hz]
+    bands_hz = [band_hz for band_hz in octaves_hz if ten_periods_s(band_hz) <= length_s / 2.5]
     if not bands_hz:
         return
     coda = CodaSettings(length_s=length_s, step_s=_step_s(length_s, rate_hz))
@@ -199,16 +190,12 @@ def _try_bands(records: list[Record], length_s: float, rate_hz: float) -> Iterat
     energies: dict[tuple[float, float], list[float]] = {band_hz: [] for band_hz in bands_hz}
     for record in records:
         with suppress(RecordError):
-            waveforms, found = measurer.load(record), {}
+            waveforms = measurer.load(record)
+            found = {}
             for band_hz in bands_hz:
                 with suppress(RecordError):
-                    found[band_hz] = float(
-                        np.nanmean(
-                            fit_coda(
-                                record, BandEnergy(waveforms, band_hz, record.p_travel_s, length_s / 2), coda
-                            ).decay
-                        )
-                    )
+                    band_energy = BandEnergy(waveforms, band_hz, record.p_travel_s, length_s / 2)
+                    found[band_hz] = float(np.nanmean(fit_coda(record, band_energy, coda).decay))
             for band_hz, energy in found.items():
                 energies[band_hz].append(energy / max(found.values()))
     for band_hz, shares in energies.items():

@@ -61,15 +61,12 @@ def initialise(waveforms: list[str], path: Path, side: Mapping[str, list[Path]])
     guesses = {"data.waveforms": Guess(_one_or_list([_relative(name, base) for name in waveforms]), "")}
     for key in ("events", "stations", "picks"):
         if files := side.get(key) or found[key]:
-            guesses[f"data.{key}"] = Guess(
-                _one_or_list([_relative(file, base) for file in files]),
-                "" if side.get(key) else "found with the waveforms",
-            )
+            names = _one_or_list([_relative(file, base) for file in files])
+            guesses[f"data.{key}"] = Guess(names, "" if side.get(key) else "found with the waveforms")
     # Paths are read from here, since the study's folder may not exist yet.
-    here = {
-        key.removeprefix("data."): [os.path.normpath(base / name) for name in np.atleast_1d(guess.value)]
-        for key, guess in guesses.items()
-    }
+    here = {}
+    for key, guess in guesses.items():
+        here[key.removeprefix("data.")] = [os.path.normpath(base / name) for name in np.atleast_1d(guess.value)]
     settings = DataSettings(**here)  # type: ignore[arg-type]
     files = find_waveforms(settings, Path(), skip=[base / "out"])
     channels, reading = _read(files, settings)
@@ -79,16 +76,14 @@ def initialise(waveforms: list[str], path: Path, side: Mapping[str, list[Path]])
     frame = frame_around(usable)
     sources_km, stations_km = (in_km(ends, frame) for ends in positions(usable))
 
-    guesses["velocity.vp_km_s"], guesses["velocity.vs_km_s"] = guess_speeds(
-        usable, np.linalg.norm(sources_km - stations_km, axis=1)
-    )
-    vs_km_s = guesses["velocity.vs_km_s"].value
-    set_times(usable, frame, Velocity.constant(vs_km_s, guesses["velocity.vp_km_s"].value))
+    vp_guess, vs_guess = guess_speeds(usable, np.linalg.norm(sources_km - stations_km, axis=1))
+    guesses |= {"velocity.vp_km_s": vp_guess, "velocity.vs_km_s": vs_guess}
+    set_times(usable, frame, Velocity.constant(vs_guess.value, vp_guess.value))
     timed = [not record.problem for record in usable]
     windows = guess_windows(_usable(path, records))
-    guesses |= (
-        _guess_grid(frame, sources_km[timed], stations_km[timed], vs_km_s * windows["coda.step_s"].value / 2) | windows
-    )
+    finest_km = vs_guess.value * windows["coda.step_s"].value / 2
+    guesses |= _guess_grid(frame, sources_km[timed], stations_km[timed], finest_km)
+    guesses |= windows
 
     methods = [name for name, method in METHODS.items() if method.in_new_study]
     opening = _OPENING.format(name=json.dumps(path.name).strip('"'), methods=_toml(methods))
@@ -128,11 +123,11 @@ def _read(files: list[Path], settings: DataSettings) -> tuple[list[Channel], dic
     except DepthUnitError:
         channels = read_channels(files, settings.model_copy(update={"depth_unit": "km"}), Path())
     # If depths of hundreds were in km, the waves would take half a minute or more to come up.
-    lags_s = [
-        np.nanmax(times_s) - np.nanmin(times_s)
-        for times_s in (picked_times_s(Record([one])) for one in channels)
-        if np.isfinite(times_s).sum() > 1
-    ]
+    lags_s = []
+    for channel in channels:
+        times_s = picked_times_s(Record([channel]))
+        if np.isfinite(times_s).sum() > 1:
+            lags_s.append(np.nanmax(times_s) - np.nanmin(times_s))
     unit = "km" if lags_s and np.median(lags_s) > 10 else "m"
     guesses["data.depth_unit"] = Guess(
         unit, "evdp could be either; the travel times suit this" if lags_s else "CHECK THIS: evdp could be either"
@@ -144,26 +139,21 @@ def _guess_pick_headers(files: list[Path]) -> dict[str, Guess]:
     """Which SAC headers hold the picks. Unlabelled ones are taken in the order of their times."""
     headers = [found for found in map(sac.headers_if_sac, sample(files)) if found]
     guesses = {}
+    taken = set()
     for phase in "PS":
-        if names := Counter(name for one in headers if (name := sac.pick_header(one, phase, "auto", "auto"))):
-            guesses[f"data.{phase.lower()}_header"] = Guess("auto", f"{phase} picks are in {', '.join(sorted(names))}")
-    taken = {sac.pick_header(one, phase, "auto", "auto") for one in headers for phase in "PS"}
-    spare = Counter(
-        name
-        for one in headers
-        for name in sac.PICK_HEADERS
-        if name in one and f"k{name}" not in one and name not in taken
-    )
+        labelled = {sac.pick_header(one, phase, "auto", "auto") for one in headers}
+        if names := sorted(name for name in labelled if name):
+            guesses[f"data.{phase.lower()}_header"] = Guess("auto", f"{phase} picks are in {', '.join(names)}")
+        taken |= labelled
+    spare: Counter[str] = Counter()
+    for one in headers:
+        spare.update(name for name in sac.PICK_HEADERS if name in one and f"k{name}" not in one and name not in taken)
     names_left = [name for name, count in spare.most_common(2) if count >= len(headers) / 2]
     names_left.sort(key=lambda name: float(np.median([one[name] for one in headers if name in one])))
-    for key, name in zip(
-        [key for key in ("data.p_header", "data.s_header") if key not in guesses], names_left, strict=False
-    ):
-        if (
-            key == "data.s_header"
-            or "data.s_header" not in guesses
-            or all(one[name] < one.get("t0", math.inf) for one in headers if name in one)
-        ):
+    keys_left = [key for key in ("data.p_header", "data.s_header") if key not in guesses]
+    for key, name in zip(keys_left, names_left, strict=False):
+        before_s = all(one[name] < one.get("t0", math.inf) for one in headers if name in one)
+        if key == "data.s_header" or "data.s_header" not in guesses or before_s:
             guesses[key] = Guess(name, "CHECK THIS: the header has no label")
     return guesses
 
@@ -176,7 +166,8 @@ def _guess_grid(frame: Frame | None, sources_km: Array, stations_km: Array, fine
         digits = max(1 - math.floor(math.log10(spare)), 0)
         return [math.floor(limits[0] * 10**digits) / 10**digits, math.ceil(limits[1] * 10**digits) / 10**digits]
 
-    width_km, why = float(np.diff(limits_km).min()), "round the stations and events"
+    width_km = float(np.diff(limits_km).min())
+    why = "round the stations and events"
     if frame is None:
         guesses = {
             "grid.x_km": Guess(outward(limits_km[0], width_km / 10), why),

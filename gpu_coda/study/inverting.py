@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,7 +135,7 @@ class Inversion:
         if image is None:
             checkpoints = self._checkpoints(f"{name}-invert", key)
             solved = [self._solve(method, index, checkpoints) for index in range(len(self.measurements.bands))]
-            warnings = [warning for band in solved for warning in band.warnings]
+            warnings = list(chain.from_iterable(band.warnings for band in solved))
             image = self._store(method, key, [band.image for band in solved], {"warnings": json.dumps(warnings)})
             checkpoints.discard()
         self._write_tables(method, image)

@@ -8,6 +8,8 @@ from functools import partial
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
+from PIL import Image
 
 import gpu_coda as gc
 from gpu_coda.appraisal.linear_problem import Linearised
@@ -171,7 +173,6 @@ class Toy(Method):
 CHANGES = {
     "methods": ["toy"],
     "grid.blocks": [4, 4, 2],
-    "report.dots_per_inch": 50,
     "resolution": {"null_draws": 2, "bootstrap_draws": 2, "folds": 3, "noise": False, "bodies": {}},
 }
 
@@ -183,6 +184,8 @@ def study(tmp_path_factory):
     backend = choose_backend("numpy")
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(METHODS, "toy", Toy())
+        # Every figure is built, but rendering them would take most of the time, and other tests do that.
+        patch.setattr(Figure, "savefig", lambda figure, file, **_: Image.new("RGB", (1, 1)).save(file, "png"))
         opened = load_study(path, CHANGES)
         with pytest.MonkeyPatch.context() as undrawn:  # the report after the tests has every figure of this one
             undrawn.setattr(stages, "report", lambda study: None)
