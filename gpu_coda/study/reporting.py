@@ -102,6 +102,9 @@ def report(study: Study) -> Path:
     """Draw the figures and write the page, whose path is returned."""
     from gpu_coda.report.page import write_report
 
-    path = write_report(gather(study), study.output)
+    contents = gather(study)
+    if not contents.shown:
+        raise InputError(f"{study.path}: the data constrain no block of any image; use more records, or larger blocks")
+    path = write_report(contents, study.output)
     _log.info("The report is %s.", path)
     return path

@@ -25,7 +25,7 @@ from gpu_coda.methods.image import Estimate, Result, quantity_view
 from gpu_coda.methods.quantity import Quantity
 from gpu_coda.methods.table import METHODS
 from gpu_coda.solvers.scaling import Scaling
-from gpu_coda.store.images import read_image
+from gpu_coda.store.images import read_image, write_image
 from gpu_coda.study import measuring, reporting, stages, sweeping
 from gpu_coda.study.schema import load_study
 from tests.surveys import STATIONS, records_csv, write_study
@@ -269,6 +269,16 @@ def test_the_sweep_has_a_row_for_each_quantity_and_shares_the_measurements(study
     assert float(rows[0]["misfit"]) < float(rows[2]["misfit"]) < 1
     assert (study.output / "sweep" / "images_toy_loss_band1.png").exists()
     assert len(list(study.output.rglob("*.h5"))) == 1
+
+
+def test_a_report_with_every_block_masked_says_so(study, tmp_path):
+    masked = replace(
+        load_study(study.path, CHANGES | {"output": str(tmp_path)}), shared_measurements=study.measurements_path
+    )
+    stored = read_image(study.image_path("toy"))
+    write_image(masked.image_path("toy"), stored.assign(haze=stored.haze * np.nan, loss=stored.loss * np.nan))
+    with pytest.raises(gc.InputError, match="constrain no block"):
+        reporting.report(masked)
 
 
 def test_only_the_keys_of_measurements_that_are_made_renew_them(study):
