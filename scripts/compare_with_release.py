@@ -30,7 +30,7 @@ CHANGES = {
     "resolution.folds": 2,
     "resolution.probes": 2,
 }
-NOT_RESULTS = {"time_s", "key", "settings", "package_version"}
+NOT_RESULTS = {"time_s", "key", "settings", "package_version", "long_name"}
 
 
 def python(code: Path, work: Path, *arguments: str) -> str:
@@ -126,7 +126,7 @@ def compare(released_path: Path, current_path: Path) -> float:
     header(released_path.stem, "Largest difference", "Over the largest value")
     worst = 0.0
     for name, values in released.items():
-        if name.removeprefix("@") in NOT_RESULTS:
+        if name.rpartition("@")[2] in NOT_RESULTS:
             continue
         absolute, relative = largest_difference(values, current.get(name))
         worst = max(worst, relative)

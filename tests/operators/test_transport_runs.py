@@ -32,10 +32,10 @@ def test_backends_follow_the_same_paths(backend, medium, hilly):
     assert transport_difference(backend, medium, hilly) < TOLERANCE
 
 
-@pytest.mark.parametrize(("field", "particles", "tolerance"), [(0, 600_000, 0.08), (1, 4096, 0.005)])
-def test_derivatives_are_those_of_finite_differences(field, particles, tolerance):
+# A change of absorption leaves the paths as they are. One of scattering does not, so its difference is noisy.
+@pytest.mark.parametrize(("field", "step", "particles", "tolerance"), [(0, 0.5, 500_000, 0.08), (1, 0.02, 4096, 0.005)])
+def test_derivatives_are_those_of_finite_differences(field, step, particles, tolerance):
     pattern = np.where(GRID.centres_km()[:, 0] < 0, 1.0, -0.5)
-    step = 0.2 if field == 0 else 0.02
     changed = []
     for sign in (1, -1):
         fields = np.array(FIELDS)
