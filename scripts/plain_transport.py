@@ -10,12 +10,17 @@ import numpy as np
 
 
 @functools.cache
-def _loop():
+def compiled(name):
+    """A C file of this folder, as a library."""
     with tempfile.TemporaryDirectory() as folder:
-        source = Path(__file__).with_name("benchmarks") / "transport_loop.c"
+        source = Path(__file__).parent / name
         library = Path(folder, "loop.so")
         subprocess.run(["gcc", "-O2", "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
-        function = ctypes.CDLL(str(library)).transport
+        return ctypes.CDLL(str(library))
+
+
+def _loop():
+    function = compiled("benchmarks/transport_loop.c").transport
     count, number = ctypes.c_long, ctypes.c_double
     counts, array = (np.ctypeslib.ndpointer(kind, flags="C") for kind in (np.int64, float))
     function.argtypes = counts, *[array] * 3, number, array, count, array, array, number, *[count] * 3, array

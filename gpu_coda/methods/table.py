@@ -10,6 +10,7 @@ from gpu_coda.methods.backprojection import Backprojection
 from gpu_coda.methods.classes import Classes
 from gpu_coda.methods.contract import DerivedImage, ImageKind, Method
 from gpu_coda.methods.direct_q import DirectQ
+from gpu_coda.methods.envelope import Envelope
 from gpu_coda.methods.least_squares import LeastSquares
 from gpu_coda.methods.peak_delay import PeakDelay
 from gpu_coda.methods.qc_ellipsoid import EllipsoidQc
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _LISTED: list[Method[Any]] = [
+    Envelope(),
     Backprojection(),
     Sirt(),
     Art(),

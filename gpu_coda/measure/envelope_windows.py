@@ -1,0 +1,97 @@
+"""A record's whole envelope: its band energy in a few windows that widen from the direct S wave on."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from gpu_coda.common.arrays import Array
+from gpu_coda.common.errors import RecordError
+from gpu_coda.common.settings import Number, Positive, Section, Seed
+from gpu_coda.measure.energy import BandEnergy
+from gpu_coda.measure.measurement import Measurement, Reading, Tables
+from gpu_coda.survey.record import Record
+
+_FEWEST_WINDOWS = 3  # a record's level is free, so fewer say next to nothing
+_DISTURBANCE = 3.0  # a coda that has begun to fall does not rise again by this factor
+
+
+class EnvelopeSettings(Section):
+    length_s: Positive | None = None
+    windows: Annotated[int, Field(ge=_FEWEST_WINDOWS, le=20)] = 7
+    min_signal_to_noise: Annotated[Number, Field(gt=1)] = 1.5
+    modes: Annotated[int, Field(ge=1, le=2000)] = 350
+    simulation_noise: Annotated[Number, Field(ge=0.005, le=0.5)] = 0.04
+    seed: Seed = 0
+
+
+def window_edges_s(tables: Tables) -> Array:
+    """Delays after S. Over 30 s, seven windows end at about 2, 5, 9, 13, 18, 24 and 30 s."""
+    settings = tables[EnvelopeWindows.name]
+    along = np.linspace(0, 1, settings.windows + 1)
+    return (settings.length_s or 1.5 * tables["coda"].length_s) * (0.42 * along + 0.58 * along**2)
+
+
+class EnvelopeWindows(Measurement):
+    name = "envelope"
+    settings = EnvelopeSettings
+    keys = {"envelope": ("length_s", "windows", "min_signal_to_noise"), "coda": ("length_s",)}
+    remedies = {
+        "envelope is clipped": "Use a low-gain channel, or raise envelope.length_s.",
+        "trace does not cover the envelope": "Cut longer traces, or lower envelope.length_s.",
+        "envelope is too near the noise": "Try another band, or lower envelope.length_s.",
+        "another event in the envelope": "Lower envelope.length_s to use the part before it.",
+    }
+
+    def energy_columns(self, tables: Tables) -> list[str]:
+        return [f"envelope_energy_{window + 1}" for window in range(tables[self.name].windows)]
+
+    def columns(self, tables: Tables) -> list[str]:
+        return [*self.energy_columns(tables), "envelope_signal_to_noise"]
+
+    def last_s(self, tables: Tables, record: Record) -> float:
+        return record.s_travel_s + window_edges_s(tables)[-1]
+
+    def read(self, tables: Tables, record: Record, energy: BandEnergy) -> Reading:
+        """The mean square in each window, less the noise. NaN where it is spoilt, disturbed or too faint."""
+        delays_s = window_edges_s(tables)
+        edges_s = record.s_travel_s + delays_s
+        # The first window opens early, for an error in the S time and the filter's spread, but keeps clear of P.
+        edges_s[0] -= min(max(0.5 * delays_s[1], energy.ringing_s), 0.4 * (record.s_travel_s - record.p_travel_s))
+        means = energy.mean(edges_s[:-1], edges_s[1:])
+        clipped = any(waveform.clipped for waveform in energy.waveforms)
+        _require_enough(means, "envelope is clipped" if clipped else "trace does not cover the envelope")
+
+        faint = means <= tables[self.name].min_signal_to_noise ** 2 * energy.noise
+        past_peak = np.arange(len(means)) > np.nanargmax(means[: len(means) // 2 + 1].tolist() + [0.0])
+        means[faint | np.logical_or.accumulate(faint & past_peak)] = np.nan
+        _require_enough(means, "envelope is too near the noise")
+        means[_first_disturbed(means) :] = np.nan
+        _require_enough(means, "another event in the envelope")
+
+        energies = (means - energy.noise) * np.diff(edges_s) / np.diff(delays_s)
+        return Reading([*energies, energy.signal_to_noise(float(np.nanmedian(means)))])
+
+
+ENVELOPE_WINDOWS = EnvelopeWindows()
+
+
+def _require_enough(means: Array, problem: str) -> None:
+    if np.isfinite(means).sum() < _FEWEST_WINDOWS:
+        raise RecordError(problem)
+
+
+def _first_disturbed(means: Array) -> int:
+    """The first window that holds a later event, or else their number.
+
+    Diffusive envelopes rise for a long time, so a rise counts only after a fall, or in the later windows.
+    """
+    peak = 0.0
+    least = np.inf
+    for window in np.flatnonzero(np.isfinite(means[1:])) + 1:
+        if means[window] > _DISTURBANCE * least:
+            return int(window)
+        peak = max(peak, means[window])
+        if means[window] < 0.7 * peak or 2 * window >= len(means) - 1:
+            least = min(least, means[window])
+    return len(means)

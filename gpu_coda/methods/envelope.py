@@ -1,0 +1,234 @@
+"""Envelope tomography: scattering and absorption together, by fitting whole envelopes with radiative transfer."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpu_coda.appraisal.linear_problem import Linearised
+from gpu_coda.common.arrays import Array
+from gpu_coda.common.variables import read_record
+from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings, window_edges_s
+from gpu_coda.measure.measured import Band
+from gpu_coda.methods.budget import Need, Workload
+from gpu_coda.methods.canvas import Canvas, Check
+from gpu_coda.methods.contract import CsvTable, Method
+from gpu_coda.methods.envelope_checks import envelope_checks
+from gpu_coda.methods.envelope_records import EnvelopeFit, FieldFit
+from gpu_coda.methods.envelope_result import Posed, result_of, scalings_of
+from gpu_coda.methods.image import Result, quantity_view
+from gpu_coda.methods.inputs import Inputs
+from gpu_coda.methods.quantity import Quantity
+from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.envelopes.fitting import FOLDS, Fit
+from gpu_coda.solvers.envelopes.forward import Survey
+from gpu_coda.solvers.envelopes.linearised import EnvelopeProblem, System
+from gpu_coda.solvers.envelopes.media import Media, Stage
+from gpu_coda.solvers.envelopes.priors import Priors
+from gpu_coda.solvers.envelopes.scatter import Scatter
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+SCATTERING = Quantity(
+    name="scattering_per_km",
+    long_name="scattering coefficient of S energy",
+    label="Scattering (1/km)",
+    units="km-1",
+    title="scattering",
+    logarithmic=True,
+    positive=True,
+    body_attribute="alpha",
+)
+ABSORPTION = Quantity(
+    name="absorption_per_s",
+    long_name="absorption of S energy",
+    label="Absorption (1/s)",
+    units="s-1",
+    title="absorption",
+    logarithmic=True,
+    positive=True,
+    body_attribute="absorption",
+)
+
+_FEWEST_RECORDS = 2
+_UNSETTLED_CHANGE = 0.35
+_SITE_S, _RECORD_S = 0.5, 0.01  # for a whole fit, on two cores
+
+
+class Envelope(Method[Posed]):
+    name = "envelope"
+    title = "Envelopes"
+    quantities = (SCATTERING, ABSORPTION)
+    measurements = (ENVELOPE_WINDOWS,)
+    settings = EnvelopeSettings
+    in_new_study = True
+    viewer_rank = 10
+    note = (
+        "Envelope tomography takes scattering as isotropic; where it is forward, the image is of g (1 - mean cosine). "
+        "Its held-out variance is that of the envelopes' shapes, beyond the best uniform medium."
+    )
+
+    def memory(self, workload: Workload) -> Need:
+        settings = workload.tables[self.name]
+        coefficients = 2 * (settings.modes + 40)
+        unknowns = coefficients + settings.windows * len(np.unique(workload.stations_km, axis=0))
+        row_bytes = 4 * coefficients * settings.windows * workload.records
+        device_bytes = 2 * row_bytes + 8 * (2 * FOLDS + 6) * unknowns**2 + 400_000_000
+        return Need(device_bytes + 100 * workload.grid.size + 15_000 * workload.records, device_bytes)
+
+    def seconds(self, workload: Workload) -> float:
+        sites = min(len(np.unique(ends_km, axis=0)) for ends_km in (workload.sources_km, workload.stations_km))
+        effort = (EnvelopeSettings().simulation_noise / workload.tables[self.name].simulation_noise) ** 2
+        return 4 + effort * (_SITE_S * sites + _RECORD_S * workload.records)
+
+    def pose(self, inputs: Inputs, band: Band) -> Posed | None:
+        usable = band.usable(ENVELOPE_WINDOWS.name)
+        if len(usable) < _FEWEST_RECORDS:
+            return None
+        records = inputs.measurements.records
+        energies = [band.columns[name][usable] for name in ENVELOPE_WINDOWS.energy_columns(inputs.measured_tables)]
+        event_names, events = np.unique(records["event"][usable].astype(str), return_inverse=True)
+        station_names, stations = _stations(records["station"][usable], inputs.stations_km[usable])
+        media = Media(
+            inputs.grid, inputs.sources_km[usable], inputs.stations_km[usable], inputs.tables[self.name].modes
+        )
+        survey = Survey(
+            backend=inputs.backend,
+            media=media,
+            velocity=inputs.velocity,
+            delays_s=window_edges_s(inputs.measured_tables),
+            log_energies=np.log(np.transpose(energies)),
+            events=events,
+            stations=stations,
+        )
+        return Posed(survey, usable, event_names, station_names)
+
+    def solve(self, posed: Posed, inputs: Inputs, checkpoint: Checkpoint) -> Result:
+        settings = inputs.tables[self.name]
+        fit = Fit(posed.survey, settings.simulation_noise, settings.seed, checkpoint)
+        return result_of(posed, fit, fit.run())
+
+    def linearise(self, posed: Posed, inputs: Inputs, image: "Dataset") -> Linearised:
+        survey = posed.survey
+        media = survey.media
+        stored = read_record(EnvelopeFit, image)
+        fields = self._fields(image)
+        coefficients = np.array([field.coefficients[: media.size(Stage.VOLUME)] for field in fields])
+        simulated = survey.simulate(coefficients, stored.particles, (inputs.tables[self.name].seed,), Stage.VOLUME)
+        assert simulated.design
+        noise = stored.scatter
+        count = len(posed.records)
+        scatter = Scatter(
+            events=survey.events,
+            noise=noise.noise,
+            trust=noise.record_trust[:count],
+            own_variance=simulated.variance + noise.outlier_variance[:count],
+        )
+        priors = Priors(
+            media=media,
+            stage=Stage.VOLUME,
+            of_levels=np.array([[one.layer_spread, one.layer_length_km] for one in fields]),
+            of_modes=np.array([[one.lateral_spread, one.lateral_length_km, one.lateral_flatness] for one in fields]),
+            of_stations=noise.station_spreads,
+        )
+        lateral = coefficients.copy()
+        lateral[:, : media.size(Stage.LAYERED)] = 0
+        data = simulated.residuals + simulated.design.of_medium(lateral.ravel())
+        problem = EnvelopeProblem(System(simulated.design, scatter, priors), data, scalings_of(survey, coefficients))
+        return Linearised(problem, EnvelopeProblem.solve, tuned=True)
+
+    def _fields(self, image: "Dataset") -> list[FieldFit]:
+        return [read_record(FieldFit, quantity_view(image, quantity.name)) for quantity in self.quantities]
+
+    def broken_assumptions(self, posed: Posed, inputs: Inputs, result: Result) -> Iterator[str]:
+        fit = next(record for record in result.records if isinstance(record, EnvelopeFit))
+        if fit.step_change[-1] > _UNSETTLED_CHANGE:
+            yield (
+                f"the fit had not settled: its last step called for a change of {fit.step_change[-1]:.2f} rms in the "
+                "logarithms; lower envelope.simulation_noise, and check the picks and [velocity]."
+            )
+        left_out = np.isnan(fit.fitted_log_energy[np.isfinite(fit.observed_log_energy)]).mean()
+        if left_out > 0.1:
+            yield (
+                f"too few particles reached {left_out:.0%} of the windows, which were left out; "
+                "lower envelope.simulation_noise, or raise envelope.length_s."
+            )
+
+    def summary(self, image: "Dataset") -> str:
+        scattering, absorption = self._fields(image)
+        text = f"a uniform medium has g = {scattering.uniform_fit:.2g} /km and b = {absorption.uniform_fit:.2g} /s"
+        held_out = read_record(EnvelopeFit, image).held_out
+        if held_out is None:
+            return text
+        return (
+            f"{text}; of the variance of held-out events' envelope shapes, a layered medium with station curves "
+            f"predicts {held_out.layered_variance_reduction:.0%} and the 3-D one {held_out.held_out_variance_reduction:.0%}"
+        )
+
+    def facts(self, image: "Dataset") -> Mapping[str, str]:
+        fit = read_record(EnvelopeFit, image)
+        uniform = np.array([field.uniform_fit for field in self._fields(image)])
+        blocks = np.array([image[quantity.name].values.ravel() for quantity in self.quantities])
+        blocks = blocks[:, np.isfinite(blocks).all(axis=0)]
+        radians_per_s = 2 * np.pi * float(image["band"])
+
+        def derived(scattering_per_km: Array, absorption_per_s: Array) -> dict[str, Array]:
+            scattering_per_s = scattering_per_km * fit.speed_km_s
+            return {
+                "Scattering (1/km)": scattering_per_km,
+                "Absorption (1/s)": absorption_per_s,
+                "Mean free path (km)": 1 / scattering_per_km,
+                "Qs": radians_per_s / scattering_per_s,
+                "Qi": radians_per_s / absorption_per_s,
+                "Albedo": scattering_per_s / (scattering_per_s + absorption_per_s),
+            }
+
+        facts = {}
+        ranges = derived(*(blocks if blocks.size else uniform[:, None]))
+        for heading, value in derived(*uniform).items():
+            low, high = (_rounded(end) for end in np.percentile(ranges[heading], [5, 95]))
+            facts[f"{heading}: uniform fit (3-D, 5 to 95%)"] = f"{_rounded(value)} ({low} to {high})"
+        if fit.held_out:
+            layered, volume = fit.held_out.layered_variance_reduction, fit.held_out.held_out_variance_reduction
+            facts["Held-out variance predicted: layered, 3-D"] = f"{layered:.0%}, {volume:.0%}"
+        return facts
+
+    def checks(self, canvas: Canvas) -> Iterator[Check]:
+        return envelope_checks(self.name, self.quantities, canvas)
+
+    def csv_tables(self, bands: Mapping[str, "Dataset"]) -> Mapping[str, CsvTable]:
+        gains = []
+        sizes = []
+        for image in bands.values():
+            sites = read_record(EnvelopeFit, image).sites
+            band_hz = float(image["low_hz"]), float(image["high_hz"])
+            gains += _rows(band_hz, sites.station, sites.station_gain, sites.station_records)
+            sizes += _rows(band_hz, sites.event, sites.event_size, sites.event_records)
+        return {
+            "sites": CsvTable(("station", "low_hz", "high_hz", "gain", "records"), gains),
+            "events": CsvTable(("event", "low_hz", "high_hz", "size", "records"), sizes),
+        }
+
+
+def _rounded(value: Array | float) -> str:
+    return np.format_float_positional(float(value), precision=2, fractional=False, trim="-")
+
+
+def _rows(band_hz: tuple[float, float], names: Array, values: Array, counts: Array) -> list[tuple[object, ...]]:
+    used = np.flatnonzero(np.isfinite(values))
+    return [(str(names[index]), *band_hz, float(values[index]), int(counts[index])) for index in used]
+
+
+def _stations(names: Array, stations_km: Array) -> tuple[Array, Array]:
+    """Their distinct names, and each record's number among them. A name that has moved is a new station."""
+    name_numbers = np.unique(names.astype(str), return_inverse=True)[1]
+    keys = np.column_stack([name_numbers, stations_km])
+    _, firsts, numbers = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    seen: Counter[str] = Counter()
+    labels = []
+    for name in names[firsts]:
+        seen[name] += 1
+        labels.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return np.array(labels, object), numbers.ravel()

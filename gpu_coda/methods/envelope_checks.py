@@ -1,0 +1,109 @@
+"""The check figures of envelope tomography."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpu_coda.common.variables import read_record
+from gpu_coda.measure.measure_settings import band_slug
+from gpu_coda.methods.canvas import ACCENT, LINE, Canvas, Check, Figure, length_unit
+from gpu_coda.methods.envelope_records import EnvelopeFit, FieldFit
+from gpu_coda.methods.image import quantity_view, values_of
+from gpu_coda.methods.quantity import Quantity
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_SHOWN_RECORDS = 8
+_MOST_NAMED_STATIONS = 40
+
+
+def envelope_checks(name: str, quantities: tuple[Quantity, ...], canvas: Canvas) -> Iterator[Check]:
+    for label, image in canvas.bands.items():
+        slug = band_slug(label)
+        caption = (
+            "Records at even steps of distance, not chosen for their fit. Each curve is at the record's own level."
+        )
+        yield Check(f"{name}_fits_{slug}", caption, partial(_draw_fits, canvas, label, image))
+        caption = "The three media that were fitted in turn, and what each station does to all of its records."
+        yield Check(f"{name}_media_{slug}", caption, partial(_draw_media, canvas, quantities, label, image))
+    label, image = next(iter(canvas.bands.items()))
+    for quantity in quantities:
+        caption = "The standard deviation of the logarithm: 0.7 is a factor of 2. The image file has it for every band."
+        draw = partial(_draw_uncertainty, canvas, quantity, label, image)
+        yield Check(f"{name}_{quantity.name}_uncertainty", caption, draw)
+
+
+def _draw_fits(canvas: Canvas, label: str, image: "Dataset") -> Figure:
+    fit = read_record(EnvelopeFit, image)
+    records = canvas.measurements.records
+    numbers = fit.record_number[np.isfinite(fit.record_number)].astype(int)
+    order = np.argsort(records["distance_km"][numbers])
+    count = min(len(order), _SHOWN_RECORDS)
+    shown = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
+    unit, per_km = length_unit(float(records["distance_km"][numbers].max()))
+    middles_s = (fit.window_edges_s[1:] + fit.window_edges_s[:-1]) / 2
+
+    figure = canvas.figure(12.5, 5.6, f"Fitted envelopes over observed ones, {label}")
+    panels = figure.subplots(2, _SHOWN_RECORDS // 2, sharex=True).ravel()
+    for axes, row in zip(panels, shown, strict=False):
+        observed = fit.observed_log_energy[row]
+        top = np.nanmax(observed)
+        axes.stairs(observed - top, fit.window_edges_s, baseline=None, color=LINE, linewidth=1.8, label="observed")
+        for curve, style, colour, name in (
+            (fit.uniform_log_energy[row], "--", "grey", "uniform medium"),
+            (fit.fitted_log_energy[row], "o-", ACCENT, "3-D medium and site terms"),
+        ):
+            level = np.nansum(observed - curve) / max(np.isfinite(observed - curve).sum(), 1)
+            axes.plot(middles_s, curve + level - top, style, color=colour, markersize=3, label=name)
+        record = numbers[row]
+        title = f"{records['station'][record]}, {records['distance_km'][record] * per_km:.3g} {unit}"
+        axes.set_title(title, fontsize=10, parse_math=False)
+    figure.supxlabel("Delay after S (s)", fontsize=10)
+    figure.supylabel("ln energy over the record's greatest", fontsize=10)
+    panels[0].legend(fontsize=8)
+    return figure
+
+
+def _draw_media(canvas: Canvas, quantities: tuple[Quantity, ...], label: str, image: "Dataset") -> Figure:
+    figure, panels = canvas.panels(4, f"Uniform, layered and 3-D fits, and the stations' terms, {label}")
+    unit, per_km = length_unit(float(np.ptp(canvas.limits_km, axis=1).max()))
+    depths = image["depth"].values * per_km
+    for axes, quantity in zip(panels, quantities, strict=False):
+        view = quantity_view(image, quantity.name)
+        field = read_record(FieldFit, view)
+        values = values_of(view).reshape(len(depths), -1)
+        levels = np.isfinite(values).any(axis=1)
+        low, middle, high = np.nanpercentile(values[levels], [5, 50, 95], axis=1)
+        axes.fill_betweenx(depths[levels], low, high, color=ACCENT, alpha=0.2, linewidth=0)
+        axes.semilogx(middle, depths[levels], color=ACCENT, label="3-D: median, 5 to 95%")
+        axes.semilogx(field.layered_fit[levels], depths[levels], color=LINE, label="layered")
+        axes.axvline(field.uniform_fit, color="grey", linestyle="--", label="uniform")
+        axes.set(xlabel=quantity.label, ylabel=f"Depth ({unit})", ylim=canvas.limits_km[2, ::-1] * per_km)
+        axes.set_xlim(
+            min(axes.get_xlim()[0], field.uniform_fit / 2.5), max(axes.get_xlim()[1], field.uniform_fit * 2.5)
+        )
+        axes.locator_params(axis="x", subs=(1, 3))
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter="")
+    panels[0].legend(fontsize=8)
+
+    fit = read_record(EnvelopeFit, image)
+    used = np.flatnonzero(np.isfinite(fit.sites.station_gain))
+    middles_s = (fit.window_edges_s[1:] + fit.window_edges_s[:-1]) / 2
+    panels[2].plot(middles_s, fit.sites.station_curve[used].T, color=LINE, linewidth=0.8, alpha=0.6)
+    panels[2].set(xlabel="Delay after S (s)", ylabel="Each station's own ln energy")
+    used = used[np.argsort(fit.sites.station_gain[used])]
+    panels[3].semilogx(fit.sites.station_gain[used], np.arange(len(used)), "o", color=LINE, markersize=3)
+    panels[3].set(xlabel="Gain, in energy", yticks=[])
+    panels[3].xaxis.set_minor_formatter("")
+    if len(used) <= _MOST_NAMED_STATIONS:
+        panels[3].set_yticks(np.arange(len(used)), fit.sites.station[used], fontsize=6, parse_math=False)
+    return figure
+
+
+def _draw_uncertainty(canvas: Canvas, quantity: Quantity, label: str, image: "Dataset") -> Figure:
+    field = read_record(FieldFit, quantity_view(image, quantity.name))
+    title = f"Uncertainty of {quantity.title}, {label}"
+    return canvas.slices(field.log_uncertainty, "Standard deviation of ln", title, focus=field.variance_reduction)

@@ -1,0 +1,70 @@
+"""What envelope tomography stores beside its two images. See docs/formats.md."""
+
+from dataclasses import dataclass
+
+from gpu_coda.common.arrays import Array
+from gpu_coda.common.variables import OWN_UNITS, block_map, curve, labels, number
+
+_BY_WINDOW = ("record", "window")
+
+
+@dataclass(frozen=True)
+class FieldFit:
+    """Of scattering, or of absorption."""
+
+    log_uncertainty: Array = block_map("standard deviation of the natural logarithm")
+    variance_reduction: Array = block_map("share of the variance of a lateral anomaly that the data would remove")
+    uniform_fit: float = number("value in the uniform medium that fits best", OWN_UNITS)
+    layered_fit: Array = curve("depth", "value in the layered medium that fits best", OWN_UNITS)
+    lateral_spread: float = number("prior standard deviation of the lateral changes of the logarithm")
+    lateral_length_km: float = number("their correlation length", "km")
+    lateral_flatness: float = number("share of that length which holds downward")
+    layer_spread: float = number("prior standard deviation of the change of the logarithm with depth")
+    layer_length_km: float = number("its correlation length", "km")
+    coefficients: Array = curve("coefficient", "of the logarithm: uniform, each level, each mode")
+
+
+@dataclass(frozen=True)
+class Sites:
+    station: Array = labels("name of the station")
+    event: Array = labels("name of the event")
+    station_gain: Array = curve("station", "factor on energy; the geometric mean is 1")
+    station_curve: Array = curve(("station", "window"), "the station's own ln E in each window, less its mean")
+    station_records: Array = curve("station", "records of the station")
+    event_size: Array = curve("event", "source energy, in the waveforms' unit squared times km3")
+    event_records: Array = curve("event", "records of the event")
+
+
+@dataclass(frozen=True)
+class Noise:
+    """All in ln E."""
+
+    noise: Array = curve("noise_term", "standard deviation of a record's level, its direct window, its other windows")
+    station_spreads: Array = curve("station_term", "that of a station's gain, direct window, smooth bend, each window")
+    record_trust: Array = curve("record", "weight of the record; low for an outlier")
+    outlier_variance: Array = curve(_BY_WINDOW, "variance added to an outlying window")
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Shares of the variance of held-out events' envelope shapes, beyond what the best uniform medium predicts."""
+
+    layered_variance_reduction: float = number("share that a layered medium with station curves predicts")
+    held_out_variance_reduction: float = number("share that the 3-D medium with station curves predicts")
+
+
+@dataclass(frozen=True)
+class EnvelopeFit:
+    sites: Sites
+    scatter: Noise
+    held_out: HeldOut | None
+    trade_off: Array = block_map("correlation between the errors of ln scattering and ln absorption")
+    speed_km_s: float = number("median S speed along the direct paths", "km s-1")
+    particles: int = number("particles for each starting site in the last step")
+    simulation_error: float = number("median relative error of the simulated energies in the last step")
+    step_change: Array = curve("step", "rms change of the logarithms that each step called for")
+    window_edges_s: Array = curve("window_edge", "delay after the direct S wave", "s")
+    record_number: Array = curve("record", "row of the record in measurements.h5")
+    observed_log_energy: Array = curve(_BY_WINDOW, "measured ln E")
+    fitted_log_energy: Array = curve(_BY_WINDOW, "ln E of the 3-D medium, with the terms of the event and the station")
+    uniform_log_energy: Array = curve(_BY_WINDOW, "ln E of the best uniform medium, at the record's own level")

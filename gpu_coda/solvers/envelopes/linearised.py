@@ -1,0 +1,137 @@
+"""An envelope fit, linearised at its solution, as the resolution tests want a problem."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.earth.grid import Grid
+from gpu_coda.solvers.envelopes.media import Media, Stage
+from gpu_coda.solvers.envelopes.normal_equations import Design
+from gpu_coda.solvers.envelopes.prediction import shapes
+from gpu_coda.solvers.envelopes.priors import FIELDS, Priors
+from gpu_coda.solvers.envelopes.scatter import Scatter
+from gpu_coda.solvers.scaling import Scaling
+
+
+@dataclass(frozen=True)
+class System:
+    """All that does not depend on the data's values."""
+
+    design: Design
+    scatter: Scatter
+    priors: Priors
+    _latest: dict[bytes, "System"] = field(default_factory=dict, init=False)
+
+    def select(self, records: Array) -> "System":
+        """The latest selection is kept, since many draws use the same half of the events."""
+        key = records.tobytes()
+        if key not in self._latest:
+            scatter = replace(
+                self.scatter,
+                events=np.unique(self.scatter.events[records], return_inverse=True)[1],
+                trust=self.scatter.trust[records],
+                own_variance=self.scatter.own_variance[records],
+            )
+            self._latest.clear()
+            self._latest[key] = System(self.design.select(records), scatter, self.priors)
+        return self._latest[key]
+
+    @cached_property
+    def _information(self) -> DeviceArray:
+        return self.design.information(self.scatter, np.arange(len(self.scatter.events)))
+
+    @cached_property
+    def _covariance(self) -> DeviceArray:
+        return self.priors.posterior(self.design, self._information, np.zeros(self.design.unknowns)).covariance
+
+    def pull(self, data: Array) -> Array:
+        return self.design.pull(self.scatter.weighted(data))
+
+    def solve(self, data: Array) -> Array:
+        backend = self.design.backend
+        return backend.to_host(self._covariance @ backend.namespace.asarray(self.pull(data)))
+
+    def solve_plainly(self, data: Array) -> Array:
+        """With no lateral structure, and with freer curves for the stations to make up for that."""
+        plain = replace(
+            self.priors, of_modes=self.priors.of_modes * [1e-4, 1, 1], of_stations=3 * self.priors.of_stations
+        )
+        return plain.posterior(self.design, self._information, self.pull(data)).mean
+
+
+@dataclass(frozen=True)
+class EnvelopeProblem:
+    """See appraisal.linear_problem.LinearProblem. Data are ln E less that of the reference, a layered medium."""
+
+    system: System
+    data: Array
+    scalings: tuple[Scaling, ...]
+
+    @property
+    def _media(self) -> Media:
+        return self.system.priors.media
+
+    @property
+    def grid(self) -> Grid:
+        return self._media.image_grid
+
+    @property
+    def events(self) -> Array:
+        return self.system.scatter.events
+
+    @property
+    def feature_km(self) -> float:
+        return max(self._media.network_km / 3, self.grid.detail_km)
+
+    def with_data(self, data: Array) -> Self:
+        return replace(self, data=data)
+
+    def select(self, records: Array) -> Self:
+        return replace(self, system=self.system.select(records), data=self.data[records])
+
+    @cached_property
+    def _without_structure(self) -> tuple[Array, Array]:
+        """The stations' curves and the residuals of the best fit that has no lateral structure."""
+        design = self.system.design
+        unknowns = self.system.solve_plainly(self.data)
+        return design.curves(unknowns), self.data - design.predict(unknowns)
+
+    def scrambled(self, random: np.random.Generator) -> Array:
+        """Stations keep curves of their own but change places, and each event's residuals get a random sign."""
+        curves, residuals = self._without_structure
+        stations = self.system.design.stations
+        present = np.unique(stations)
+        swapped = np.zeros_like(curves)
+        swapped[present] = curves[random.permutation(present)]
+        signs = random.choice([-1, 1], self.events.max() + 1)
+        return swapped[stations] + signs[self.events, None] * residuals
+
+    def synthetic(self, model: Array, noise: Array | None = None) -> Array:
+        media = self._media
+        cells = media.on_cells(model).reshape(FIELDS, -1)
+        weights = media.group_means(media.modes.groups, cells.T).T @ media.modes.analysis
+        coefficients = np.pad(weights, ((0, 0), (media.size(Stage.LAYERED), 0)))
+        return self.system.design.of_medium(coefficients.ravel()) + (0 if noise is None else noise)
+
+    def sensitivity(self) -> Array:
+        return np.array([self._media.on_image(self._media.attention)] * FIELDS)
+
+    def first_step(self) -> Array:
+        """Of what the stations' curves and a layered medium leave."""
+        return self._image_of(self.system.pull(self._without_structure[1]))
+
+    def observed_and_predicted(self, model: Array) -> tuple[Array, Array]:
+        missing = np.where(np.isfinite(self.system.scatter.own_variance), 0, np.nan)
+        return shapes(self.data + missing).ravel(), shapes(self.synthetic(model) + missing).ravel()
+
+    def solve(self) -> Array:
+        """The lateral structure alone: a change with depth belongs to the reference."""
+        return self._image_of(self.system.solve(self.data))
+
+    def _image_of(self, unknowns: Array) -> Array:
+        coefficients = unknowns[: self.system.design.coefficients].reshape(FIELDS, -1).copy()
+        coefficients[:, : self._media.size(Stage.LAYERED)] = 0
+        return self._media.on_image(self._media.logarithms(coefficients))

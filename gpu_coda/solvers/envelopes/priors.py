@@ -1,0 +1,132 @@
+"""The priors of an envelope fit, and their choice from the data."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gpu_coda.backends.protocol import Backend
+from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.solvers.envelopes.evidence import Family, Likelihood
+from gpu_coda.solvers.envelopes.media import Media, Stage
+from gpu_coda.solvers.envelopes.normal_equations import Design, block_diagonal
+
+FIELDS = 2
+"""ln scattering, then ln absorption."""
+
+_UNIFORM_SPREAD = 3.0
+
+# Of each logarithm. Scattering is known to differ tenfold within a survey, and absorption by far less. An image that
+# is plainer than usual needs little evidence; one that is stronger or finer needs much.
+_USUAL_SPREADS = 0.7, 0.35
+_SPREAD_DOUBTS = 1.5, 0.3
+_LENGTH_DOUBTS = 0.25, 0.7
+
+
+class Posterior(NamedTuple):
+    mean: Array
+    covariance: DeviceArray
+
+
+def station_family(windows: int) -> Family:
+    """Of a station's curve. The spreads are of its gain, its direct window, a smooth bend, and each window."""
+    positions = np.linspace(0, 1, windows)
+    smooth = np.exp(-((positions[:, None] - positions) ** 2) / (2 * 0.45**2))
+    centring = np.eye(windows) - 1 / windows
+    parts = [np.ones((windows, windows)), np.diag(positions == 0), 3 * centring @ smooth @ centring, np.eye(windows)]
+    return Family(
+        covariance=lambda spreads: np.tensordot(spreads**2, parts, 1),
+        usual=np.array([1.0, 0.1, 0.1, 0.15]),
+        factors=np.full(4, 1.25),
+        doubts=np.array([[2.0, 2.0], [1, 1], [1, 1], [1, 1]]),
+        most_evidence=np.inf,
+    )
+
+
+def level_family(media: Media, field: int) -> Family:
+    """Its parameters are a spread and a length in km."""
+    return Family(
+        covariance=lambda chosen: chosen[0] ** 2 * media.level_covariance(chosen[1]),
+        usual=np.array([_USUAL_SPREADS[field], media.length_km]),
+        factors=np.array([1.25, 1.5]),
+        doubts=np.array([_SPREAD_DOUBTS, _LENGTH_DOUBTS]),
+    )
+
+
+def mode_family(media: Media, field: int) -> Family:
+    """Its parameters are a spread, a length in km, and the share of that length which holds downward."""
+    return Family(
+        covariance=lambda chosen: chosen[0] ** 2 * media.mode_covariance(chosen[1], chosen[1] * chosen[2]),
+        usual=np.array([_USUAL_SPREADS[field], media.length_km, 1.0]),
+        factors=np.array([1.25, 1.4, 1.6]),
+        doubts=np.array([_SPREAD_DOUBTS, _LENGTH_DOUBTS, (0.4, 0.2)]),
+    )
+
+
+@dataclass(frozen=True)
+class Priors:
+    """The parameters of each family: a row for each field, and the stations' four spreads."""
+
+    media: Media
+    stage: Stage
+    of_levels: Array
+    of_modes: Array
+    of_stations: Array
+
+    @classmethod
+    def usual(cls, media: Media, windows: int) -> Self:
+        of_levels = np.array([level_family(media, field).usual for field in range(FIELDS)])
+        of_modes = np.array([mode_family(media, field).usual for field in range(FIELDS)])
+        return cls(media, Stage.UNIFORM, of_levels, of_modes, station_family(windows).usual)
+
+    def covariances(self, design: Design) -> list[Array]:
+        """Of the runs of unknowns that are independent, in order."""
+        blocks = []
+        for field in range(FIELDS):
+            blocks.append(np.array([[_UNIFORM_SPREAD**2]]))
+            if self.stage >= Stage.LAYERED:
+                blocks.append(level_family(self.media, field).covariance(self.of_levels[field]))
+            if self.stage == Stage.VOLUME:
+                blocks.append(mode_family(self.media, field).covariance(self.of_modes[field]))
+        return blocks + [station_family(design.windows).covariance(self.of_stations)] * design.station_count
+
+    def precision(self, design: Design) -> DeviceArray:
+        return block_diagonal(design.backend, [np.linalg.inv(block) for block in self.covariances(design)])
+
+    def posterior(self, design: Design, information: DeviceArray, pull: Array) -> Posterior:
+        namespace = design.backend.namespace
+        covariance = namespace.linalg.inv(information + self.precision(design))
+        return Posterior(design.backend.to_host(covariance @ namespace.asarray(pull)), covariance)
+
+    def improved(self, design: Design, posterior: Posterior) -> Self:
+        """Each family is moved toward what its own unknowns' evidence favours, with the others held."""
+        size = self.media.size(self.stage)
+        levels = self.media.levels
+        of_levels = self.of_levels.copy()
+        of_modes = self.of_modes.copy()
+        for field in range(FIELDS):
+            first = field * size + 1
+            if self.stage >= Stage.LAYERED:
+                run = slice(first, first + levels)
+                of_levels[field] = _best(
+                    design.backend, level_family(self.media, field), of_levels[field], posterior, run
+                )
+            if self.stage == Stage.VOLUME:
+                run = slice(first + levels, first + size - 1)
+                of_modes[field] = _best(design.backend, mode_family(self.media, field), of_modes[field], posterior, run)
+        return replace(self, of_levels=of_levels, of_modes=of_modes, of_stations=self._best_stations(design, posterior))
+
+    def _best_stations(self, design: Design, posterior: Posterior) -> Array:
+        family = station_family(design.windows)
+        places = np.arange(design.coefficients, design.unknowns).reshape(-1, design.windows)
+        entries = design.backend.namespace.asarray(places[:, :, None] * design.unknowns + places[:, None])
+        covariances = design.backend.to_host(posterior.covariance.ravel()[entries])
+        likelihood = Likelihood.behind(np, posterior.mean[places], covariances, family.covariance(self.of_stations))
+        return family.best(np, likelihood, self.of_stations)
+
+
+def _best(backend: Backend, family: Family, now: Array, posterior: Posterior, run: slice) -> Array:
+    namespace = backend.namespace
+    mean = namespace.asarray(posterior.mean[run])
+    prior = namespace.asarray(family.covariance(now))
+    return family.best(namespace, Likelihood.behind(namespace, mean, posterior.covariance[run, run], prior), now)

@@ -1,0 +1,93 @@
+"""Envelope fits of some records, scored on the rest. Unlike the test in every run, nothing here is linearised."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpu_coda.backends.choice import choose_backend
+from gpu_coda.methods.table import METHODS
+from gpu_coda.operators.transport import Sampling
+from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.envelopes.fitting import Fit
+from gpu_coda.solvers.envelopes.media import Stage
+from gpu_coda.solvers.envelopes.prediction import best_uniform_residuals, shapes, variance_predicted
+from gpu_coda.solvers.problem import split_events
+from gpu_coda.study.inverting import Inversion
+from gpu_coda.study.measuring import measure
+
+SHRINKING_RECORDS = 1.0
+
+
+@dataclass
+class Holdout:
+    study: object
+
+    def __post_init__(self):
+        self.inputs = Inversion(self.study, measure(self.study), choose_backend("auto")).inputs
+        self.band = self.inputs.measurements.bands[0]
+        self.posed = METHODS["envelope"].pose(self.inputs, self.band)
+        self.survey = self.posed.survey
+        self.plain = self._best_uniform()
+
+    def _best_uniform(self):
+        """Residuals of the uniform medium that suits the shapes of all the records best."""
+        coefficients = np.zeros((2, 1))
+        for step in range(5):
+            simulated = self.survey.simulate(coefficients, 4000 * 2**step, (step,), Stage.UNIFORM)
+            residuals = np.where(np.isfinite(simulated.variance), simulated.residuals, np.nan)
+            columns = [shapes(simulated.design.of_medium(unit) + 0 * residuals).ravel() for unit in np.eye(2)]
+            coefficients[:, 0] += np.linalg.lstsq(np.transpose(columns), shapes(residuals).ravel())[0].clip(-1, 1)
+        return best_uniform_residuals(residuals, simulated.design)
+
+    def media(self, records):
+        """The uniform, layered and 3-D fields that these records give."""
+        statuses = np.full(len(self.band.counts), "held out", object)
+        statuses[self.posed.records[records]] = "ok"
+        band = replace(self.band, columns=self.band.columns | {"envelope_status": statuses})
+        survey = METHODS["envelope"].pose(self.inputs, band).survey
+        settings = self.inputs.tables["envelope"]
+        fit = Fit(survey, settings.simulation_noise, settings.seed, Checkpoint())
+        fit.run()
+        return [survey.fields(coefficients) for coefficients in fit.progress.stage_coefficients]
+
+    def residuals(self, fields):
+        """Of all the records, with the narrow balls of gpu_coda.simulate."""
+        energies = self.survey.transport.envelopes(self.survey.backend, fields, Sampling(60_000, 99)).energy_per_km3
+        return self.survey.log_energies - np.log(np.where(energies > 0, energies, np.nan))
+
+    def less_station_curves(self, residuals, fitted):
+        stations = self.survey.stations
+        sums, counts = np.zeros((2, stations.max() + 1, self.survey.windows))
+        np.add.at(sums, stations[fitted], shapes(residuals[fitted]))
+        np.add.at(counts, stations[fitted], np.isfinite(residuals[fitted]))
+        return residuals - (sums / (counts + SHRINKING_RECORDS))[stations]
+
+    def halves(self, seed=0):
+        """The shares that each stage predicts with station curves, and the halves' correlations for g and b."""
+        held_out = np.full((3, *self.plain.shape), np.nan)
+        images = []
+        for split in split_events(self.survey.events, 2, seed):
+            media = self.media(split.fitted)
+            images.append(np.log(media[Stage.VOLUME]))
+            for stage, residuals in enumerate([self.plain, *map(self.residuals, media[1:])]):
+                held_out[stage, split.held_out] = self.less_station_curves(residuals, split.fitted)[split.held_out]
+        return [variance_predicted(residuals, self.plain) for residuals in held_out], self._agreement(images)
+
+    def _agreement(self, images):
+        """In the top three layers, near stations, less each layer's mean."""
+        media = self.survey.media
+        grid = media.grid
+        stations_km = np.unique(media.stations_km[:, :2], axis=0)
+        centres_km = grid.centres_km()[: grid.size // media.levels, :2]
+        near = np.linalg.norm(centres_km[:, None] - stations_km, axis=-1).min(axis=1) < media.length_km
+        tops = np.array(images)[:, :, :3].reshape(2, 2, -1, len(near))[..., near]
+        tops -= tops.mean(axis=-1, keepdims=True)
+        return [np.corrcoef(tops[0, field].ravel(), tops[1, field].ravel())[0, 1] for field in range(2)]
+
+    def stations(self, seed=0):
+        """The share that the 3-D medium predicts at stations left out, in four folds. One place is one station."""
+        places = np.unique(self.survey.media.stations_km.round(1), axis=0, return_inverse=True)[1]
+        held_out = np.full(self.plain.shape, np.nan)
+        for split in split_events(places, 4, seed):
+            held_out[split.held_out] = self.residuals(self.media(split.fitted)[Stage.VOLUME])[split.held_out]
+        return variance_predicted(held_out, self.plain)
