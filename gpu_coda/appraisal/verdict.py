@@ -19,6 +19,12 @@ class Support:
     def holds(self) -> bool:
         return self.structure_p_value <= SIGNIFICANCE
 
+    @property
+    def in_words(self) -> str:
+        """For the console and the report, in lower case and without a full stop."""
+        p_value = "p < 0.001" if self.structure_p_value < 0.001 else f"p = {self.structure_p_value:.2g}"
+        return f"{'supported' if self.holds else 'not supported'} ({p_value}, held-out gain {self.held_out_gain:.1%})"
+
 
 @dataclass(frozen=True)
 class Supported:

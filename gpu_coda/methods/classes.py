@@ -56,7 +56,8 @@ class Classes(DerivedImage):
         if not hits.any():
             return None
         variables = {CLASS.name: classes, "hits": hits}
-        if "resolved" in delay and "resolved" in qc:
-            variables["resolved"] = delay["resolved"] & qc["resolved"]
+        for mask in ("supported", "resolved"):
+            if mask in delay and mask in qc:
+                variables[mask] = delay[mask] & qc[mask]
         attributes = delay.attrs | {"quantity": CLASS.name, "method": self.name, "warnings": "[]"}
         return xarray.Dataset(variables, attrs=attributes)

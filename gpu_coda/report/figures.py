@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from gpu_coda.appraisal.results import Diagonal, Resolution, leak_key
 from gpu_coda.appraisal.spectrum import Spectrum
+from gpu_coda.appraisal.verdict import Support
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.groups import grouped
 from gpu_coda.common.variables import find_record
@@ -24,7 +25,6 @@ from gpu_coda.solvers.solution import Convergence
 from gpu_coda.store.images import bands_of
 
 _KEY = "Triangles are stations and dots are nearby events. Grey blocks are air or not sampled."
-_FADING = " Pale blocks are neither resolved nor significant; a black line rings significant ones."
 _RESOLVED = "A block counts as resolved where noisy checkerboards come back with a local correlation of 0.5 or more."
 _TRUTH_LABELS = {"alpha": "Scattering over the background's", "absorption": "Absorption over the background's"}
 
@@ -77,16 +77,28 @@ def _truth_plates(contents: Contents) -> Iterator[Plate]:
         yield Plate("Truth and images", f"{prefix}_{band_slug(first.band)}", caption, draw, check=False)
 
 
+def _caption(shown: Shown) -> str:
+    sentences = [_KEY]
+    if shown.trusted is not None:
+        doubt = "neither resolved nor significant" if shown.supported is None else "not supported"
+        sentences.append(f"Pale blocks are {doubt}.")
+    if shown.significant is not None:
+        sentences.append("A black line rings significant blocks.")
+    return " ".join(sentences)
+
+
 def _image_plates(contents: Contents, shown: Shown, same_band: list[Shown]) -> Iterator[Plate]:
     section = shown.kind.title
     title = f"{shown.title}, {shown.band}"
     view = _view(contents, shown)
     layer = Layer.of(shown)
     through = _through(contents, view, layer)
-    caption = _KEY if layer.trusted is None else _KEY + _FADING
-    yield Plate(section, shown.stem, caption, partial(overview, view, layer, through, title), check=False)
+    caption = _caption(shown)
+    support = find_record(Support, shown.image)
+    judged = f"{title}: {support.in_words}" if support else title  # a figure may travel without its page
+    yield Plate(section, shown.stem, caption, partial(overview, view, layer, through, judged), check=False)
     for number, ends_km in enumerate(contents.profiles_km, 1):
-        draw = partial(along_profile, view, layer, ends_km, through, title)
+        draw = partial(along_profile, view, layer, ends_km, through, judged)
         yield Plate(section, f"{shown.stem}_profile_{number}", caption, draw, check=False)
 
     resolution = find_record(Resolution, shown.image)

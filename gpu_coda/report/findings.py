@@ -7,6 +7,7 @@ import numpy as np
 
 from gpu_coda.appraisal.resolution import LEVEL, correlation
 from gpu_coda.appraisal.results import CrossValidation, Halves, Resolution, Significance
+from gpu_coda.appraisal.verdict import Support
 from gpu_coda.common.variables import BLOCKS, find_record
 from gpu_coda.methods.table import METHODS
 from gpu_coda.report.contents import Contents
@@ -24,12 +25,14 @@ class Verdict(NamedTuple):
 class Finding(NamedTuple):
     method: str
     band: str
+    verdict: Verdict
+    supported: str
     strongest: str
     held_out: str
     halves: str
     resolved: str
+    against_noise: str
     truth: str
-    verdict: Verdict
 
 
 def findings(contents: Contents) -> list[Finding]:
@@ -41,15 +44,20 @@ def _finding(contents: Contents, shown: Shown) -> Finding:
     sampled = np.isfinite(shown.values)
     score = _held_out_score(shown)
     resolution = find_record(Resolution, shown.image)
+    support = find_record(Support, shown.image)
+    significance = resolution.significance if resolution else None
+    against_noise = _against_noise(significance, score)
     return Finding(
         method=shown.title,
         band=shown.band,
+        verdict=_verdict(support) if support else against_noise,
+        supported="" if shown.supported is None else f"{shown.supported[sampled].mean():.0%}",
         strongest=_strongest(contents, shown),
         held_out="" if score is None else f"{score:.1%}",
         halves=_agreement(resolution.halves) if resolution and resolution.halves else "",
         resolved=f"{resolution.resolved[sampled].mean():.0%}" if resolution else "",
+        against_noise=against_noise.text if support and significance else "",
         truth=_likeness_to_truth(contents, shown),
-        verdict=_verdict(resolution.significance if resolution else None, score),
     )
 
 
@@ -77,11 +85,13 @@ def _likeness_to_truth(contents: Contents, shown: Shown) -> str:
 
 
 def _strongest(contents: Contents, shown: Shown) -> str:
-    """The largest departure from the reference, among the significant blocks if there are any."""
+    """The largest departure from the reference, among the significant blocks, or else the trusted ones."""
     unit, per_km = View.of(shown.image, contents.sources_km, contents.stations_km).unit
     sizes = np.abs(shown.departures())
-    if shown.significant is not None and shown.significant.any():
-        sizes = sizes * shown.significant
+    for blocks in (shown.significant, shown.trusted):
+        if blocks is not None and blocks.any():
+            sizes = sizes * blocks
+            break
     down, north, east = np.unravel_index(np.nanargmax(sizes), sizes.shape)
     block = shown.image.isel(dict(zip(BLOCKS, (down, north, east), strict=True)))
     if "latitude" in block.coords:
@@ -100,17 +110,22 @@ def headline(rows: list[Finding]) -> str:
     """One or two sentences that sum up the verdicts."""
     tones = Counter(row.verdict.tone for row in rows)
     if tones["unknown"] and not tones["good"]:
-        return "These images are untested, and noise alone makes an image too. Run 'gpu-coda resolution' first."
+        return "Some images are untested, and noise alone makes an image too. 'gpu-coda resolution' tests them."
     if not tones["good"]:
-        return "No image can be told from noise. Do not interpret them."
-    best = ", ".join(dict.fromkeys(row.method for row in rows if row.verdict.tone == "good"))
+        return "The data support no image. Do not interpret them."
+    best = "; ".join(dict.fromkeys(row.method for row in rows if row.verdict.tone == "good"))
     advice = "Interpret only what is not faded."
     if all(row.resolved == "0%" for row in rows):
-        advice = "None resolves a checkerboard, so only significant blocks count, and their shapes are rough."
-    return f"{tones['good']} of {len(rows)} images are stronger than noise ({best}). {advice}"
+        advice += " None resolves a checkerboard, so shapes are rough."
+    return f"The data support {tones['good']} of {len(rows)} images ({best}). {advice}"
 
 
-def _verdict(significance: Significance | None, held_out_score: float | None) -> Verdict:
+def _verdict(support: Support) -> Verdict:
+    return Verdict(support.in_words.capitalize(), "good" if support.holds else "bad")
+
+
+def _against_noise(significance: Significance | None, held_out_score: float | None) -> Verdict:
+    """It stands in for the verdict of an image that was stored without one."""
     if significance is None:
         if held_out_score is not None and held_out_score <= 0:
             return Verdict("Predicts other events no better than a uniform medium: do not interpret it", "bad")

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from gpu_coda.appraisal.verdict import Supported
 from gpu_coda.common.arrays import Array
+from gpu_coda.common.variables import find_record
 from gpu_coda.measure.measure_settings import band_slug
 from gpu_coda.methods.contract import ImageKind
 from gpu_coda.methods.image import REFERENCE, quantity_view, values_of
@@ -65,10 +67,16 @@ class Shown:
         return self.image["significant"].values > 0 if "significant" in self.image else None
 
     @property
+    def supported(self) -> Array | None:
+        """None for an image that was stored without a verdict."""
+        record = find_record(Supported, self.image)
+        return record.supported > 0 if record else None
+
+    @property
     def trusted(self) -> Array | None:
-        """Blocks that are resolved or significant. None before the resolution tests."""
-        if "resolved" not in self.image:
-            return None
+        """Blocks that are not faded: the supported ones, or without a verdict the resolved or significant ones."""
+        if self.supported is not None or "resolved" not in self.image:
+            return self.supported
         resolved = self.image["resolved"].values > 0
         return resolved if self.significant is None else resolved | self.significant
 

@@ -55,7 +55,7 @@ function drawPlane(volume, { id, across, up, normal }) {
       x0: volume.axes[across][0], dx: volume.sides[across], y0: volume.axes[up][0], dy: volume.sides[up],
       z, customdata: z.map((row) => row.map((value) => inUnits(volume, value))),
       opacity: doubtful ? 0.25 : 1, showscale: false,
-      hovertemplate: `%{x:.4~g}, %{y:.4~g} ${data.unit}: <b>%{customdata:.4g}</b>${doubtful ? " (not resolved)" : ""}<extra></extra>`,
+      hovertemplate: `%{x:.4~g}, %{y:.4~g} ${data.unit}: <b>%{customdata:.4g}</b>${doubtful ? ` (${volume.doubt})` : ""}<extra></extra>`,
     };
   };
   const stations = {

@@ -11,7 +11,7 @@ from matplotlib.colors import to_hex
 from gpu_coda.common.arrays import Array
 from gpu_coda.report.contents import Contents
 from gpu_coda.report.shown import Shown
-from gpu_coda.report.slices import View
+from gpu_coda.report.slices import Layer, View
 from gpu_coda.report.style import Scale
 from gpu_coda.store.images import frame_of
 
@@ -76,6 +76,7 @@ def _volume(contents: Contents, shown: Shown, stride: int, per_km: float) -> dic
         "low": low,
         "step": step,
         "tested": trusted is not None,
+        "doubt": "not resolved" if shown.supported is None else "not supported",
         "label": scale.label,
         "range": shown_range.tolist(),
         "centre": float(ends.mean()),
@@ -83,7 +84,7 @@ def _volume(contents: Contents, shown: Shown, stride: int, per_km: float) -> dic
         "categorical": bool(scale.names),
         "ticks": {"places": scale.linear(np.array(list(ticks), float)).tolist(), "texts": list(ticks.values())},
         "colours": [[index / _COLOUR_STEPS, to_hex(colour)] for index, colour in enumerate(colours)],
-        "start": [index // stride for index in view.strongest(shown.departures())],
+        "start": [index // stride for index in view.through(Layer.of(shown))],
     }
     if frame := frame_of(shown.image):  # along the lines through the grid's middle
         _, longitudes = frame.to_degrees(east_km, np.full(len(east_km), view.centres_km[1].mean()))

@@ -14,10 +14,12 @@ import numpy as np
 import xarray as xr
 
 from gpu_coda import __version__
+from gpu_coda.appraisal.verdict import Support
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import digest
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import file_state, replacing
+from gpu_coda.common.variables import find_record
 from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.measured import Measurements
 from gpu_coda.methods.budget import Workload, require_memory
@@ -162,6 +164,9 @@ class Inversion:
             earlier = read_image(path)
             if earlier.attrs["key"] == key and earlier.attrs["backend"] == self.backend.name:
                 _log.info("%s is up to date.", path)
+                for label, band in bands_of(earlier).items():
+                    if verdict := _verdict(band):
+                        _log.info("%s, %s: %s.", name, label, verdict)
                 return earlier
         return None
 
@@ -181,8 +186,8 @@ class Inversion:
             effort = Effort(time.perf_counter() - started_s)
         timed = replace(result, records=[*result.records, effort])
         image = to_dataset(timed, method.quantities, self.site.grid, self.backend.name)
-        summary = method.summary(image)
-        _log.info("%s, %s: %.1f s%s.", method.name, band.label, effort.time_s, f"; {summary}" if summary else "")
+        clauses = [_verdict(image), method.summary(image), f"{effort.time_s:.1f} s"]
+        _log.info("%s, %s: %s.", method.name, band.label, "; ".join(filter(None, clauses)))
         warnings = [f"{band.label}: {warning}" for warning in method.broken_assumptions(posed, self.inputs, result)]
         for warning in warnings:
             _log.warning("%s", warning)
@@ -229,6 +234,11 @@ class Inversion:
             causes = explain_causes(band.statuses[name], self.measurements.records["file"])
             lines += [f"  {name}: {cause.count} × {cause.status}. {cause.remedy}" for cause in causes[:3]]
         return InputError("\n".join(lines))
+
+
+def _verdict(band: xr.Dataset) -> str:
+    support = find_record(Support, band)
+    return support.in_words if support else ""
 
 
 def _tables_of_measuring(measurements: Measurements) -> dict[str, Any]:
