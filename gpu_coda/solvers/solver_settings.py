@@ -4,16 +4,18 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from gpu_coda.common.limits import MOST_DRAWS, MOST_FOLDS, MOST_ITERATIONS
 from gpu_coda.common.settings import Count, Number, Positive, Section, Seed
 from gpu_coda.earth.bodies import Body
 
 Relaxation = Annotated[Number, Field(gt=0, lt=2)]
-Draws = Annotated[int, Field(ge=0)]
+Draws = Annotated[int, Field(ge=0, le=MOST_DRAWS)]
+Iterations = Annotated[Count, Field(le=MOST_ITERATIONS)]
 
 
 class SirtSettings(Section):
     weighting: Literal["sums", "thesis"] = "sums"
-    iterations: Count | None = None
+    iterations: Iterations | None = None
     subsets: Count | None = None
     relaxation: Relaxation = 1.0
     nonnegative: bool = True
@@ -21,7 +23,7 @@ class SirtSettings(Section):
 
 
 class ArtSettings(Section):
-    iterations: Count = 5
+    iterations: Iterations = 5
     relaxation: Relaxation = 0.01
     nonnegative: bool = True
 
@@ -31,14 +33,14 @@ class LeastSquaresSettings(Section):
     smoothing_km: Positive | Annotated[list[Positive], Field(min_length=1)] | None = None
     prior: Literal["auto", "smooth", "sparse"] = "auto"
     robust: bool = True
-    iterations: Count = 100
+    iterations: Iterations = 100
     seed: Seed = 0
 
 
 class ResolutionSettings(Section):
     null_draws: Draws = 39
     bootstrap_draws: Draws = 12
-    folds: Annotated[int, Field(ge=2)] | Literal[0] = 5
+    folds: Annotated[int, Field(ge=2, le=MOST_FOLDS)] | Literal[0] = 5
     probes: Draws = 12
     cell_km: Positive | None = None
     contrast: Annotated[Number, Field(gt=0, le=1)] = 0.5

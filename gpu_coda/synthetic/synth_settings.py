@@ -4,8 +4,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from gpu_coda.common.limits import MOST_SYNTHETIC_PARTICLES
 from gpu_coda.common.settings import Count, NonNegative, Number, Positive, Section, Seed
 from gpu_coda.earth.bodies import Body
+
+Particles = Annotated[Count, Field(le=MOST_SYNTHETIC_PARTICLES)]
 
 
 class SynthSettings(Section):
@@ -17,11 +20,11 @@ class SynthSettings(Section):
     noise: NonNegative = 0.05
     rate_hz: Positive = 50.0
     coda_s: Positive = 22.0
-    scatterers: Count = 40_000
+    scatterers: Particles = 40_000
     seed: Seed = 0
     model: Literal["single", "multiple"] = "single"
     scattering_per_km: Positive = 0.05
-    particles: Count = 100_000
+    particles: Particles = 100_000
     von_karman_ak: NonNegative = 0.0
     von_karman_order: Annotated[Number, Field(gt=0, le=1)] = 0.5
     size_spread: NonNegative = 0.0
