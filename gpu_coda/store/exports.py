@@ -75,6 +75,8 @@ def write_grids(image: xr.Dataset, stem: Path) -> Iterator[Path]:
                 "node_offset": np.int32(1),
             },
         )
+        if np.isfinite(values).any():  # GMT takes the range from the header, and 0 to 0 without it
+            grid["z"].attrs["actual_range"] = np.array([np.nanmin(values), np.nanmax(values)], float)
         if frame:
             grid["z"].attrs["grid_mapping"] = "crs"
             grid["crs"] = (), np.int32(0), frame.projection.crs.from_epsg(4326).to_cf()

@@ -40,7 +40,8 @@ def join_bands(
         for variable in joined.data_vars.values():
             if "x" in variable.dims:
                 variable.attrs["grid_mapping"] = "crs"
-        joined = joined.assign_coords(crs=((), 0, frame.projection.crs.to_cf()))
+        # WKT 2 names the projection by EPSG's method 1125, which PROJ before 9.2 does not know.
+        joined = joined.assign_coords(crs=((), 0, frame.projection.crs.to_cf(wkt_version="WKT1_GDAL")))
     joined.attrs = {"Conventions": "CF-1.8", **model.attrs, **attributes}
     return joined
 

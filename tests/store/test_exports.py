@@ -1,6 +1,8 @@
 """Each export is read back by another program's reader, and an off-centre spike must land where it is."""
 
 import csv
+import shutil
+import subprocess
 
 import meshio
 import numpy as np
@@ -68,6 +70,27 @@ def test_grids_through_gdal(folder):
     assert np.isnan(values[-1, 0]) and values[0, 1] == 1
     with rasterio.open(paths[0]) as grid:
         assert np.nanmax(grid.read(1)) == 1
+
+
+def output_of(program, *arguments, folder):
+    if not shutil.which(program):
+        pytest.skip(f"{program} is not installed")
+    return subprocess.run(
+        [program, *map(str, arguments)], cwd=folder, capture_output=True, text=True, check=True
+    ).stdout
+
+
+def test_gmt_sees_the_range_of_a_grid(folder, tmp_path):
+    fields = output_of("gmt", "grdinfo", "-Cn", folder / "grids" / NAME / "001_depth_2km.nc", folder=tmp_path).split()
+    assert [float(field) for field in fields[4:6]] == [1, 7]
+
+
+def test_gdal_reprojects_the_image_file(folder, tmp_path):
+    source = f"NETCDF:{folder.parent / 'images' / 'backprojection.nc'}:alpha"
+    output_of("gdalwarp", "-t_srs", "EPSG:4326", "-ts", 200, 200, source, "map.tif", folder=tmp_path)
+    with rasterio.open(tmp_path / "map.tif") as warped:
+        longitudes, latitudes = warped.xy(*np.nonzero(warped.read(2) == 7))
+    assert_at_the_spike(np.mean(latitudes), np.mean(longitudes), 0.3)
 
 
 def test_grids_of_a_local_survey_are_in_metres(folder, tmp_path):
