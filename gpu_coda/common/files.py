@@ -5,6 +5,7 @@ import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from gpu_coda.common.errors import InputError
 
 _SCRATCH_NAME = re.compile(r"\..+\.[0-9a-f]{8}\.partial")
 _LOCKS: dict[Path, Any] = {}  # one for each folder, so that a stage can run inside another
+_written: ContextVar[list[Path] | None] = ContextVar("written", default=None)
 
 
 @contextmanager
@@ -24,12 +26,25 @@ def replacing(path: Path) -> Iterator[Path]:
         with scratch.open("r+b") as written:
             os.fsync(written.fileno())
         scratch.replace(path)
+        if (noted := _written.get()) is not None:
+            noted.append(path)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
         raise InputError(f"{path} cannot be written: {cause}. Earlier results are unchanged.") from error
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+@contextmanager
+def noting_writes() -> Iterator[list[Path]]:
+    """A list that gains each path that `replacing` writes in the block."""
+    paths: list[Path] = []
+    token = _written.set(paths)
+    try:
+        yield paths
+    finally:
+        _written.reset(token)
 
 
 def shipped(folder: str) -> Path:

@@ -8,6 +8,8 @@ from pathlib import Path
 from gpu_coda.common.errors import InputError, WaveformsMissingError
 from gpu_coda.formats.data_settings import DataSettings
 
+SIDE_KEYS = ("events", "stations", "picks", "residuals")
+
 _STRAY_NAMES = {"thumbs.db", "desktop.ini", "readme", "license", "__macosx"}
 _STRAY_ENDINGS = {
     *(".csv", ".tsv", ".txt", ".md", ".toml", ".json", ".xml", ".qml", ".quakeml", ".html", ".log", ".pdf", ".png"),
@@ -36,7 +38,7 @@ def find_waveforms(settings: DataSettings, base: Path, skip: Collection[Path] = 
     WaveformsMissingError
         If a folder, glob or path leads to no file.
     """
-    others = {path.resolve() for path in all_side_files(settings, base)}
+    others = {path.resolve() for path in _all_side_files(settings, base)}
     skipped = {path.resolve() for path in skip}
     try:
         found = _find(settings.waveforms, base, "data.waveforms", skipped, _stray)
@@ -52,10 +54,10 @@ def side_files(patterns: str | list[str] | None, base: Path, key: str) -> list[P
     return list(found.values())
 
 
-def all_side_files(settings: DataSettings, base: Path) -> list[Path]:
+def _all_side_files(settings: DataSettings, base: Path) -> list[Path]:
     """The files of events, stations, picks and residuals. Paths count from the folder `base`."""
     files = []
-    for key in ("events", "stations", "picks", "residuals"):
+    for key in SIDE_KEYS:
         files += side_files(getattr(settings, key), base, f"data.{key}")
     return files
 

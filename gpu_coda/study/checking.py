@@ -26,10 +26,11 @@ from gpu_coda.report.contents import Cause
 from gpu_coda.report.curves import record_steps
 from gpu_coda.report.style import save_figure
 from gpu_coda.store.csv_files import write_csv
-from gpu_coda.study.measuring import measure_records, measurer_of, require_records, timed_records, waveform_files
+from gpu_coda.study.measuring import measure_records, measurer_of, require_records, timed_records
 from gpu_coda.study.remedies import explain_causes
 from gpu_coda.study.schema import Study, writes_output
 from gpu_coda.study.site import Site
+from gpu_coda.study.staleness import waveform_files
 from gpu_coda.survey.record import Record
 from gpu_coda.survey.timing import is_local, picked_times_s, positions, sensor_depths_km
 

@@ -36,9 +36,6 @@ from gpu_coda.study.resolving import with_tests
 from gpu_coda.study.schema import Study
 from gpu_coda.study.site import Site
 
-# The keys of [data] that change what is measured, and not only where the files are.
-_READING_KEYS = {"components", "p_header", "s_header", "depth_unit", "remove_response", "decluster_km"}
-
 _log = logging.getLogger(__name__)
 
 
@@ -65,7 +62,6 @@ class Inversion:
         self.study = study
         self.measurements = measurements
         self.backend = backend
-        _warn_if_measured_otherwise(study, measurements)
         self.site = Site.measured(study, measurements)
         self.inputs = Inputs(
             tables=study.settings.sections,
@@ -214,7 +210,7 @@ class Inversion:
                 f"grid: no record samples any block for {method.name}; check its limits, "
                 "and that depths are in km below sea level"
             )
-        tables = self.study.tables() | _tables_of_measuring(self.measurements)
+        tables = self.study.tables() | tables_of_measuring(self.measurements)
         stamped = {**stamp("image", tables, self.backend.name, key), "method": method.name, **attributes}
         bands_hz = [band.band_hz for band in self.measurements.bands]
         image = join_bands(bands, bands_hz, self.site.frame, stamped)
@@ -241,22 +237,8 @@ def _verdict(band: xr.Dataset) -> str:
     return support.in_words if support else ""
 
 
-def _tables_of_measuring(measurements: Measurements) -> dict[str, Any]:
+def tables_of_measuring(measurements: Measurements) -> dict[str, Any]:
     """Those that shape nothing but the measurements, as they were then."""
     own = [one.name for one in known_measurements() if one.settings and one.name not in METHODS]
     stored = measurements.settings
     return {name: stored[name] for name in ("data", "measure", "coda", *own) if name in stored}
-
-
-def _warn_if_measured_otherwise(study: Study, measurements: Measurements) -> None:
-    made = known_measurements(measurements.made)
-    now = study.settings.measuring(made)
-    then = study.settings.as_measured(measurements.settings).measuring(made)
-    now["data"] = study.settings.data.model_dump(include=_READING_KEYS)
-    then["data"] = now["data"] | measurements.settings["data"]
-    changed = []
-    for table, values in now.items():
-        changed += [f"{table}.{key}" for key, value in values.items() if then[table][key] != value]
-    if changed:
-        message = "%s was measured with other %s; 'gpu-coda measure' renews it."
-        _log.warning(message, study.measurements_path, ", ".join(changed))

@@ -11,28 +11,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_coda import __version__
-from gpu_coda.common.arrays import Array, digest
+from gpu_coda.common.arrays import Array
 from gpu_coda.common.cluster import Cluster
 from gpu_coda.common.errors import InputError, RecordError
-from gpu_coda.common.files import file_state, replacing
+from gpu_coda.common.files import replacing
 from gpu_coda.common.progress import track
 from gpu_coda.common.threads import in_processes
 from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.velocity_files import build_velocity
-from gpu_coda.formats.finding import all_side_files, find_waveforms
 from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.declustering import declustered
 from gpu_coda.measure.measure_settings import band_label
 from gpu_coda.measure.measured import Band, Measurements
 from gpu_coda.measure.measurement import OK, BandResult, Measurement
 from gpu_coda.measure.records import Measurer
-from gpu_coda.methods.table import known_measurements
 from gpu_coda.store.csv_files import write_records_csv
 from gpu_coda.store.measurements import BandWindows, amend, read_measurements, write_measurements
 from gpu_coda.store.stamp import DamagedError, stamp
 from gpu_coda.study.remedies import nothing_usable
 from gpu_coda.study.schema import Study, writes_output
+from gpu_coda.study.staleness import (
+    InputStates,
+    has_same_key,
+    input_digests,
+    input_states,
+    measuring_key,
+    waveform_files,
+)
 from gpu_coda.survey.record import Record
 from gpu_coda.survey.timing import frame_around, in_km, is_local, positions, sensor_depths_km, set_times
 
@@ -47,35 +52,14 @@ class _Work(NamedTuple):
     results: Iterable[list[BandResult]]
 
 
-def waveform_files(study: Study) -> list[Path]:
-    return find_waveforms(study.settings.data, study.folder, skip=[study.output])
-
-
 def measurer_of(study: Study) -> Measurer:
     return Measurer(study.settings.sections, study.settings.measurements())
 
 
-def _input_states(study: Study, files: list[Path]) -> list[Any]:
-    paths = [*files, *all_side_files(study.settings.data, study.folder)]
-    if study.settings.velocity.file:
-        paths.append(study.folder / study.settings.velocity.file)
-    return [file_state(path) for path in paths]
-
-
-def _key(study: Study, input_states: list[Any], measurements: Iterable[Measurement]) -> str:
-    """Changes with anything that these measurements depend on."""
-    return digest(__version__, study.tables("data", "velocity"), study.settings.measuring(measurements), input_states)
-
-
-def _up_to_date(study: Study, input_states: list[Any], earlier: Measurements) -> bool:
+def _up_to_date(study: Study, states: InputStates, earlier: Measurements) -> bool:
     """The file may hold more measurements than the study now needs."""
-    if any(needed.name not in earlier.made for needed in study.settings.measurements()):
-        return False
-    # The first release put every table that it knew into the key, whether it measured by it or not.
-    tables_then = earlier.settings.keys()
-    known_then = [measurement for measurement in known_measurements() if tables_then >= measurement.keys.keys()]
-    keys = [_key(study, input_states, keyed) for keyed in (known_measurements(earlier.made), known_then)]
-    return earlier.attributes["key"] in keys
+    complete = all(needed.name in earlier.made for needed in study.settings.measurements())
+    return complete and has_same_key(study, states, earlier)
 
 
 def timed_records(study: Study, files: list[Path]) -> list[Record]:
@@ -95,17 +79,18 @@ def timed_records(study: Study, files: list[Path]) -> list[Record]:
 def measure(study: Study, cluster: Cluster | None = None) -> Measurements:
     """Measure, unless the data and the settings are those of the measurements already there."""
     files = waveform_files(study)
-    input_states = _input_states(study, files)
+    states = input_states(study, files)
     table_path = study.output / "records.csv"
     with suppress(DamagedError):
         earlier = read_measurements(study.measurements_path)
-        if _up_to_date(study, input_states, earlier) and table_path.exists():
+        if _up_to_date(study, states, earlier) and table_path.exists():
             _log.info("%s is up to date.", study.measurements_path)
             return earlier
 
     records, bands, results = _imported(study) if study.settings.data.residuals else _measured(study, files, cluster)
-    key = _key(study, input_states, study.settings.measurements())
+    key = measuring_key(study, states, study.settings.measurements())
     attributes = stamp("measurements", study.tables(), "numpy", key)
+    attributes["inputs"] = input_digests(states)
     attributes["coordinates"] = "local" if is_local(records) else "geographic"
     # The table takes its place first: if the run is killed between the two, the key still says "measure".
     with replacing(study.measurements_path) as scratch:

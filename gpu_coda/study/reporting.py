@@ -1,33 +1,37 @@
 """The report and export stages, which gather what a study has stored."""
 
+import json
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gpu_coda.common.arrays import Array
+from gpu_coda.common.arrays import Array, digest
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.progress import track
 from gpu_coda.earth.frame import Frame
 from gpu_coda.measure.measured import Measurements
-from gpu_coda.methods.table import derived_images
+from gpu_coda.methods.table import METHODS, derived_images
 from gpu_coda.report.contents import Contents
 from gpu_coda.report.shown import shown_in
 from gpu_coda.store.exports import EXPORTS
 from gpu_coda.store.images import frame_of, read_image
 from gpu_coda.store.measurements import read_measurements
-from gpu_coda.study.inverting import image_key
+from gpu_coda.store.written import made_otherwise, renewing
+from gpu_coda.study.inverting import image_key, tables_of_measuring
 from gpu_coda.study.remedies import explain_causes
 from gpu_coda.study.schema import Study, writes_output
+from gpu_coda.study.staleness import warn_if_stale
 from gpu_coda.survey.timing import in_km
 
 _log = logging.getLogger(__name__)
 
 
 def stored_images(study: Study, measurements: Measurements) -> tuple[dict[str, xr.Dataset], list[str]]:
-    """The images of the study's methods, and a warning for each that is missing or out of date."""
+    """The images of the study's methods, and a warning for whatever is missing or out of date."""
     images: dict[str, xr.Dataset] = {}
     warnings = []
     for method in study.settings.methods:
@@ -41,9 +45,44 @@ def stored_images(study: Study, measurements: Measurements) -> tuple[dict[str, x
         raise InputError(f"{study.output / 'images'} has no image of this study's methods; run 'gpu-coda invert' first")
     if not warnings:
         images |= derived_images(images)
+    for method, image in images.items():
+        if _tested_otherwise(study, image):
+            warnings.append(
+                f"The tests of the {method} image are from other settings; 'gpu-coda resolution' renews them."
+            )
     for warning in warnings:
         _log.warning("%s", warning)
-    return images, warnings
+    return images, warn_if_stale(study, measurements) + warnings
+
+
+def _tested_otherwise(study: Study, image: xr.Dataset) -> bool:
+    if "resolution_key" not in image.attrs:
+        return False
+    now = study.tables("resolution")["resolution"]
+    return now | json.loads(image.attrs["settings"])["resolution"] != now
+
+
+def _tables_that_made(study: Study, measurements: Measurements, images: Mapping[str, xr.Dataset]) -> dict[str, Any]:
+    """The study's tables, with those that shaped each image as they were when it was made."""
+    measuring = tables_of_measuring(measurements)
+    by_method: dict[str, dict[str, Any]] = {}
+    for method in study.settings.methods:
+        if method not in images:
+            continue
+        names = [*measuring, "velocity", "grid", *METHODS[method].image_tables(study.settings.sections)]
+        if "resolution_key" in images[method].attrs:
+            names.append("resolution")
+        stored = json.loads(images[method].attrs["settings"])
+        for name in stored.keys() & names:
+            by_method.setdefault(name, {})[method] = stored[name]
+    tables = {}
+    for name, values in study.tables().items():
+        versions = list(by_method.get(name, {}).values()) or [values]
+        if all(version == versions[0] for version in versions):
+            tables[name] = versions[0]
+        else:
+            tables |= {f"{name} (of {method})": version for method, version in by_method[name].items()}
+    return tables
 
 
 def gather(study: Study) -> Contents:
@@ -65,7 +104,7 @@ def gather(study: Study) -> Contents:
         stations_km=in_km(records["station_position"][used], frame),
         causes=causes,
         settings=study.settings.report,
-        tables=study.tables(),
+        tables=_tables_that_made(study, measurements, images),
         warnings=warnings,
         profiles_km=_profiles_km(study, frame),
         bodies=study.settings.synth.bodies if study.settings.synth else None,
@@ -90,11 +129,16 @@ def export(study: Study, formats: Sequence[str], folder: Path | None) -> None:
     everything = []
     for name, image in images.items():
         everything += shown_in(name, image)
+    key = digest({name: [image.attrs.get("key"), image.attrs.get("resolution_key")] for name, image in images.items()})
     for kind in formats or EXPORTS:
         written: list[Path] = []
-        for shown in track(everything, f"Exporting {kind}"):
-            written += EXPORTS[kind](shown.image, folder / kind / shown.stem)
+        with renewing(study.output, folder / kind, key):
+            for shown in track(everything, f"Exporting {kind}"):
+                written += EXPORTS[kind](shown.image, folder / kind / shown.stem)
         _log.info("Wrote %d files to %s.", len(written), folder / kind)
+    for kind in EXPORTS:
+        if made_otherwise(study.output, folder / kind, key):
+            _log.warning("%s is from earlier images; 'gpu-coda export --format %s' renews it.", folder / kind, kind)
 
 
 @writes_output
@@ -105,6 +149,7 @@ def report(study: Study) -> Path:
     contents = gather(study)
     if not contents.shown:
         raise InputError(f"{study.path}: the data constrain no block of any image; use more records, or larger blocks")
-    path = write_report(contents, study.output)
+    with renewing(study.output, study.output / "figures"):
+        path = write_report(contents, study.output)
     _log.info("The report is %s.", path)
     return path

@@ -14,18 +14,25 @@ from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.measuring import measure
 from gpu_coda.study.reporting import report
 from gpu_coda.study.schema import Study, load_study, writes_output
+from gpu_coda.study.staleness import warn_if_stale
+
+
+def _inversion(study: Study, backend: Backend) -> Inversion:
+    measurements = read_measurements(study.measurements_path)
+    warn_if_stale(study, measurements)
+    return Inversion(study, measurements, backend)
 
 
 @writes_output
 def invert(study: Study, backend: Backend) -> dict[str, xr.Dataset]:
     """Make the images from the stored measurements."""
-    return Inversion(study, read_measurements(study.measurements_path), backend).invert_all()
+    return _inversion(study, backend).invert_all()
 
 
 @writes_output
 def resolve(study: Study, backend: Backend) -> None:
     """Invert if need be, test every image, and report."""
-    inversion = Inversion(study, read_measurements(study.measurements_path), backend)
+    inversion = _inversion(study, backend)
     inversion.invert_all()
     for method in study.settings.methods:
         inversion.resolve(method)
