@@ -65,3 +65,10 @@ def command(capsys, monkeypatch):
         return (ending.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def said(caplog):
+    """A function that gives all that has been logged so far."""
+    caplog.set_level("INFO", "gpu_coda")
+    return lambda: caplog.text

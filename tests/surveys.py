@@ -101,3 +101,18 @@ def measured(study, **changes):
 
 def snapshot(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file() and path.name != ".lock"}
+
+
+def records_of(folder, files=None, **data):
+    """The records of the waveforms in `folder`/data, unmeasured. `files` are texts to write first, by name."""
+    from gpu_coda.formats.data_settings import DataSettings
+    from gpu_coda.formats.finding import find_waveforms
+    from gpu_coda.survey.grouping import group_records
+    from gpu_coda.survey.metadata import Metadata
+    from gpu_coda.survey.reading import read_channels
+
+    for name, text in (files or {}).items():
+        Path(folder, name).write_text(text)
+    settings = DataSettings(waveforms="data", **data)
+    channels = read_channels(find_waveforms(settings, folder), settings, Metadata.read(settings, folder))
+    return group_records(channels, settings.components)

@@ -3,7 +3,8 @@
 import re
 import warnings
 from collections.abc import Callable
-from datetime import UTC, datetime
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 import numpy as np
 
@@ -11,12 +12,27 @@ from gpu_coda.common.arrays import Array
 
 _ADVICE = "write it as 2020-12-31T23:59:59.50"
 _YEAR_LAST = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2\d{4}\b")
+_ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-9]{2}(\.[0-9]+)?(Z|\+00:00)?")
+_NAMED_OFFSET = re.compile(
+    r"[(\[]?(?<![A-Z])(?:UTC?|GMT) ?([+-]) ?([01]?[0-9])(?::?([0-5][0-9]))?[)\]]?\s*$", re.IGNORECASE
+)
+_OTHER_NAMED_OFFSET = re.compile(r":.*(?<![A-Z])(?![AP]M)[A-Z]+[+-][0-9]", re.IGNORECASE)
 
 
-def parse_times(cells: list[str], error: Callable[[int, str], Exception]) -> Array:
-    """POSIX seconds, NaN for an empty cell. `error(row, problem)` makes what is raised for a bad one."""
-    from dateutil import parser
+def split_zone(text: str) -> tuple[str, tzinfo | None]:
+    """Take an offset such as UTC+2 off the end of a time or a heading. It means east of Greenwich."""
+    found = _NAMED_OFFSET.search(text)
+    if not found:
+        return text, None
+    offset = timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
+    return text[: found.start()].strip(), timezone(-offset if found[1] == "-" else offset)
 
+
+def parse_times(cells: list[str], error: Callable[[int, str], Exception], zone: tzinfo = UTC) -> Array:
+    """POSIX seconds, NaN for an empty cell. `error(row, problem)` makes what is raised for a bad one.
+
+    `zone` is that of times that give none.
+    """
     # 01/02/2024 is read only if other rows show which number is the day.
     year_last = {row: found for row, cell in enumerate(cells) if (found := _YEAR_LAST.match(cell))}
     day_first = any(int(found[1]) > 12 or found[2] == "." for found in year_last.values())
@@ -31,15 +47,41 @@ def parse_times(cells: list[str], error: Callable[[int, str], Exception]) -> Arr
             continue
         if not re.search(r"\d:\d\d:\d\d|T\d{6}", cell) or not re.search(r"(?<![\d.,])\d{4}|\.\d{4} ", cell):
             raise error(row, f"a time needs a four-digit year, and seconds; {_ADVICE}")
+        text, named_zone = split_zone(cell)  # dateutil would turn its sign round, as POSIX does
         try:
-            with warnings.catch_warnings(action="error"):  # dateutil only warns of a zone that it does not know
-                moment = parser.parse(cell, default=datetime(1, 1, 1), dayfirst=day_first and row in year_last)
-                if moment != parser.parse(cell, default=datetime(2, 2, 2), dayfirst=day_first and row in year_last):
-                    raise ValueError("part of the date is missing")
-            times_s[row] = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+            moment = _moment(text, day_first and row in year_last)
+            times_s[row] = moment.replace(tzinfo=moment.tzinfo or named_zone or zone).timestamp()
         except (ValueError, ArithmeticError, Warning):
             raise error(row, f"not a date and time; {_ADVICE}") from None
     return times_s
+
+
+def _moment(text: str, day_first: bool) -> datetime:
+    if _ISO.fullmatch(text):  # a hundred times as fast, for tables of picks
+        with suppress(ValueError):
+            return datetime.fromisoformat(text)
+    from dateutil import parser
+
+    if _OTHER_NAMED_OFFSET.search(text):
+        raise ValueError("an offset from a zone other than UTC")
+    with warnings.catch_warnings(action="error"):  # dateutil only warns of a zone that it does not know
+        moment = parser.parse(text, default=datetime(1, 1, 1), dayfirst=day_first)
+        if moment != parser.parse(text, default=datetime(2, 2, 2), dayfirst=day_first):
+            raise ValueError("part of the date is missing")
+    return moment
+
+
+def calendar_time_s(year: float, month: float, day: float, hour: float, minute: float, second: float) -> float:
+    """POSIX seconds of a UTC time in parts, as locators write it: a year may have two digits, and a minute 60 s.
+
+    Raises a ValueError or an OverflowError if there is no such time.
+    """
+    if not (0 <= hour <= 24 and 0 <= minute <= 60 and abs(second) < 1000):
+        raise ValueError("no such time of day")
+    if year < 100:
+        year += 2000 if year < 60 else 1900
+    midnight = datetime(int(year), int(month), int(day), tzinfo=UTC)
+    return midnight.timestamp() + 3600 * hour + 60 * minute + second
 
 
 def iso_time(time_s: float) -> str:

@@ -14,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LARGEST_BYTES = 2 * 10**9
+_HEAD_BYTES = 8192
 
 _log = logging.getLogger(__name__)
 
@@ -37,14 +38,34 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
 
 
-def _decode(content: bytes, path: Path) -> str:
+def text_head(path: Path) -> str:
+    """The first whole lines, by which to tell a format. Empty if the file is not text, or cannot be read."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(_HEAD_BYTES)
+    except OSError:
+        return ""
+    text = content.decode(_marked_encoding(content) or "utf-8", errors="replace")
+    if "\0" in text:
+        return ""
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.rpartition("\n")[0] if len(content) == _HEAD_BYTES else text
+
+
+def _marked_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
-            return content.decode(encoding)
+            return encoding
     head = content[:200]
     for zeros, others, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 and 0 not in others:
-            return content.decode(encoding)
+            return encoding
+    return None
+
+
+def _decode(content: bytes, path: Path) -> str:
+    if encoding := _marked_encoding(content):
+        return content.decode(encoding)
     try:
         return content.decode("utf-8")
     except UnicodeDecodeError:

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
+from gpu_coda.earth.cf_units import in_km
 from gpu_coda.earth.frame import Frame, near_longitude
 
 _MOST_NODES = 400  # along x or y, after projecting
@@ -43,9 +44,9 @@ class Lattice:
 
     @classmethod
     def from_netcdf(cls, path: Path, variable: Any, leading: Sequence[str] = ()) -> "Lattice":
-        """From a DataArray whose other dimensions, after `leading`, are the map's."""
+        """From a DataArray whose other dimensions, after `leading`, are the map's. Missing values are NaN."""
         names = {str(name).lower(): name for name in variable.dims if name in variable.coords}
-        for north, east in (("latitude", "longitude"), ("lat", "lon"), ("y", "x")):
+        for north, east in (("latitude", "longitude"), ("lat", "lon"), ("y", "x"), ("northing", "easting")):
             if north in names and east in names and variable.ndim == len(leading) + 2:
                 break
         else:
@@ -53,15 +54,13 @@ class Lattice:
         dimensions = [*leading, names[north], names[east]]
         variable = variable.transpose(*dimensions)
         axes = [variable[name].values.astype(float) for name in dimensions]
-        geographic = north != "y" or "degree" in variable[names[north]].attrs.get("units", "")
+        geographic = north.startswith("lat") or "degree" in variable[names[north]].attrs.get("units", "")
         if geographic:
             axes[-1] = np.unwrap(axes[-1], period=360)
         else:
             axes[-2:] = [in_km(path, variable[names[name]]) for name in (north, east)]
         orders = [np.argsort(axis) for axis in axes]
         values = variable.values.astype(float)[np.ix_(*orders)]
-        if not np.isfinite(values).all():
-            raise InputError(f"{path}: {variable.name} has missing values; fill them from their neighbours")
         return cls(path, geographic, [axis[order] for axis, order in zip(axes, orders, strict=True)], values)
 
     def projected(self, frame: Frame | None) -> tuple[Array, Array, Array]:
@@ -120,12 +119,3 @@ def load_netcdf(path: Path) -> Any:
         return xarray.load_dataset(path, decode_times=False)
     except Exception as error:
         raise InputError(f"{path} cannot be read as NetCDF: {error}") from None
-
-
-def in_km(path: Path, coordinate: Any) -> Array:
-    units = str(coordinate.attrs.get("units", "")).lower()
-    if units.startswith(("km", "kilomet")):
-        return coordinate.values.astype(float)
-    if units == "m" or units.startswith("met"):
-        return coordinate.values.astype(float) / 1000
-    raise InputError(f'{path}: {coordinate.name} needs a units attribute of "km" or "m"')

@@ -1,6 +1,7 @@
 """The free surface, from an elevation grid or from the stations."""
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,12 @@ import numpy as np
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.tables import read_table
+from gpu_coda.earth.cf_units import downward, metres_per_unit
 from gpu_coda.earth.frame import Frame
+from gpu_coda.earth.geotiff import is_tiff, read_geotiff
 from gpu_coda.earth.lattice import Lattice, is_netcdf, load_netcdf
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,19 +48,48 @@ class Topography:
 
     @classmethod
     def read(cls, path: Path, frame: Frame | None) -> "Topography":
-        """Elevations in metres: a NetCDF grid, or a table of a regular grid's nodes."""
-        if is_netcdf(path):
-            maps = [variable for variable in load_netcdf(path).data_vars.values() if variable.ndim == 2]
-            if len(maps) != 1:
-                raise InputError(f"{path} must hold one 2-D variable, the elevation in metres, not {len(maps)}")
-            lattice = Lattice.from_netcdf(path, maps[0])
+        """Elevations from a GeoTIFF, a NetCDF grid, or a table of a regular grid's nodes."""
+        if is_tiff(path):
+            lattice = read_geotiff(path, frame)
         else:
-            table = read_table(path, ("latitude", "longitude", "x_km", "y_km", "x_m", "y_m", "elevation_m"))
-            north = table.one_of("latitude", "y_km", "y_m")
-            names = (north, "longitude" if north == "latitude" else f"x{north[1:]}")
-            across = [table.numbers(name) / (1000 if north == "y_m" else 1) for name in names]
-            lattice = Lattice.from_rows(path, north == "latitude", across, table.numbers("elevation_m"))
+            lattice = _from_netcdf(path) if is_netcdf(path) else _from_table(path)
+        lattice = _without_voids(lattice)
         if not -11_000 <= lattice.values.min() <= lattice.values.max() <= 9000:
             raise InputError(f"{path} has elevations beyond -11,000 to 9,000 m; fill its voids, and use metres")
         x_km, y_km, elevation_m = lattice.projected(frame)
         return cls(x_km, y_km, -elevation_m / 1000)
+
+
+def _from_netcdf(path: Path) -> Lattice:
+    variables = [variable.squeeze(drop=True) for variable in load_netcdf(path).data_vars.values()]
+    maps = [one for one in variables if one.ndim == 2 and not str(one.name).endswith(("bnds", "bounds"))]
+    if len(maps) != 1:
+        raise InputError(f"{path} must hold one 2-D variable, the elevation, not {len(maps)}")
+    (heights,) = maps
+    upward = -downward(path, heights, usually_down="depth" in str(heights.name).lower())
+    lattice = Lattice.from_netcdf(path, heights)
+    return replace(lattice, values=upward * metres_per_unit(path, str(heights.attrs.get("units", ""))) * lattice.values)
+
+
+def _from_table(path: Path) -> Lattice:
+    table = read_table(path, ("latitude", "longitude", "x_km", "y_km", "x_m", "y_m", "elevation_m"))
+    north = table.one_of("latitude", "y_km", "y_m")
+    names = (north, "longitude" if north == "latitude" else f"x{north[1:]}")
+    across = [table.numbers(name) / (1000 if north == "y_m" else 1) for name in names]
+    lattice = Lattice.from_rows(path, north == "latitude", across, table.numbers("elevation_m"))
+    table.say_unread()
+    return lattice
+
+
+def _without_voids(lattice: Lattice) -> Lattice:
+    """Seas, shadows and the corners of a reprojected raster take the nearest elevation."""
+    from scipy.ndimage import distance_transform_edt
+
+    voids = ~np.isfinite(lattice.values)
+    if voids.all():
+        raise InputError(f"{lattice.path} holds no elevations")
+    if not voids.any():
+        return lattice
+    _log.info("%s: %d of %d nodes have no elevation, and take the nearest.", lattice.path, voids.sum(), voids.size)
+    nearest = distance_transform_edt(voids, return_distances=False, return_indices=True)
+    return replace(lattice, values=lattice.values[tuple(nearest)])

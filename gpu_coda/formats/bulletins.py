@@ -1,90 +1,119 @@
-"""Events with their picks, from QuakeML, Nordic and other bulletins."""
+"""Events with their picks, from the bulletins that ObsPy reads: Nordic, NonLinLoc, hypoDD's phases and others."""
 
-import logging
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import obspy
 
-from gpu_coda.formats.channel import Position, phase_of
-from gpu_coda.formats.obspy_access import read_side_file, side_format
+from gpu_coda.common.errors import InputError
+from gpu_coda.common.omissions import leave_out
+from gpu_coda.common.progress import track
+from gpu_coda.common.text import read_text
+from gpu_coda.formats.bulletin_events import Arrival, BulletinEvent, Onset, Origin, entry_of
+from gpu_coda.formats.channel import Position
+from gpu_coda.formats.listings import REJECTED, Entry
+from gpu_coda.formats.obspy_access import read_side_file, scratch_file, side_format
 
-_FORMATS = (
-    "QUAKEML",
-    "NORDIC",
-    "SC3ML",
-    "SCML",
-    "NLLOC_HYP",
-    "HYPODDPHA",
-    "IMS10BULLETIN",
-    "GSE2",
-    "MCHEDR",
-    "CMTSOLUTION",
-)
-
-_log = logging.getLogger(__name__)
-
-
-class Arrival(NamedTuple):
-    station: str
-    phase: str
-    time_s: float
+_FORMATS = ("NORDIC", "SC3ML", "SCML", "IMS10BULLETIN", "GSE2", "MCHEDR", "CMTSOLUTION")
+# Formats in which each event opens with a line of its own.
+_OPENINGS = {
+    "NLLOC_HYP": re.compile(r'^NLLOC +"', re.MULTILINE),
+    "HYPODDPHA": re.compile(r"^ *#\s*(?=\d{2,4}( +\d{1,2}){4} +-?[\d.]+ )", re.MULTILINE),
+}
+_NLLOC_FAILURE = re.compile(r'"(ABORTED|IGNORED|REJECTED)"')
+_NLLOC_UNPROJECTED = re.compile(r"^TRANS(FORM)? +NONE", re.MULTILINE)
 
 
-class BulletinEvent(NamedTuple):
-    name: str | None
-    """None where the file has none."""
-    position: Position
-    origin_s: float
-    arrivals: list[Arrival]
-    """Of P and S. The latest is first, so that of two picks the earlier holds."""
+def bulletin_format(path: Path, head: str) -> str | None:
+    """ObsPy's name for the file's format, if it is a bulletin. `head` is the start of its text."""
+    for name, opening in _OPENINGS.items():
+        if opening.search(head):
+            return name
+    found = side_format(path, "event")
+    return found if found in _FORMATS else None
 
 
-def bulletin_format(path: Path) -> str | None:
-    """ObsPy's name for the file's format, if it is a bulletin."""
-    name = side_format(path, "event")
-    return name if name in _FORMATS else None
-
-
-def read_bulletin(path: Path) -> list[BulletinEvent] | None:
-    """Read the events that have a full origin, and warn of the others.
+def read_bulletin(path: Path, format_name: str) -> list[Entry]:
+    """Read every event, with the origin that it prefers and that origin's picks.
 
     Parameters
     ----------
     path
         A file named in data.events.
+    format_name
+        From `bulletin_format`.
 
     Returns
     -------
-    The events, with times in POSIX seconds. None if the file is no bulletin, and may be a table.
+    The events in the file's order, located or not.
     """
-    catalogue = read_side_file(path, bulletin_format(path), obspy.read_events, "QuakeML or Nordic events")
-    if catalogue is None:
-        return None
-    events = []
-    for number, entry in enumerate(catalogue, 1):
-        origin = entry.preferred_origin() or next(iter(entry.origins), None)
-        if origin is None or any(origin[key] is None for key in ("time", "latitude", "longitude", "depth")):
-            _log.warning("%s: event %d has no full origin, and is skipped.", path, number)
+    if format_name in _OPENINGS:
+        return list(_one_by_one(path, format_name))
+    catalogue = read_side_file(path, format_name, obspy.read_events)
+    return [entry_of(_event(event), path) for event in catalogue]
+
+
+def _one_by_one(path: Path, format_name: str) -> Iterator[Entry]:
+    """ObsPy refuses a whole file for one event that failed, and any encoding but UTF-8."""
+    text = read_text(path)
+    starts = [found.start() for found in _OPENINGS[format_name].finditer(text)]
+    blocks = [text[start:end] for start, end in zip(starts, [*starts[1:], len(text)], strict=True)]
+    for block in track(blocks, "Reading events") if len(blocks) > 1 else blocks:
+        lines = [line for line in block.split("\n") if line.strip()]
+        try:
+            with scratch_file("\n".join(lines)) as scratch:
+                (event,) = read_side_file(scratch, format_name, obspy.read_events)
+        except (InputError, ValueError):
+            what = REJECTED if _NLLOC_FAILURE.search(lines[0]) else "event that cannot be read"
+            leave_out(path, what, [" ".join(lines[0].split())[:80]])
             continue
-        position = Position(float(origin.latitude), float(origin.longitude), origin.depth / 1000)
-        events.append(BulletinEvent(_name(entry), position, origin.time.timestamp, _arrivals(entry, origin)))
-    return events
+        entry = entry_of(_event(event), path)
+        if format_name == "HYPODDPHA":  # its IDs are the user's own numbers
+            entry.identifier = ""
+        elif _NLLOC_FAILURE.search(lines[0]):
+            entry.problem = REJECTED
+        if entry.position and _NLLOC_UNPROJECTED.search(block):  # it then writes y and x as latitude and longitude
+            north_km, east_km, depth_km = entry.position.coordinates
+            entry = replace(entry, position=Position(east_km, north_km, depth_km, local=True))
+        yield entry
 
 
-def _name(entry: Any) -> str | None:
-    identifier = str(entry.resource_id)
-    if identifier.startswith("smi:local"):  # ObsPy made it up at random
-        return None
-    last_part = identifier.rpartition("/")[2]
-    return last_part.rpartition("=")[2]
+def _event(event: Any) -> BulletinEvent:
+    magnitude = event.preferred_magnitude() or next(iter(event.magnitudes), None)
+    return BulletinEvent(
+        identifier=str(event.resource_id),
+        kind=event.event_type or "",
+        origins=[_origin(origin) for origin in event.origins],
+        preferred_origin=str(event.preferred_origin_id),
+        magnitude=_number(magnitude.mag if magnitude else None),
+        onsets=[_onset(pick) for pick in event.picks],
+    )
 
 
-def _arrivals(entry: Any, origin: Any) -> list[Arrival]:
-    labels = {str(arrival.pick_id): arrival.phase for arrival in origin.arrivals}
-    arrivals = []
-    for pick in entry.picks:
-        phase = phase_of(labels.get(str(pick.resource_id)) or pick.phase_hint or "")
-        if phase and pick.time and pick.waveform_id and pick.evaluation_status != "rejected":
-            arrivals.append(Arrival(pick.waveform_id.station_code, phase, pick.time.timestamp))
-    return sorted(arrivals, key=lambda arrival: -arrival.time_s)
+def _origin(origin: Any) -> Origin:
+    position = Position(_number(origin.latitude), _number(origin.longitude), _number(origin.depth) / 1000)
+    arrivals = {str(one.pick_id): Arrival(one.phase or "", _number(one.time_weight)) for one in origin.arrivals}
+    rejected = origin.evaluation_status == "rejected"
+    return Origin(str(origin.resource_id), _number(origin.time), position, rejected, arrivals)
+
+
+def _onset(pick: Any) -> Onset:
+    nordic_weight = pick.get("extra", {}).get("nordic_pick_weight", {}).get("value")
+    return Onset(
+        identifier=str(pick.resource_id),
+        network=getattr(pick.waveform_id, "network_code", None) or "",
+        station=getattr(pick.waveform_id, "station_code", None) or "",
+        phase=pick.phase_hint or "",
+        time_s=_number(pick.time),
+        manual=pick.evaluation_mode == "manual",
+        rejected=pick.evaluation_status == "rejected" or str(nordic_weight) == "4",
+    )
+
+
+def _number(value: Any) -> float:
+    """A time is in POSIX seconds."""
+    return math.nan if value is None else float(value)

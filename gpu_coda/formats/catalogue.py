@@ -1,140 +1,261 @@
-"""Events, stations and picks from CSV tables."""
+"""Events, stations and picks from tables: our own, and those of FDSN, ComCat, PhaseNet, GaMMA and QuakeMigrate."""
 
+import logging
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from gpu_coda.common.arrays import Array
+from gpu_coda.common.dates import calendar_time_s, iso_time
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.limits import DEEPEST_KM, SHALLOWEST_KM
+from gpu_coda.common.omissions import leave_out
 from gpu_coda.common.tables import Table, read_table
+from gpu_coda.formats import columns
 from gpu_coda.formats.channel import Position, phase_of
+from gpu_coda.formats.listings import (
+    OTHER_PHASE,
+    REJECTED,
+    REJECTED_PICK,
+    WITHDRAWN,
+    Entry,
+    Event,
+    Pick,
+    latest_first,
+    magnitude_of,
+)
+from gpu_coda.formats.table_positions import positions, unplaced
 
-POSITION_COLUMNS = ("latitude", "longitude", "x_km", "y_km", "x_m", "y_m", "depth_km", "depth_m", "elevation_m")
+_PROBLEM_OF_STATUS = {"rejected": REJECTED, "deleted": WITHDRAWN, "not existing": WITHDRAWN}
+_QUAKEMIGRATE_STATIONS = {"latitude", "longitude", "elevation", "name"}
+_LARGEST_ERROR_KM = 20
+
+_log = logging.getLogger(__name__)
 
 
-@dataclass
-class Event:
-    name: str
-    position: Position
-    origin_s: float = math.nan
-
-
-def in_time_order(events: Iterable[Event]) -> list[Event]:
-    """Those that have an origin time."""
-    timed = [event for event in events if not math.isnan(event.origin_s)]
-    return sorted(timed, key=lambda event: event.origin_s)
-
-
-class Pick(NamedTuple):
-    event: str
-    station: str
-    phase: str
-    time_s: float
-    absolute: bool
-    """Else the time counts from the origin."""
+def table_kind(path: Path) -> str | None:
+    """The key of [data] that a table belongs under, by its header. None if it is none of ours."""
+    known = [
+        name for aliases in (columns.EVENTS, columns.STATIONS, columns.PICKS) for name in columns.every_name(aliases)
+    ]
+    try:
+        table = read_table(path, known, header_only=True)
+    except InputError:
+        return None
+    picks = table.renamed(columns.PICKS)
+    events = table.renamed(columns.EVENTS)
+    placed = any(name in events for name in ("latitude", "x_km", "x_m", "coa"))
+    if "station" in picks and "phase" in picks and not (placed and "type" in table):
+        return "picks" if "time" in picks or "travel_time_s" in picks else None
+    if not placed or ("event" in table and "station" in table):
+        return None
+    if "event" in picks or ("station" not in table and ("time" in events or "second" in events)):
+        return "events"
+    return "stations" if "station" in picks else None
 
 
 def read_pick_table(path: Path) -> list[Pick]:
-    """Read picks of P and S. Later phases are left out.
+    """Read picks of P and S, and name the rows that are left out.
 
     Parameters
     ----------
     path
-        A table with event, station, phase, and time or travel_time_s.
+        A table with station, phase, and time or travel_time_s. Picks with a time need no event.
 
     Returns
     -------
     The latest first, so that of two picks the earlier holds.
     """
-    table = read_table(path, ("event", "station", "phase", "time", "travel_time_s"))
-    absolute = table.one_of("time", "travel_time_s") == "time"
-    times_s = table.times_s("time", blanks=True) if absolute else table.numbers("travel_time_s", (0, 1e4), blanks=True)
-    events = table.text("event")
-    stations = table.text("station")
+    whole = read_table(path, columns.every_name(columns.PICKS))
+    table = whole.renamed(columns.PICKS)
+    column = table.one_of("time", "travel_time_s")
+    absolute = column == "time"
+    labels = table.text("phase", blanks=True)
+    table = _without(table, np.array([not phase_of(label) for label in labels]), OTHER_PHASE, "phase")
+    if not len(table):
+        raise whole.error(0, "the table has no pick whose phase is P or S")
+    failed = np.array(table.text(column, blanks=True)) == "-1"  # QuakeMigrate's mark
+    table = _without(table, table.blank(column) | failed, "pick without a time", "station", expected=True)
+    table = _without(table, _rejected_picks(table), REJECTED_PICK, "station", expected=True)
+    if "event" in table:
+        loose = table.blank("event") | np.isin(table.text("event", blanks=True), ["-1", "-1.0"])
+        table = _without(table, loose, "pick that was associated with no event", "station", expected=True)
+    if "event" in table or not absolute:
+        events = table.text("event")
+    else:  # QuakeMigrate writes a file for each event
+        events = [path.stem if "modelledtime" in table else ""] * len(table)
+    times_s = table.times_s(column) if absolute else table.numbers(column, (0, 1e4))
     phases = [phase_of(label) for label in table.text("phase")]
-    picks = []
-    for event, station, phase, time_s in zip(events, stations, phases, times_s.tolist(), strict=True):
-        if phase and not math.isnan(time_s):
-            picks.append(Pick(event, station, phase, time_s, absolute))
-    if not picks:
-        raise table.error(0, "the table has no pick whose phase is P or S")
-    return sorted(picks, key=lambda pick: -pick.time_s)
+    picks = map(Pick, events, _station_names(table), phases, times_s.tolist(), [absolute] * len(table))
+    table.say_unread()
+    return latest_first(picks)
+
+
+def _rejected_picks(table: Table) -> Array:
+    statuses = table.text("status", blanks=True) if "status" in table else [""] * len(table)
+    return np.array([status.lower() == "rejected" for status in statuses], bool)
+
+
+def _without(table: Table, dropped: Array, what: str, named_by: str, expected: bool = False) -> Table:
+    names = table.only(np.flatnonzero(dropped)).text(named_by, blanks=True)
+    leave_out(table.path, what, names, expected=expected)
+    return table.only(np.flatnonzero(~dropped))
 
 
 def read_event_table(path: Path) -> list[Event]:
-    """Read hypocentres and origin times.
+    """Read hypocentres and origin times, and name the events that have no location.
 
     Parameters
     ----------
     path
-        A table with event, a position, and perhaps time.
+        A table with event or time or both, a position, and perhaps magnitude.
 
     Returns
     -------
     Each event once. `origin_s` is in POSIX seconds, or NaN.
     """
-    table = read_table(path, ("event", "time", *POSITION_COLUMNS))
-    dated = [name for name in table.names if "time" in name or "date" in name]
-    if dated and "time" not in table:
+    events = {}
+    for entry in read_event_entries(path):
+        name = entry.name or iso_time(entry.origin_s)
+        if entry.position and not entry.problem:
+            events[name] = Event(name, entry.position, entry.origin_s, entry.magnitude)
+        else:
+            leave_out(path, entry.problem, [name])
+    return list(events.values())
+
+
+def read_event_entries(path: Path) -> list[Entry]:
+    """Every row of a table of events, located or not."""
+    whole = read_table(path, columns.every_name(columns.EVENTS))
+    table = _with_known_units(whole.renamed(columns.EVENTS))
+    origins_s = _origins_s(table)
+    untimed = np.isnan(origins_s)
+    names = table.text("event", blanks=True) if "event" in table or untimed.all() else [""] * len(table)
+    located = np.flatnonzero(~unplaced(table)).tolist()
+    places = dict(zip(located, positions(table.only(located), sensors=False), strict=True))
+    magnitudes = table.text("magnitude", blanks=True) if "magnitude" in table else [""] * len(table)
+    counted = "event" in table and whole.names[table.names.index("event")] in columns.COUNTERS
+    entries = []
+    for row, (name, problem) in enumerate(zip(names, _event_problems(table), strict=True)):
+        if not name and untimed[row]:
+            raise table.error(row, "event is empty")
+        magnitude = magnitude_of(magnitudes[row])
+        entries.append(Entry(name, places.get(row), float(origins_s[row]), magnitude, counted=counted, problem=problem))
+    if not counted:
+        named = [row for row in located if names[row] and not entries[row].problem]
+        contents = [repr((entries[row].position, entries[row].origin_s)) for row in named]
+        _refuse_conflicts(table.only(named), [names[row] for row in named], contents)
+    table.say_unread()
+    return entries
+
+
+def _with_known_units(table: Table) -> Table:
+    """A depth without a unit is read only where the table's other columns show who wrote it."""
+    if "coa" in table:
+        depth = "depth_m" if _quakemigrate_in_metres(table) else "depth_km"
+        return table.renamed({"longitude": ["x"], "latitude": ["y"], depth: ["z"]})
+    if "depth_m" in table:
+        return table
+    agency = any(name in table for name in columns.MAGNITUDE_TYPES)
+    return table.renamed(
+        {"depth_km": ["depth", "z_km"] if agency else ["z_km"] * ("sigma_time" in table or "gamma_score" in table)}
+    )
+
+
+def _quakemigrate_in_metres(table: Table) -> bool:
+    """It writes lengths in the unit of its grid, and does not say which."""
+    depths = table.numbers("z", blanks=True)
+    errors = [table.numbers(name, blanks=True) for name in table.names if name.startswith("gau_err")]
+    impossible = (depths < SHALLOWEST_KM) | (depths > DEEPEST_KM)
+    large = np.ravel(errors) > _LARGEST_ERROR_KM
+    in_metres = bool(impossible.any() or large.sum() > large.size / 2)
+    _log.info(
+        "QuakeMigrate's depths are read as %s, by their size and that of their errors.", "m" if in_metres else "km"
+    )
+    return in_metres
+
+
+def _origins_s(table: Table) -> Array:
+    if "time" in table:
+        return table.times_s("time", blanks=True)
+    if all(name in table for name in columns.TIME_PARTS):
+        origins_s = np.empty(len(table))
+        for row, parts in enumerate(zip(*(table.numbers(name) for name in columns.TIME_PARTS), strict=True)):
+            try:
+                origins_s[row] = calendar_time_s(*parts)
+            except (ValueError, OverflowError) as error:
+                raise table.error(row, f"not a date and time: {error}") from None
+        return origins_s
+    if dated := [name for name in table.names if "time" in name or "date" in name or name in columns.TIME_PARTS]:
         raise InputError(
-            f"{path}: the column {dated[0]} is not understood; put the whole origin time in one named time"
+            f"{table.path}: the column {dated[0]} is not understood; put the whole origin time in one named time"
         )
-    origins_s = table.times_s("time", blanks=True) if "time" in table else np.full(len(table), np.nan)
-    places = _positions(table, table.one_of("depth_km", "depth_m", "elevation_m"))
-    names = table.text("event")
-    events = list(map(Event, names, places, origins_s.tolist()))
-    _refuse_conflicts(table, names, [repr(event) for event in events])
-    by_name = dict(zip(names, events, strict=True))
-    return list(by_name.values())
+    return np.full(len(table), np.nan)
+
+
+def _event_problems(table: Table) -> list[str]:
+    problems = [""] * len(table)
+    for name in ("status", "evaluationstatus", "evaluation_status", "eventtype", "event_type"):
+        if name in table:
+            found = [_PROBLEM_OF_STATUS.get(cell.lower(), "") for cell in table.text(name, blanks=True)]
+            problems = [one or other for one, other in zip(found, problems, strict=True)]
+    return problems
 
 
 def read_station_table(path: Path) -> dict[str, Position]:
-    """Read the positions of sensors.
+    """Read the positions of sensors, and name the stations that have none.
 
     Parameters
     ----------
     path
-        A table with station, a position, and perhaps network and sensor_depth_m.
+        A table with station, a position, and perhaps network, location and sensor_depth_m.
 
     Returns
     -------
-    Positions by `station`, or by `network.station` where the table has networks.
+    Positions by `station`, `network.station` or `network.station.location`, as the table has them.
     """
-    table = read_table(path, ("station", "network", "sensor_depth_m", *POSITION_COLUMNS))
-    places = _positions(table, table.one_of("elevation_m", "depth_km", "depth_m"))
-    if "sensor_depth_m" in table or ("elevation_m" in table and "depth_m" in table):
-        column = table.one_of("sensor_depth_m", "depth_m")
-        buried_m = np.nan_to_num(table.numbers(column, (0, 15_000), blanks=True))
-        places = [place.buried(depth_m) for place, depth_m in zip(places, buried_m.tolist(), strict=True)]
-    names = table.text("station")
-    if "network" in table:
-        networks = table.text("network", blanks=True)
-        names = [f"{network}.{name}" if network else name for network, name in zip(networks, names, strict=True)]
+    whole = read_table(path, columns.every_name(columns.STATIONS))
+    table = whole.renamed(columns.STATIONS)
+    if "elevation" in table and "elevation_m" not in table:
+        table = table.renamed({_elevation_unit(table, set(whole.names) >= _QUAKEMIGRATE_STATIONS): ["elevation"]})
+    table = _without(table, unplaced(table), "station without a full position", "station")
+    places = positions(table, sensors=True)
+    names = _station_names(table)
     _refuse_conflicts(table, names, [repr(place) for place in places])
+    table.say_unread()
     return dict(zip(names, places, strict=True))
 
 
-def _positions(table: Table, vertical: str) -> list[Position]:
-    """Geographic or local, by the columns present. `vertical` names the depth or elevation column."""
-    horizontal = table.one_of("latitude", "x_km", "x_m")
-    if horizontal == "latitude":
-        first = table.numbers("latitude", (-90, 90))
-        second = table.numbers("longitude", (-360, 360))
-    elif horizontal == "x_km":
-        first = table.numbers("x_km")
-        second = table.numbers("y_km")
-    else:
-        first = table.numbers("x_m") / 1000
-        second = table.numbers("y_m") / 1000
-    scale_km = {"depth_km": 1.0, "depth_m": 1e-3, "elevation_m": -1e-3}[vertical]
-    low, high = sorted((SHALLOWEST_KM / scale_km, DEEPEST_KM / scale_km))
-    depths_km = table.numbers(vertical, (low, high)) * scale_km + 0.0  # adding 0 turns -0 into 0
-    local = [horizontal != "latitude"] * len(table)
-    return list(map(Position, first.tolist(), second.tolist(), depths_km.tolist(), local))
+def _elevation_unit(table: Table, quakemigrate: bool) -> str:
+    """The name for a column of elevations that gives no unit."""
+    highest = np.nanmax(np.abs(table.numbers("elevation", blanks=True)), initial=0)
+    if highest > -SHALLOWEST_KM or math.isclose(highest, 0):
+        _log.info("%s: elevations are read as metres.", table.path)
+        return "elevation_m"
+    if not quakemigrate:
+        raise InputError(f"{table.path}: elevation could be in metres or km; name it elevation_m or elevation_km")
+    _log.warning(
+        "%s: elevations are at most %g, so they are read as km; if not, name them elevation_m.", table.path, highest
+    )
+    return "elevation_km"
+
+
+def _station_names(table: Table) -> list[str]:
+    names = table.text("station")
+    networks = table.text("network", blanks=True) if "network" in table else [""] * len(table)
+    locations = table.text("location", blanks=True) if "location" in table else []
+    if not any(locations) or max(map(len, locations)) > 2:  # the names of places, and no codes
+        locations = [None] * len(table)  # type: ignore[list-item]
+    return [_dotted(*parts) for parts in zip(networks, names, locations, strict=True)]
+
+
+def _dotted(network: str, name: str, location: str | None) -> str:
+    if network and name.startswith(f"{network}."):  # the name is whole already
+        return name
+    if location is not None:
+        return f"{network}.{name}.{location}"
+    return f"{network}.{name}" if network else name
 
 
 def _refuse_conflicts(table: Table, names: list[str], contents: list[str]) -> None:

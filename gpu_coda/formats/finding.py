@@ -2,10 +2,12 @@
 
 import glob
 import os
+import re
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 from gpu_coda.common.errors import InputError, WaveformsMissingError
+from gpu_coda.common.omissions import leave_out
 from gpu_coda.formats.data_settings import DataSettings
 
 SIDE_KEYS = ("events", "stations", "picks", "residuals")
@@ -14,7 +16,10 @@ _STRAY_NAMES = {"thumbs.db", "desktop.ini", "readme", "license", "__macosx"}
 _STRAY_ENDINGS = {
     *(".csv", ".tsv", ".txt", ".md", ".toml", ".json", ".xml", ".qml", ".quakeml", ".html", ".log", ".pdf", ".png"),
     *(".jpg", ".svg", ".xlsx", ".docx", ".py", ".m", ".sh", ".h5", ".nc", ".npy", ".vtr", ".tif", ".zip", ".bak"),
+    *(".event", ".picks", ".amps", ".hyp", ".pha", ".reloc", ".tiff", ".nd", ".tvel"),
 }
+_SAC_UNSET = b"\xe4"  # a byte of -12345.0, which fills most of a header
+_MINISEED_START = re.compile(rb"[0-9 \0]{6}[DRQM][ \0]")
 
 
 def find_waveforms(settings: DataSettings, base: Path, skip: Collection[Path] = ()) -> list[Path]:
@@ -27,7 +32,7 @@ def find_waveforms(settings: DataSettings, base: Path, skip: Collection[Path] = 
     base
         The folder from which its paths count.
     skip
-        Folders that are not entered.
+        Folders that are not entered, and files that are the study's own.
 
     Returns
     -------
@@ -40,10 +45,23 @@ def find_waveforms(settings: DataSettings, base: Path, skip: Collection[Path] = 
     """
     others = {path.resolve() for path in _all_side_files(settings, base)}
     skipped = {path.resolve() for path in skip}
+    strays = []
+
+    def stray(path: Path) -> bool:
+        if not _stray(path):
+            return False
+        if path.resolve() not in others and path.resolve() not in skipped:
+            strays.append(path)
+        return True
+
+    found = {}
     try:
-        found = _find(settings.waveforms, base, "data.waveforms", skipped, _stray)
+        found = _find(settings.waveforms, base, "data.waveforms", skipped, stray)
     except InputError as error:
         raise WaveformsMissingError(*error.args) from None
+    finally:
+        names = [shown_name(path, path.parent) for path in strays if path.resolve() not in found]
+        leave_out("data.waveforms", "file that is no waveform by its ending", names, expected=bool(found))
     wanted = [path for real, path in found.items() if real not in others] or found.values()
     return sorted(path.absolute() for path in wanted)  # a worker has its own working folder
 
@@ -109,7 +127,20 @@ def walk(folder: Path, skipped: Collection[Path] = ()) -> Iterator[Path]:
 
 
 def _stray(path: Path) -> bool:
-    return path.name.lower() in _STRAY_NAMES or path.suffix.lower() in _STRAY_ENDINGS
+    if path.name.lower() in _STRAY_NAMES or path.suffix.lower() == ".bak":
+        return True
+    return path.suffix.lower() in _STRAY_ENDINGS and not _starts_as_waveform(path)
+
+
+def _starts_as_waveform(path: Path) -> bool:
+    """miniSEED, binary SAC or ObsPy's text, whatever its ending. QuakeMigrate's miniSEED ends in .m."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(308)
+    except OSError:
+        return False
+    sac = head[304:] in (b"\6\0\0\0", b"\0\0\0\6", b"\7\0\0\0", b"\0\0\0\7") and head.count(_SAC_UNSET) > 8
+    return sac or (b"\0" in head and bool(_MINISEED_START.match(head))) or head.startswith(b"TIMESERIES ")
 
 
 def _either_case(part: str) -> str:

@@ -1,5 +1,6 @@
 """Shot gathers in SEG-Y, Seismic Unix and SEG-2. Time counts from the shot."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,33 +22,48 @@ _FOOT_KM = 0.3048e-3
 _SEG2_UNITS_KM = {"FEET": _FOOT_KM, "INCHES": _FOOT_KM / 12, "CENTIMETERS": 1e-5}
 _SEGY_COMPONENTS = {13: "N", 14: "E", 16: "E", 17: "N"}
 _SEGY_DEAD = 2
-_SEGY_AUXILIARY = range(3, 11)
+_SEGY_PRESSURE = 11
+_SEGY_ROTATED = range(15, 18)
+# Timing and sweeps, a vibrator's signals, and the fields and rotations of revision 2.
+_SEGY_AUXILIARY = {-1, *range(3, 11), *range(18, 42)}
+_SEGY_LENGTHS = (0, 1)
 _SEGY_UNITS_PER_DEGREE = {2: 3600, 3: 1}
+_SEGY_SEXAGESIMAL = 4
+_HYDROPHONE = "hydrophone"
 
 
 def gather_channels(stream: Any, path: Path, name: str) -> Iterator[Channel]:
-    """The event is the file's name, with the record's number if it holds several shots."""
+    """A channel's event is the number of its record, if it has one. The survey names the shots."""
     describe = _seg2 if stream[0].stats._format == "SEG2" else _segy
     channels = [describe(stream, trace, Channel(name, origin_s=0.0, event_known=True, shot=True)) for trace in stream]
-    stem = name.rpartition(".")[0] or name
-    several_shots = len({channel.event for channel in channels}) > 1
-    sites = {channel.site for channel in channels}
-    shot_components = {(channel.event, channel.component) for channel in channels}
+    sensors = [channel for channel in channels if not channel.problem]
+    if all(channel.instrument == _HYDROPHONE for channel in sensors):  # a survey in water has nothing else
+        for channel in sensors:
+            channel.component = "Z"
+    sites = {channel.site for channel in sensors}
+    kinds = {(channel.event, channel.source, channel.component, channel.instrument) for channel in sensors}
     # Sensors of one component cannot all be at one point: the geometry was never filled in.
-    unplaced = len(sites) == 1 and len(shot_components) < len(channels)
+    unplaced = len(sites) == 1 and len(kinds) < len(sensors)
     first_names: dict[Position, str] = {}
     for number, (channel, trace) in enumerate(zip(channels, stream, strict=True)):
-        channel.event = f"{stem}:{channel.event}" if several_shots else stem
         channel.station = channel.station or str(number + 1)
         if unplaced:
             if channel.source == channel.site:
                 channel.source = None
             channel.site = None
-        elif channel.site:  # the components of one geophone have different trace numbers
+        elif channel.site and channel.problem != NOT_A_SEISMOGRAM:
+            # The components of one geophone have different trace numbers.
             channel.station = first_names.setdefault(channel.site, channel.station)
         channel.end_s = channel.start_s + trace.stats.npts / channel.rate_hz
         channel.read = NumberedTrace(path, number, channel.start_s, channel.rate_hz)
         yield channel
+
+
+def _sexagesimal(value: float) -> float:
+    """Degrees from DDDMMSS.ss."""
+    degrees, rest = divmod(abs(value), 10_000)
+    minutes, seconds = divmod(rest, 100)
+    return math.copysign(degrees + minutes / 60 + seconds / 3600, value)
 
 
 def _scaled(value: float, scalar: int) -> float:
@@ -68,6 +84,8 @@ def _segy(stream: Any, trace: Any, channel: Channel) -> Channel:
         depth_km = 0.0 - _scaled(elevation, header.scalar_to_be_applied_to_all_elevations_and_depths) * unit_km
         if per_degree := _SEGY_UNITS_PER_DEGREE.get(header.coordinate_units):
             return Position(y / per_degree, x / per_degree, depth_km)
+        if header.coordinate_units == _SEGY_SEXAGESIMAL:
+            return Position(_sexagesimal(y), _sexagesimal(x), depth_km)
         return Position(x * unit_km, y * unit_km, depth_km, local=True)
 
     channel.source = position("source", header.surface_elevation_at_source - header.source_depth_below_surface)
@@ -75,14 +93,22 @@ def _segy(stream: Any, trace: Any, channel: Channel) -> Channel:
     interval_us = header.sample_interval_in_ms_for_this_trace or file_header["sample_interval_in_microseconds"]
     channel.rate_hz = 1e6 / interval_us
     channel.start_s = _scaled(header.delay_recording_time, header.scalar_to_be_applied_to_times) / 1000
-    shot_number = header.original_field_record_number or header.energy_source_point_number
-    channel.event = str(shot_number or channel.source.coordinates)
+    channel.event = str(header.original_field_record_number or header.energy_source_point_number or "")
     channel.station = str(header.trace_number_within_the_original_field_record or "")
-    channel.component = _SEGY_COMPONENTS.get(header.trace_identification_code, "Z")
-    if header.trace_identification_code == _SEGY_DEAD:
+    code = header.trace_identification_code
+    channel.component = _SEGY_COMPONENTS.get(code, "Z")
+    if code == _SEGY_PRESSURE:
+        channel.component = ""
+        channel.instrument = _HYDROPHONE
+    elif code in _SEGY_ROTATED:
+        channel.instrument = "rotated"
+    elif code == _SEGY_DEAD:
         channel.problem = "dead trace"
-    elif header.trace_identification_code in _SEGY_AUXILIARY:
+    elif code in _SEGY_AUXILIARY:
         channel.problem = NOT_A_SEISMOGRAM
+    if header.coordinate_units not in (*_SEGY_LENGTHS, *_SEGY_UNITS_PER_DEGREE, _SEGY_SEXAGESIMAL):
+        channel.source = None  # in a unit that the standard does not have
+        channel.site = None
     return channel
 
 

@@ -3,25 +3,17 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import obspy
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import RecordError
 from gpu_coda.formats.channel import Position, Segment
+from gpu_coda.formats.listings import Epoch, Sensor, Station
 from gpu_coda.formats.obspy_access import in_obspy, read_side_file, side_format
 
-
-class Epoch(NamedTuple):
-    """In POSIX seconds. An open end is infinite."""
-
-    start_s: float
-    end_s: float
-
-    def holds(self, time_s: float) -> bool:
-        """Every epoch holds an unknown time."""
-        return math.isnan(time_s) or self.start_s <= time_s <= self.end_s
+_NO_ELEVATION_M = 123456  # ObsPy's mark, where a format such as RESP has no coordinates
 
 
 @dataclass(frozen=True)
@@ -41,69 +33,56 @@ class Deconvolution:
             return trace.remove_response(output="VEL", taper=False, zero_mean=False).data
 
 
-class Sensor(NamedTuple):
-    location: str
-    code: str
-    epoch: Epoch
-    position: Position
-    dip_degrees: float | None
-    deconvolution: Deconvolution
-
-
-class Station(NamedTuple):
-    """A station during one epoch."""
-
-    network: str
-    name: str
-    epoch: Epoch
-    position: Position
-    sensors: list[Sensor]
-
-
 def inventory_format(path: Path) -> str | None:
     """ObsPy's name for the file's format, if it is an inventory."""
     return side_format(path, "inventory")
 
 
-def read_inventory(path: Path) -> list[Station] | None:
+def read_inventory(path: Path, format_name: str) -> list[Station]:
     """Read every epoch of every station.
 
     Parameters
     ----------
     path
         A file named in data.stations.
+    format_name
+        From `inventory_format`.
 
     Returns
     -------
-    The stations in the file's order. None if the file is no inventory, and may be a table.
+    The stations in the file's order. Those of a file without coordinates have no position.
     """
-    inventory = read_side_file(path, inventory_format(path), obspy.read_inventory, "StationXML")
-    if inventory is None:
-        return None
     stations = []
-    for network in inventory:
+    for network in read_side_file(path, format_name, obspy.read_inventory):
         for station in network:
             position = _position(station, station.elevation)
-            sensors = [_sensor(channel, station) for channel in station]
-            stations.append(Station(network.code, station.code, _epoch(station), position, sensors))
+            sensors = [_sensor(channel, station, oriented=format_name != "RESP") for channel in station]
+            stations.append(Station(f"{network.code}.{station.code}", position, sensors, _epoch(station)))
     return stations
 
 
-def _sensor(channel: Any, station: Any) -> Sensor:
+def _sensor(channel: Any, station: Any, oriented: bool) -> Sensor:
     depth_m = float(channel.depth or 0)
     # The standard has the sensor's own elevation, but many files repeat the ground's.
     ground_m = channel.elevation + (0 if channel.elevation == station.elevation else depth_m)
+    ground = _position(channel, ground_m)
+    dip_degrees, azimuth_degrees = (
+        math.nan if angle is None or not oriented else float(angle) for angle in (channel.dip, channel.azimuth)
+    )
     return Sensor(
-        location=(channel.location_code or "").strip("- "),
+        location=channel.location_code or "",
         code=channel.code,
+        position=ground.buried(depth_m) if ground else None,
+        dip_degrees=dip_degrees,
+        azimuth_degrees=azimuth_degrees,
         epoch=_epoch(channel),
-        position=_position(channel, ground_m).buried(depth_m),
-        dip_degrees=None if channel.dip is None else float(channel.dip),
-        deconvolution=Deconvolution(channel.response),
+        deconvolution=Deconvolution(channel.response) if channel.response else None,
     )
 
 
-def _position(node: Any, elevation_m: float) -> Position:
+def _position(node: Any, elevation_m: float) -> Position | None:
+    if node.elevation == _NO_ELEVATION_M or node.latitude == node.longitude == 0:
+        return None
     return Position(float(node.latitude), float(node.longitude), -float(elevation_m) / 1000)
 
 

@@ -1,6 +1,8 @@
 """Calling ObsPy safely: one thread at a time, and never on a pickle."""
 
 import glob
+import math
+import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -8,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
+from obspy import UTCDateTime
 from obspy.core.util.base import ENTRY_POINTS
 from obspy.core.util.misc import buffered_load_entry_point
 
@@ -42,20 +45,34 @@ def detect(path: str, kind: FileKind) -> str | None:
 
 def side_format(path: Path, kind: FileKind) -> str | None:
     """The format of a file of events or stations. ObsPy's own CSV forms are not ours."""
-    if path.suffix.lower() in (".csv", ".tsv"):
+    if path.suffix.lower() in (".csv", ".tsv", ".event", ".picks"):
         return None
     with in_obspy():
         return detect(str(path), kind)
 
 
-def read_side_file(path: Path, format_name: str | None, read: Callable[[str, str], Any], wanted: str) -> Any:
-    """What ObsPy's `read` makes of a file, or None if it may be a table. `wanted` words the error."""
-    if format_name is None:
-        if path.suffix.lower() in (".xml", ".qml", ".quakeml"):
-            raise InputError(f"{path} cannot be read as {wanted}: its format is not known")
-        return None
+def read_side_file(path: Path, format_name: str, read: Callable[[str, str], Any]) -> Any:
+    """What ObsPy's `read` makes of a file of events or stations."""
     try:
         with in_obspy():
             return read(glob.escape(str(path)), format_name)
     except Exception as error:
-        raise InputError(f"{path} cannot be read as {wanted}: {error}") from None
+        raise InputError(f"{path} cannot be read as {format_name}: {error}") from None
+
+
+def loose_time_s(text: str) -> float:
+    """POSIX seconds of a time that is not quite ISO 8601, such as one at second 60. NaN if it is no time."""
+    minute, _, seconds = text.removesuffix("Z").rpartition(":")
+    try:
+        return UTCDateTime(f"{minute}:00").timestamp + float(seconds)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+@contextmanager
+def scratch_file(text: str) -> Iterator[Path]:
+    """For the readers that take only a file, and only in UTF-8."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "scratch.txt")
+        path.write_text(text, "utf-8")
+        yield path

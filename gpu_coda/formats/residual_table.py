@@ -61,6 +61,7 @@ def read_residuals(path: Path) -> ResidualTable:
     values = table.numbers("residual", blanks=True)
     if (values < 0).any() or not 0.3 < np.nanmedian(np.append(values, 1)) < 3:
         raise InputError(f"{path}: residual must be energy over its fitted decay, about 1, and not its logarithm")
+    table.say_unread()
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
 
     bands = []

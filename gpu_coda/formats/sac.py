@@ -14,16 +14,19 @@ from obspy.io.sac import SACTrace, arrayio
 from obspy.io.sac import header as layout
 
 from gpu_coda.common.errors import RecordError
-from gpu_coda.formats.channel import Channel, Position, Segment, component_of, not_seismic, phase_of
+from gpu_coda.formats.channel import Channel, Position, Segment, phase_of
+from gpu_coda.formats.channel_codes import component_of, not_seismic
 from gpu_coda.formats.channel_problems import CUT_SHORT, NO_SAMPLES, NOT_A_SEISMOGRAM
 from gpu_coda.formats.data_settings import DataSettings
+from gpu_coda.formats.listings import magnitude_of
 
 PICK_HEADERS = ("a", *(f"t{number}" for number in range(10)))
 HEADER_BYTES = 632
 
 _UNSET = -12345
 _FOOTER = ("delta", "b", "e", "o", *PICK_HEADERS, "f", "evlo", "evla", "stlo", "stla", "sb", "sdelta")
-_USED = (*_FOOTER, "evdp", "stel", "stdp", "cmpinc", "cmpaz")
+_USED = (*_FOOTER, "evdp", "stel", "stdp", "cmpinc", "cmpaz", "mag")
+_MOTIONS = {layout.ENUM_VALS[name]: name for name in ("idisp", "ivel", "iacc")}
 _FLOAT_SLOTS = {name: layout.FLOATHDRS.index(name) for name in _USED if name in layout.FLOATHDRS}
 
 
@@ -123,18 +126,25 @@ def channel_of(headers: Mapping[str, Any], name: str, settings: DataSettings) ->
     counts_from_origin = headers.get("iztype") == layout.ENUM_VALS["io"]
     p_header = pick_header(headers, "P", settings.p_header, settings.s_header)
     s_header = pick_header(headers, "S", settings.s_header, settings.p_header)
+    code = headers.get("kcmpnm", "")
+    inclination_degrees = headers.get("cmpinc", math.nan)
     channel = Channel(
         name,
         network=headers.get("knetwk", ""),
         station=headers.get("kstnm", ""),
         location=headers.get("khole", ""),
-        code=headers.get("kcmpnm", ""),
-        component=_component(headers),
+        code=code,
+        component=component_of(code) or ("" if not_seismic(code) else "Z"),
+        dip_degrees=inclination_degrees - 90 if 0 <= inclination_degrees <= 180 else math.nan,
+        azimuth_degrees=headers.get("cmpaz", math.nan),
+        instrument=_instrument(headers),
         start_s=start_s,
         end_s=start_s + headers["npts"] / rate_hz,
         rate_hz=rate_hz,
         event=headers.get("kevnm", ""),
         origin_s=reference_s + headers.get("o", 0.0 if counts_from_origin else math.nan),
+        origin_assumed=counts_from_origin and "o" not in headers,
+        magnitude=magnitude_of(headers.get("mag")),
         p_pick_s=reference_s + headers.get(p_header, math.nan),
         s_pick_s=reference_s + headers.get(s_header, math.nan),
     )
@@ -162,13 +172,9 @@ def _reference_s(headers: Mapping[str, Any]) -> float:
         return 0.0
 
 
-def _component(headers: Mapping[str, Any]) -> str:
-    code = headers.get("kcmpnm", "").upper()
-    if component_of(code) or not_seismic(code):
-        return component_of(code)
-    if abs(headers.get("cmpinc", 0) - 90) > 45:
-        return "Z"
-    return "E" if 45 <= headers.get("cmpaz", 0) % 180 < 135 else "N"
+def _instrument(headers: Mapping[str, Any]) -> str:
+    """Its name, and what it records if the header says."""
+    return f"{headers.get('kinst', '')} {_MOTIONS.get(headers.get('idep', 0), '')}".strip()
 
 
 def pick_header(headers: Mapping[str, Any], phase: str, chosen: str, other: str) -> str:

@@ -3,33 +3,22 @@
 import logging
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 from gpu_coda.common.errors import RecordError
 from gpu_coda.formats import gathers, sac
 from gpu_coda.formats.channel import Channel
+from gpu_coda.formats.channel_codes import component_of
 from gpu_coda.formats.channel_problems import CUT_SHORT, NO_SAMPLES
 from gpu_coda.formats.data_settings import DataSettings
-from gpu_coda.formats.streams import NumberedTrace, UnknownFormatError, read_stream
+from gpu_coda.formats.streams import NamedTraces, NumberedTrace, UnknownFormatError, read_stream
 
 _MINISEED_BLOCK_BYTES = 128
 
 _log = logging.getLogger(__name__)
 
 
-class Piece(NamedTuple):
-    """A stretch of one channel without a gap, from a format that knows nothing of events."""
-
-    identifier: str
-    """Network, station, location and channel, with dots between."""
-    rate_hz: float
-    start_s: float
-    end_s: float
-    path: Path
-    name: str
-
-
-def read_waveform_file(path: Path, name: str, settings: DataSettings) -> list[Channel | Piece]:
+def read_waveform_file(path: Path, name: str, settings: DataSettings) -> list[Channel]:
     """Read the headers of a file in any format. The samples stay on disk.
 
     Parameters
@@ -43,8 +32,7 @@ def read_waveform_file(path: Path, name: str, settings: DataSettings) -> list[Ch
 
     Returns
     -------
-    A channel for each trace of one event, and a piece for each that is yet to be cut. A file that
-    cannot be used gives one channel, whose `problem` says why.
+    A channel for each trace. A file that cannot be used gives one, whose `problem` says why.
     """
     try:
         return _read(path, name, settings)
@@ -63,7 +51,7 @@ def carries_positions(path: Path) -> bool:
     return path.suffix.lower() in gathers.ENDINGS or "evla" in sac.headers_if_sac(path)
 
 
-def _read(path: Path, name: str, settings: DataSettings) -> list[Channel | Piece]:
+def _read(path: Path, name: str, settings: DataSettings) -> list[Channel]:
     with path.open("rb") as file:
         head = file.read(512)
     if not head:
@@ -80,7 +68,7 @@ def _read(path: Path, name: str, settings: DataSettings) -> list[Channel | Piece
     return found
 
 
-def _read_with_obspy(path: Path, name: str, settings: DataSettings) -> Iterator[Channel | Piece]:
+def _read_with_obspy(path: Path, name: str, settings: DataSettings) -> Iterator[Channel]:
     stream = read_stream(path, headonly=True)
     if not stream:
         return
@@ -94,9 +82,24 @@ def _read_with_obspy(path: Path, name: str, settings: DataSettings) -> Iterator[
             channel.read = NumberedTrace(path, number, channel.start_s, channel.rate_hz)
             yield channel
         elif stats.npts and stats.sampling_rate > 0:
-            start_s = stats.starttime.timestamp
-            end_s = start_s + stats.npts / stats.sampling_rate
-            yield Piece(trace.id, stats.sampling_rate, start_s, end_s, path, name)
+            yield _uncut(trace, path, name)
     plain_miniseed = "mseed" in stream[0].stats and path.suffix not in (".gz", ".bz2")
     if plain_miniseed and path.stat().st_size % _MINISEED_BLOCK_BYTES:
         yield Channel(name, CUT_SHORT)  # what is left of it is still used
+
+
+def _uncut(trace: Any, path: Path, name: str) -> Channel:
+    stats = trace.stats
+    return Channel(
+        name,
+        network=stats.network,
+        station=stats.station,
+        location=stats.location,
+        code=stats.channel,
+        component=component_of(stats.channel) if stats.channel else "Z",
+        start_s=stats.starttime.timestamp,
+        end_s=stats.starttime.timestamp + stats.npts / stats.sampling_rate,
+        rate_hz=stats.sampling_rate,
+        read=NamedTraces(path, trace.id, stats.sampling_rate),
+        uncut=True,
+    )

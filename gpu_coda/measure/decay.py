@@ -12,6 +12,8 @@ from gpu_coda.measure.energy import BandEnergy
 from gpu_coda.measure.measure_settings import ten_periods_s
 from gpu_coda.measure.smoothing import moving_mean
 
+SECOND_EVENT = "another event in the coda"
+
 _SECOND_EVENT_RISE = 25.0  # in smoothed energy; five times the amplitude is beyond chance or a scatterer
 _GAUSS_POINTS = np.array([[-1.0], [1.0]]) / math.sqrt(12)
 
@@ -151,4 +153,4 @@ def _end_coda(observed: Array, reference: Array, lapse_s: Array, energy: BandEne
         # The later event's P wave comes before the rise that gives it away.
         observed[max(risen.argmax() - math.ceil(smooth_windows), 0) :] = np.nan
         if too_short():
-            raise RecordError("another event in the coda")
+            raise RecordError(SECOND_EVENT)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,15 @@ from gpu_coda.measure.waveform import Waveform
 ABOVE_NYQUIST = "band reaches Nyquist"
 
 _NOISE_PIECES = 8
+
+
+class LostSpan(NamedTuple):
+    """Lapse times that belong to another event."""
+
+    from_s: float
+    to_s: float
+    status: str
+    """Of a measurement that fails for want of them."""
 
 
 def ringing_s(band_hz: tuple[float, float]) -> float:
@@ -54,6 +64,7 @@ class BandEnergy:
         self._noise_s = noise_s
         self.first_s = max(one.start_s for one in waveforms)
         self.last_s = min(one.start_s + (len(one.samples) - 1) / one.rate_hz for one in waveforms)
+        self.lost: list[LostSpan] = []
         self._integrals = []
         for waveform in waveforms:
             edges_s = waveform.start_s + (np.arange(len(waveform.samples) + 1) - 0.5) / waveform.rate_hz
@@ -62,7 +73,7 @@ class BandEnergy:
             self._integrals.append((edges_s, energy, spoilt))
 
     def mean(self, from_s: Array, to_s: Array) -> Array:
-        """NaN where a span nears the trace's ends or its spoilt samples."""
+        """NaN where a span nears the trace's ends or its spoilt samples, or one that is lost."""
         early_s = from_s - self.ringing_s
         late_s = to_s + self.ringing_s
         total = np.where((early_s < self.first_s) | (late_s > self.last_s), np.nan, 0.0)
@@ -70,7 +81,15 @@ class BandEnergy:
             total += np.interp(to_s, edges_s, energy) - np.interp(from_s, edges_s, energy)
             if spoilt is not None:
                 total[np.interp(late_s, edges_s, spoilt) > np.interp(early_s, edges_s, spoilt)] = np.nan
+        for span in self.lost:
+            total[(late_s > span.from_s) & (from_s < span.to_s)] = np.nan
         return total / (to_s - from_s)
+
+    def lose(self, spans: list[LostSpan]) -> None:
+        """Give up spans of lapse time to other events. The noise is still that of the whole trace."""
+        if spans:
+            _ = self.noise
+        self.lost = spans
 
     def smoothed(self, lapse_s: Array, smooth_s: float) -> Array:
         """The moving mean, which is cut short at the start of the trace."""
@@ -86,12 +105,22 @@ class BandEnergy:
         edges_s = from_s + (to_s - from_s) / count * np.arange(count + 1)
         return [mean for mean in self.mean(edges_s[:-1], edges_s[1:]).tolist() if not math.isnan(mean)]
 
+    @property
+    def _before_p_s(self) -> tuple[float, float]:
+        to_s = self._p_travel_s - 2 * self.ringing_s
+        return max(to_s - self._noise_s, self.first_s + 1.01 * self.ringing_s), to_s
+
+    @property
+    def noise_from_s(self) -> float:
+        """Where the noise before P starts to be measured. Minus infinity if the trace has too little there."""
+        from_s, to_s = self._before_p_s
+        return from_s if to_s - from_s > 2 * self.ringing_s else -math.inf
+
     @cached_property
     def noise(self) -> float:
         """The energy before P. Where the trace has too little there, that of its quietest part after P."""
-        to_s = self._p_travel_s - 2 * self.ringing_s
-        from_s = max(to_s - self._noise_s, self.first_s + 1.01 * self.ringing_s)
-        if to_s - from_s > 2 * self.ringing_s:
+        if math.isfinite(self.noise_from_s):
+            from_s, to_s = self._before_p_s
             count = min(int((to_s - from_s) / (2 * self.ringing_s)), _NOISE_PIECES)
             if pieces := sorted(self._pieces(from_s, to_s, count)):
                 return pieces[len(pieces) // 2]  # a median, so that a glitch or an early onset does not count

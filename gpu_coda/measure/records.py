@@ -10,7 +10,8 @@ import numpy as np
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import RecordError
 from gpu_coda.measure.coda import CODA, fit_coda
-from gpu_coda.measure.energy import BandEnergy, band_pass, longest_ringing_s
+from gpu_coda.measure.dominance import own_energy
+from gpu_coda.measure.energy import band_pass, longest_ringing_s
 from gpu_coda.measure.measure_settings import MeasureSettings
 from gpu_coda.measure.measurement import OK, BandResult, Measurement, Tables, status_column
 from gpu_coda.measure.waveform import Waveform, load_waveform
@@ -67,7 +68,7 @@ class Measurer:
 
     def _in_band(self, record: Record, waveforms: list[Waveform], band_hz: tuple[float, float]) -> BandResult:
         try:
-            energy = BandEnergy(waveforms, band_hz, record.p_travel_s, self.measure.noise_s)
+            energy = own_energy(record, waveforms, band_hz, self.measure.noise_s)
         except RecordError as error:
             return self.blank(str(error))
         result = self.blank(OK)
@@ -75,7 +76,9 @@ class Measurer:
             try:
                 reading = measurement.read(self.tables, record, energy)
             except RecordError as error:
-                result.columns[status_column(measurement.name)] = str(error)
+                last_s = measurement.last_s(self.tables, record)
+                causes = [str(error), *(span.status for span in energy.lost if span.from_s < last_s)]
+                result.columns[status_column(measurement.name)] = causes[-1]
                 continue
             result.columns |= zip(measurement.columns(self.tables), reading.values, strict=True)
             if reading.residuals is not None:
@@ -85,7 +88,7 @@ class Measurer:
     def steps(self, record: Record, band_hz: tuple[float, float]) -> dict[str, Array]:
         """What a figure needs to show one record's way to its residuals, as far as it gets."""
         waveforms = self.load(record)
-        energy = BandEnergy(waveforms, band_hz, record.p_travel_s, self.measure.noise_s)
+        energy = own_energy(record, waveforms, band_hz, self.measure.noise_s)
         coda = self.tables["coda"]
         lapse_s = waveforms[0].lapse_s
         smooth_s = max(coda.smoothing_s(band_hz), coda.step_s)

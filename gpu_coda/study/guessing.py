@@ -16,7 +16,7 @@ from gpu_coda.earth.velocity import POISSON_VP_VS
 from gpu_coda.formats.channel import Channel
 from gpu_coda.measure.arrivals import onset_and_peak_s
 from gpu_coda.measure.coda import fit_coda
-from gpu_coda.measure.energy import BandEnergy
+from gpu_coda.measure.dominance import own_energy
 from gpu_coda.measure.measure_settings import CodaSettings, MeasureSettings, ten_periods_s
 from gpu_coda.measure.records import Measurer
 from gpu_coda.measure.waveform import load_waveform
@@ -194,7 +194,7 @@ def _try_bands(records: list[Record], length_s: float, rate_hz: float) -> Iterat
             found = {}
             for band_hz in bands_hz:
                 with suppress(RecordError):
-                    band_energy = BandEnergy(waveforms, band_hz, record.p_travel_s, length_s / 2)
+                    band_energy = own_energy(record, waveforms, band_hz, length_s / 2)
                     found[band_hz] = float(np.nanmean(fit_coda(record, band_energy, coda).decay))
             for band_hz, energy in found.items():
                 energies[band_hz].append(energy / max(found.values()))

@@ -27,6 +27,7 @@ from gpu_coda.study.guessing import Guess, guess_components, guess_speeds, guess
 from gpu_coda.study.remedies import nothing_usable
 from gpu_coda.survey.discovery import discover_side_files
 from gpu_coda.survey.grouping import group_records
+from gpu_coda.survey.metadata import Metadata
 from gpu_coda.survey.reading import DepthUnitError, read_channels
 from gpu_coda.survey.record import Record
 from gpu_coda.survey.timing import frame_around, in_km, picked_times_s, positions, set_times
@@ -118,10 +119,11 @@ def _usable(path: Path, records: list[Record]) -> list[Record]:
 def _read(files: list[Path], settings: DataSettings) -> tuple[list[Channel], dict[str, Guess]]:
     guesses = _guess_pick_headers(files)
     settings = settings.model_copy(update={key.removeprefix("data."): guess.value for key, guess in guesses.items()})
+    metadata = Metadata.read(settings, Path())
     try:
-        return read_channels(files, settings, Path()), guesses
+        return read_channels(files, settings, metadata), guesses
     except DepthUnitError:
-        channels = read_channels(files, settings.model_copy(update={"depth_unit": "km"}), Path())
+        channels = read_channels(files, settings.model_copy(update={"depth_unit": "km"}), metadata)
     # If depths of hundreds were in km, the waves would take half a minute or more to come up.
     lags_s = []
     for channel in channels:
@@ -132,7 +134,7 @@ def _read(files: list[Path], settings: DataSettings) -> tuple[list[Channel], dic
     guesses["data.depth_unit"] = Guess(
         unit, "evdp could be either; the travel times suit this" if lags_s else "CHECK THIS: evdp could be either"
     )
-    return read_channels(files, settings.model_copy(update={"depth_unit": unit}), Path()), guesses
+    return read_channels(files, settings.model_copy(update={"depth_unit": unit}), metadata), guesses
 
 
 def _guess_pick_headers(files: list[Path]) -> dict[str, Guess]:

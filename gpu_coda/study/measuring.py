@@ -18,7 +18,7 @@ from gpu_coda.common.files import replacing
 from gpu_coda.common.progress import track
 from gpu_coda.common.threads import in_processes
 from gpu_coda.earth.frame import Frame
-from gpu_coda.earth.velocity_files import build_velocity
+from gpu_coda.formats.velocity_files import build_velocity
 from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.declustering import declustered
 from gpu_coda.measure.measure_settings import band_label
@@ -38,6 +38,7 @@ from gpu_coda.study.staleness import (
     measuring_key,
     waveform_files,
 )
+from gpu_coda.survey.grouping import group_records
 from gpu_coda.survey.record import Record
 from gpu_coda.survey.timing import frame_around, in_km, is_local, positions, sensor_depths_km, set_times
 
@@ -64,14 +65,19 @@ def _up_to_date(study: Study, states: InputStates, earlier: Measurements) -> boo
 
 def timed_records(study: Study, files: list[Path]) -> list[Record]:
     """Every record of the study, with its times or its problem."""
-    from gpu_coda.survey.reading import read_records
+    from gpu_coda.survey.metadata import Metadata
+    from gpu_coda.survey.neighbours import set_neighbours
+    from gpu_coda.survey.reading import read_channels
 
-    records = read_records(files, study.settings.data, study.folder)
+    data = study.settings.data
+    metadata = Metadata.read(data, study.folder)
+    records = group_records(read_channels(files, data, metadata), data.components)
     if usable := [record for record in records if not record.problem]:
         frame = frame_around(usable)
         origin = study.settings.grid.origin
         frame = Frame(*origin, given=True) if frame and origin else frame
         set_times(usable, frame, build_velocity(study.settings.velocity, study.folder, frame, study.cache))
+        set_neighbours(usable, metadata)
     return records
 
 

@@ -10,7 +10,7 @@ from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.region import study_frame, study_grid
 from gpu_coda.earth.velocity import Velocity
-from gpu_coda.earth.velocity_files import build_velocity
+from gpu_coda.formats.velocity_files import build_velocity
 from gpu_coda.measure.measured import Measurements
 from gpu_coda.study.schema import Study
 from gpu_coda.survey.timing import in_km

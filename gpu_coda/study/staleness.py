@@ -11,6 +11,7 @@ from gpu_coda import __version__
 from gpu_coda.common.arrays import digest
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import file_state
+from gpu_coda.common.omissions import noting_omissions
 from gpu_coda.formats.finding import SIDE_KEYS, find_waveforms, side_files
 from gpu_coda.measure.measured import Measurements
 from gpu_coda.measure.measurement import Measurement
@@ -102,7 +103,7 @@ def warn_if_stale(study: Study, measurements: Measurements) -> list[str]:
 def _states_at_hand(study: Study) -> InputStates:
     states = {}
     for key in _FILE_KEYS:
-        with suppress(InputError):
+        with suppress(InputError), noting_omissions(say=False):
             states[key] = _states(_files(study, key))
     return states
 

@@ -5,19 +5,19 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Literal, get_args
 
-from gpu_coda.common.errors import InputError
-from gpu_coda.common.tables import read_table
-from gpu_coda.formats.bulletins import bulletin_format
-from gpu_coda.formats.catalogue import POSITION_COLUMNS
+from gpu_coda.common.omissions import noting_omissions
 from gpu_coda.formats.finding import walk
-from gpu_coda.formats.inventories import inventory_format
+from gpu_coda.formats.metadata_files import kind_of
 from gpu_coda.formats.waveform_files import carries_positions
 
 DataKey = Literal["events", "stations", "picks"]
 
-_LARGEST_TABLE_BYTES = 200e6
+_LARGEST_BYTES = 2e9
 _TABLES = (".csv", ".tsv", ".txt")
-_OTHERS = re.compile(r"\.(xml|qml|quakeml|out|nordic|nor|sfile|hyp|pha|dataless|s\d{6})", re.IGNORECASE)
+_OTHERS = re.compile(
+    r"\.(xml|qml|quakeml|out|nordic|nor|sfile|s\d{6}|hyp|obs|pha|phs|sum|dat|sel|loc|reloc|sta|event|picks|dataless|resp)",
+    re.IGNORECASE,
+)
 
 
 def discover_side_files(places: Sequence[Path], skip: Collection[Path]) -> dict[str, list[Path]]:
@@ -32,7 +32,7 @@ def discover_side_files(places: Sequence[Path], skip: Collection[Path]) -> dict[
 
     Returns
     -------
-    The files for each key of [data]. Tables come last, so that they override.
+    The files for each key of [data]. Tables and then relocations come last, so that they override.
     """
     skipped = {folder.resolve() for folder in skip}
     inside: list[Path] = []
@@ -54,7 +54,7 @@ def discover_side_files(places: Sequence[Path], skip: Collection[Path]) -> dict[
 
 def _by_key(paths: Sequence[Path]) -> dict[str, list[Path]]:
     found: dict[str, list[Path]] = {key: [] for key in get_args(DataKey)}
-    for path in sorted(paths, key=_is_table):
+    for path in sorted(paths, key=lambda path: (path.suffix.lower() == ".reloc", _is_table(path))):
         if key := _key_of(path):
             found[key].append(path)
     return found
@@ -64,25 +64,9 @@ def _is_table(path: Path) -> bool:
     return path.suffix.lower() in _TABLES
 
 
-def _key_of(path: Path) -> DataKey | None:
-    if _OTHERS.fullmatch(path.suffix):
-        if bulletin_format(path):
-            return "events"
-        return "stations" if inventory_format(path) else None
-    if _is_table(path) and path.stat().st_size <= _LARGEST_TABLE_BYTES:
-        return _key_of_table(path)
-    return None
-
-
-def _key_of_table(path: Path) -> DataKey | None:
-    try:
-        table = read_table(path, ("event", "station", "phase", "time", *POSITION_COLUMNS), header_only=True)
-    except InputError:
+def _key_of(path: Path) -> str | None:
+    may_be = _is_table(path) or _OTHERS.fullmatch(path.suffix) or path.name.upper().startswith(("RESP.", "DATALESS"))
+    if not may_be or not path.is_file() or path.stat().st_size > _LARGEST_BYTES:
         return None
-    if "event" in table and "station" in table:
-        return "picks" if "phase" in table else None
-    if not any(name in table for name in ("latitude", "x_km", "x_m")):
-        return None
-    if "event" in table:
-        return "events"
-    return "stations" if "station" in table else None
+    with noting_omissions(say=False):
+        return kind_of(path)

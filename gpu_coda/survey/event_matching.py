@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_coda.formats.catalogue import Event, in_time_order
-from gpu_coda.formats.channel import Channel
-from gpu_coda.survey.metadata import Metadata, warn_if_none_match
+from gpu_coda.common.omissions import leave_out
+from gpu_coda.formats.channel import Channel, first_known
+from gpu_coda.formats.listings import Event, in_time_order
+from gpu_coda.survey.metadata import Metadata
 
 LONGEST_DELAY_S = 120.0
 """From an origin to the start of its trace, or to its pick."""
@@ -25,10 +26,58 @@ class _Timeline:
         self._events = in_time_order(events)
         self._origins_s = [event.origin_s for event in self._events]
 
+    def __len__(self) -> int:
+        return len(self._events)
+
     def between(self, from_s: float, to_s: float) -> list[Event]:
         first = bisect_left(self._origins_s, from_s)
         end = bisect_right(self._origins_s, to_s)
         return self._events[first:end]
+
+
+def free_of_headers(channels: Iterable[Channel], metadata: Metadata) -> Iterator[Channel]:
+    """The channels, with those marked as uncut whose headers tell of no event, or of one that they do not hold."""
+    timeline = _Timeline(metadata.events.values())
+    for channel in channels:
+        if channel.problem or channel.shot or channel.uncut or _is_named_in_catalogue(channel, metadata):
+            yield channel
+        elif _is_bare(channel) and timeline:
+            yield channel.without_event()
+        elif _is_stale(channel, timeline):
+            leave_out("data.waveforms", "header of an event that is not in its trace", [channel.file])
+            yield channel.without_event()
+        else:
+            yield channel
+
+
+def _is_named_in_catalogue(channel: Channel, metadata: Metadata) -> bool:
+    event = metadata.event_named(channel.event, channel.moment_s) or _by_folder(channel, metadata)
+    return event is not None and not _misses(channel, event.origin_s)
+
+
+def _is_bare(channel: Channel) -> bool:
+    """Programs that convert continuous data often put the origin at the first sample."""
+    return channel.source is None and math.isnan(_first_pick_s(channel)) and not _has_own_origin(channel)
+
+
+def _has_own_origin(channel: Channel) -> bool:
+    return abs(channel.origin_s - channel.start_s) > 1 / channel.rate_hz and not channel.origin_assumed
+
+
+def _first_pick_s(channel: Channel) -> float:
+    return float(np.fmin(channel.p_pick_s, channel.s_pick_s))
+
+
+def _misses(channel: Channel, time_s: float) -> bool:
+    """Whether the direct waves of an event at this time are outside the trace."""
+    return time_s + longest_travel_s(channel) < channel.start_s or time_s > channel.end_s
+
+
+def _is_stale(channel: Channel, timeline: _Timeline) -> bool:
+    """A trace that was cut from a longer one keeps its header."""
+    if channel.start_s <= _first_pick_s(channel) <= channel.end_s or not _misses(channel, channel.moment_s):
+        return False
+    return bool(timeline.between(channel.start_s - longest_travel_s(channel), channel.end_s))
 
 
 def place_events(channels: list[Channel], header_names: list[str], metadata: Metadata) -> None:
@@ -40,31 +89,35 @@ def place_events(channels: list[Channel], header_names: list[str], metadata: Met
     events_by_header_name = defaultdict(set)
     for channel, header_name in zip(channels, header_names, strict=True):
         events_by_header_name[header_name].add(channel.event)
-    used = set()
     for channel, header_name in zip(channels, header_names, strict=True):
-        event = metadata.events.get(channel.event)
+        event = metadata.event_named(channel.event, channel.moment_s)
         if event is None and len(events_by_header_name[header_name]) == 1:
-            event = metadata.events.get(header_name)
-        event = event or _by_folder(channel, metadata) or next(_by_time(channel, timeline), None)
-        if event:
-            used.add(event.name)
-            _apply(event, channel)
-    wanted = sorted({channel.event for channel in channels})
-    warn_if_none_match("data.events", metadata.events, used, wanted)
+            event = metadata.event_named(header_name, channel.moment_s)
+        if event := event or _by_folder(channel, metadata) or next(_by_time(channel, timeline), None):
+            give_event(event, channel)
 
 
-def _apply(event: Event, channel: Channel) -> None:
+def give_event(event: Event, channel: Channel) -> None:
+    """What the catalogue says replaces the header, with any pick that is left from another event."""
     channel.event = event.name
     channel.event_known = True
     channel.source = event.position
-    if not math.isnan(event.origin_s) and not channel.shot:
-        channel.origin_s = event.origin_s
+    channel.magnitude = first_known([event.magnitude, channel.magnitude])
+    if math.isnan(event.origin_s) or channel.shot:
+        return
+    channel.origin_s = event.origin_s
+    channel.origin_assumed = False
+    pick_s = _first_pick_s(channel)
+    if pick_s < min(channel.start_s, event.origin_s) or pick_s > max(channel.end_s, event.origin_s + LONGEST_DELAY_S):
+        leave_out("data.waveforms", "header with picks outside its trace and its event", [channel.file])
+        channel.p_pick_s = math.nan
+        channel.s_pick_s = math.nan
 
 
 def _by_folder(channel: Channel, metadata: Metadata) -> Event | None:
     """A folder named for a day or a month may share its name with an event, so the time must fit too."""
     for name in Path(channel.file).parts[:-1]:
-        event = metadata.events.get(name)
+        event = metadata.event_named(name, channel.moment_s)
         if event is None:
             continue
         if math.isnan(event.origin_s) or channel.start_s - LONGEST_DELAY_S <= event.origin_s <= channel.end_s:
@@ -78,18 +131,28 @@ def _by_time(channel: Channel, timeline: _Timeline) -> Iterator[Event]:
         slack_s = 3 if channel.source else 10
         near = timeline.between(channel.origin_s - slack_s, channel.origin_s + slack_s)
         yield from sorted(near, key=lambda event: abs(event.origin_s - channel.origin_s))
-        if channel.source:
+        if channel.source and not _origin_is_doubtful(channel):
             return
-    pick_s = np.fmin(channel.p_pick_s, channel.s_pick_s)
+    pick_s = _first_pick_s(channel)
     if math.isnan(pick_s):
         yield from timeline.between(channel.start_s, channel.end_s)
+        if channel.source and not math.isnan(channel.origin_s):
+            return
         yield from reversed(timeline.between(channel.start_s - LONGEST_DELAY_S, channel.start_s))
     else:
-        yield from reversed(timeline.between(pick_s - _longest_travel_s(channel), pick_s))
+        yield from reversed(timeline.between(pick_s - longest_travel_s(channel), pick_s))
 
 
-def _longest_travel_s(channel: Channel) -> float:
-    if channel.source is None or channel.site is None or channel.site.local:
+def _origin_is_doubtful(channel: Channel) -> bool:
+    if channel.shot:
+        return False
+    travel_s = _first_pick_s(channel) - channel.origin_s
+    return channel.origin_assumed or travel_s < 0 or travel_s > longest_travel_s(channel)
+
+
+def longest_travel_s(channel: Channel) -> float:
+    """A generous limit for the direct waves."""
+    if channel.source is None or channel.site is None or channel.site.local or channel.source.local:
         return LONGEST_DELAY_S
     north_degrees = channel.source.first - channel.site.first
     east_degrees = (channel.source.second - channel.site.second + 180) % 360 - 180

@@ -3,6 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterator
+from difflib import SequenceMatcher
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from gpu_coda.common.dates import iso_time
 from gpu_coda.common.groups import grouped
 from gpu_coda.formats.channel import Channel
 from gpu_coda.formats.channel_problems import COMPONENT_NOT_CHOSEN
+from gpu_coda.survey.orientation import is_oblique, sensor_key
+from gpu_coda.survey.origins import check_origins
 from gpu_coda.survey.record import Record
 
 _DUPLICATE = "duplicate"
@@ -42,6 +46,7 @@ def group_records(channels: list[Channel], components: str) -> list[Record]:
         for record in found:
             record.event = event[0].event
         records += found
+    check_origins(records)
     return sorted(records, key=lambda record: (record.file, record.event))
 
 
@@ -55,10 +60,6 @@ def name_events(channels: list[Channel]) -> None:
 
 def _station(channel: Channel) -> Hashable:
     return channel.network, channel.station, channel.site
-
-
-def _sensor(channel: Channel) -> Hashable:
-    return channel.location, channel.code[:-1] if len(channel.code) == 3 else ""
 
 
 def _events(channels: list[Channel]) -> Iterator[list[Channel]]:
@@ -110,16 +111,20 @@ def _site_records(channels: list[Channel], components: str) -> Iterator[Record]:
     _share_times(channels)
     wanted = []
     for channel in channels:
-        if channel.component and channel.component in components:
+        if is_oblique(channel) and len(components) < 3:
+            yield Record([channel], problem="sensor is neither vertical nor horizontal")
+        elif channel.component and channel.component in components:
             wanted.append(channel)
         else:
             yield Record([channel], problem=COMPONENT_NOT_CHOSEN)
     wanted.sort(key=lambda channel: channel.file)
-    sensors = sorted(grouped(wanted, _sensor), key=_best_first)
+    sensors = sorted(grouped(wanted, sensor_key), key=_best_first)
     for rank, sensor in enumerate(sensors):
-        chosen = []
+        chosen: list[Channel] = []
         for copies in grouped(sensor, lambda channel: channel.component):
             copies.sort(key=lambda channel: -channel.end_s)
+            if chosen and len(copies) > 1:
+                copies.sort(key=partial(_unlikeness, chosen[0]))
             chosen.append(copies[0])
             for copy in copies[1:]:
                 yield Record([copy], problem=_DUPLICATE)
@@ -130,6 +135,13 @@ def _site_records(channels: list[Channel], components: str) -> Iterator[Record]:
             yield Record(chosen, problem="a component is missing")
         else:
             yield Record(chosen)
+
+
+def _unlikeness(lead: Channel, other: Channel) -> tuple[bool, float]:
+    """Two instruments may have the same headers. Components go together by their rates and their files' names."""
+    return not math.isclose(lead.rate_hz, other.rate_hz, rel_tol=1e-3), -SequenceMatcher(
+        None, lead.file, other.file
+    ).ratio()
 
 
 def _share_times(channels: list[Channel]) -> None:
@@ -146,7 +158,7 @@ def _best_first(sensor: list[Channel]) -> tuple[int, bool, float]:
     """The most components, then a seismometer before an accelerometer, then the highest rate."""
     components = {channel.component for channel in sensor}
     lead = sensor[0]
-    accelerometer = len(lead.code) == 3 and lead.code[1] in "NLG"
+    accelerometer = (len(lead.code) == 3 and lead.code[1] in "NLG") or "acc" in lead.instrument.lower()
     return -len(components), accelerometer, -lead.rate_hz
 
 

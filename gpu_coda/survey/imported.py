@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from gpu_coda.common.omissions import noting_omissions
 from gpu_coda.formats.channel import Channel
 from gpu_coda.formats.channel_problems import NO_EVENT_POSITION, NO_STATION_POSITION
 from gpu_coda.formats.residual_table import ImportedBand, read_residuals
@@ -10,6 +11,7 @@ from gpu_coda.survey.record import Record
 from gpu_coda.survey.station_matching import place_stations
 
 
+@noting_omissions()
 def read_residual_table(path: Path, metadata: Metadata) -> tuple[list[Record], list[ImportedBand]]:
     """Read residuals, and place their events and stations by name.
 
@@ -30,7 +32,7 @@ def read_residual_table(path: Path, metadata: Metadata) -> tuple[list[Record], l
     table = read_residuals(path)
     channels = [Channel(path.name, event=name.event, station=name.station) for name in table.records]
     for channel in channels:
-        if event := metadata.events.get(channel.event):
+        if event := metadata.event_named(channel.event):
             channel.source = event.position
             channel.origin_s = event.origin_s
     place_stations(channels, metadata)

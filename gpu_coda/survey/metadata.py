@@ -3,26 +3,23 @@
 import logging
 import math
 from collections.abc import Collection, Sequence, Set
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 from gpu_coda.common.dates import iso_time
 from gpu_coda.common.errors import InputError
-from gpu_coda.formats.bulletins import BulletinEvent, read_bulletin
-from gpu_coda.formats.catalogue import Event, Pick, read_event_table, read_pick_table, read_station_table
-from gpu_coda.formats.channel import Position
+from gpu_coda.common.omissions import leave_out, noting_omissions
+from gpu_coda.common.progress import track
 from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.formats.finding import side_files
-from gpu_coda.formats.inventories import Station, read_inventory
+from gpu_coda.formats.listings import UNLOCATED, Entry, Event, Pick, Station
+from gpu_coda.formats.metadata_files import read_events, read_picks, read_stations
+from gpu_coda.survey.event_merging import EventMerger, Merged
+from gpu_coda.survey.station_names import folded
+
+_MANY_FILES = 20  # with more, progress counts the files and not the events in each
 
 _log = logging.getLogger(__name__)
-
-
-class PickKey(NamedTuple):
-    event: str
-    station: str
-    phase: str
 
 
 @dataclass
@@ -30,12 +27,13 @@ class Metadata:
     """The study's files of events, stations and picks, merged."""
 
     events: dict[str, Event] = field(default_factory=dict)
-    picks: dict[PickKey, Pick] = field(default_factory=dict)
-    stations: dict[str, Position] = field(default_factory=dict)
-    """From tables."""
-    epochs: dict[tuple[str, str], list[Station]] = field(default_factory=dict)
-    """From inventories, by network and name. The last that was read is first."""
+    unlocated: list[Entry] = field(default_factory=list)
+    """They give no records, but their waves still disturb those of others."""
+    picks: list[Pick] = field(default_factory=list)
+    """Of two for one event, station and phase, the later holds."""
+    stations: list[Station] = field(default_factory=list)
     remove_response: bool = False
+    _by_id: dict[str, list[Event]] = field(default_factory=dict)
 
     @classmethod
     def read(cls, settings: DataSettings, base: Path) -> "Metadata":
@@ -53,51 +51,49 @@ class Metadata:
         All that the files say. Where they disagree, the later one holds.
         """
         metadata = cls(remove_response=settings.remove_response)
-        for path in side_files(settings.events, base, "data.events"):
-            metadata._add_events(path)
-        for path in side_files(settings.picks, base, "data.picks"):
-            for pick in read_pick_table(path):
-                metadata._add_pick(pick)
-        for path in side_files(settings.stations, base, "data.stations"):
-            metadata._add_stations(path)
-        if settings.remove_response and not metadata.epochs:
-            raise InputError("data.remove_response needs StationXML in data.stations")
+        with noting_omissions():
+            metadata._add_events(side_files(settings.events, base, "data.events"))
+            for number, path in enumerate(side_files(settings.picks, base, "data.picks"), 1):
+                metadata.picks += [pick._replace(file=str(path), file_number=number) for pick in read_picks(path)]
+            for number, path in enumerate(side_files(settings.stations, base, "data.stations")):
+                metadata.stations += [one._replace(file=str(path), file_number=number) for one in read_stations(path)]
+        responses = (sensor.deconvolution for station in metadata.stations for sensor in station.sensors)
+        if settings.remove_response and not any(responses):
+            raise InputError("data.remove_response needs StationXML in data.stations, with responses")
         return metadata
 
-    def _add_events(self, path: Path) -> None:
-        bulletin = read_bulletin(path)
-        if bulletin is None:
-            for event in read_event_table(path):
-                self._add_table_event(event)
-        else:
-            for entry in bulletin:
-                self._add_bulletin_event(entry)
+    def event_named(self, name: str, time_s: float = math.nan) -> Event | None:
+        """By any of its IDs. Of several that share one, that nearest to `time_s`, or else none."""
+        events = self._by_id.get(folded(name), [])
+        if len(events) > 1 and not math.isnan(time_s + sum(event.origin_s for event in events)):
+            return min(events, key=lambda event: abs(event.origin_s - time_s))
+        return self.events.get(name) or (events[0] if len(events) == 1 else None)
 
-    def _add_table_event(self, event: Event) -> None:
-        """A table of relocations need not repeat the origin times."""
-        if math.isnan(event.origin_s) and event.name in self.events:
-            event = replace(event, origin_s=self.events[event.name].origin_s)
-        self.events[event.name] = event
+    def _add_events(self, paths: list[Path]) -> None:
+        merger = EventMerger()
+        for path in track(paths, "Reading events") if len(paths) > _MANY_FILES else paths:
+            merger.add(read_events(path), str(path))
+        for merged in merger.events:
+            self._add_event(merged)
 
-    def _add_bulletin_event(self, entry: BulletinEvent) -> None:
-        """An event is named by its time if it has no name, or that of another event."""
+    def _add_event(self, merged: Merged) -> None:
+        entry = merged.entry
+        timed = not math.isnan(entry.origin_s)
         name = entry.name
-        if name is None or (name in self.events and self.events[name].origin_s != entry.origin_s):
+        if timed and (not name or name in self.events):
             name = iso_time(entry.origin_s)
-        self.events[name] = Event(name, entry.position, entry.origin_s)
-        for arrival in entry.arrivals:
-            self._add_pick(Pick(name, arrival.station, arrival.phase, arrival.time_s, absolute=True))
-
-    def _add_pick(self, pick: Pick) -> None:
-        self.picks[PickKey(pick.event, pick.station, pick.phase)] = pick
-
-    def _add_stations(self, path: Path) -> None:
-        inventory = read_inventory(path)
-        if inventory is None:
-            self.stations |= read_station_table(path)
-        else:
-            for station in inventory:
-                self.epochs.setdefault((station.network, station.name), []).insert(0, station)
+        if entry.problem or entry.position is None:
+            leave_out(merged.file, entry.problem, [name or "no ID"])
+            if entry.problem == UNLOCATED and timed:
+                self.unlocated.append(entry)
+            return
+        while name in self.events:
+            name += "'"
+        event = Event(name, entry.position, entry.origin_s, entry.magnitude)
+        self.events[name] = event
+        for alias in {folded(alias) for alias in (name, *merged.names)}:
+            self._by_id.setdefault(alias, []).append(event)
+        self.picks += [pick._replace(event=name) for pick in merged.picks]
 
 
 def warn_if_none_match(source: str, offered: Collection[str], used: Set[str], wanted: Sequence[str]) -> None:

@@ -1,4 +1,4 @@
-"""Reading a study's headers into records."""
+"""Reading a study's headers into channels."""
 
 import logging
 import math
@@ -7,19 +7,21 @@ from pathlib import Path
 
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.limits import DEEPEST_KM, SHALLOWEST_KM
+from gpu_coda.common.omissions import leave_out, noting_omissions
 from gpu_coda.common.progress import track
-from gpu_coda.formats.catalogue import in_time_order
 from gpu_coda.formats.channel import Channel, Position
 from gpu_coda.formats.channel_problems import NO_EVENT_POSITION, NO_STATION_POSITION
 from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.formats.finding import shown_name
-from gpu_coda.formats.waveform_files import Piece, read_waveform_file
-from gpu_coda.survey.continuous import cut_channels, day_without_events
-from gpu_coda.survey.event_matching import place_events
-from gpu_coda.survey.grouping import group_records, name_events
-from gpu_coda.survey.metadata import Metadata
+from gpu_coda.formats.listings import in_time_order
+from gpu_coda.formats.waveform_files import read_waveform_file
+from gpu_coda.survey.continuous import cut_channels, day_without_events, further_events
+from gpu_coda.survey.event_matching import free_of_headers, place_events
+from gpu_coda.survey.grouping import name_events
+from gpu_coda.survey.metadata import Metadata, warn_if_none_match
+from gpu_coda.survey.orientation import orient
 from gpu_coda.survey.pick_matching import place_picks
-from gpu_coda.survey.record import Record
+from gpu_coda.survey.shots import name_shots
 from gpu_coda.survey.station_matching import place_stations
 
 _CRUSTAL_KM = 100
@@ -31,22 +33,8 @@ class DepthUnitError(InputError):
     """evdp could be in metres or in km."""
 
 
-def read_records(files: list[Path], settings: DataSettings, base: Path) -> list[Record]:
-    """Read a study's headers, and group its channels.
-
-    Parameters
-    ----------
-    files, settings, base
-        As for `read_channels`.
-
-    Returns
-    -------
-    Every record, usable or not. Their travel times are yet to be set.
-    """
-    return group_records(read_channels(files, settings, base), settings.components)
-
-
-def read_channels(files: list[Path], settings: DataSettings, base: Path) -> list[Channel]:
+@noting_omissions()
+def read_channels(files: list[Path], settings: DataSettings, metadata: Metadata) -> list[Channel]:
     """Read positions, origins and picks from the headers, and over them those of the study's other files.
 
     Parameters
@@ -55,8 +43,8 @@ def read_channels(files: list[Path], settings: DataSettings, base: Path) -> list
         The waveforms, in any mixture of formats.
     settings
         The study's [data] table.
-    base
-        The folder from which its paths count.
+    metadata
+        What its other files say.
 
     Returns
     -------
@@ -68,17 +56,19 @@ def read_channels(files: list[Path], settings: DataSettings, base: Path) -> list
     DepthUnitError
         If the unit of SAC's evdp is neither given nor evident.
     """
-    metadata = Metadata.read(settings, base)
-    found = _read_headers(files, settings, metadata)
-    channels = [one for one in found if isinstance(one, Channel)]
-    pieces = [one for one in found if isinstance(one, Piece)]
-
+    found = list(free_of_headers(_read_headers(files, settings, metadata), metadata))
+    channels = [channel for channel in found if not channel.uncut]
+    name_shots([channel for channel in channels if channel.shot])
     already_cut = [channel for channel in channels if not channel.problem]
     _identify_events(already_cut, metadata, settings.depth_unit)
-    channels += cut_channels(pieces, list(metadata.events.values()))
+    events = list(metadata.events.values())
+    channels += cut_channels([channel for channel in found if channel.uncut], events)
+    channels += further_events(already_cut, events)
 
     readable = [channel for channel in channels if not channel.problem]
+    _say_unused_events(readable, metadata)
     place_stations(readable, metadata)
+    orient(readable)
     place_picks(readable, metadata)
     for channel in readable:
         channel.problem = channel.problem or _position_problem(channel)
@@ -86,9 +76,11 @@ def read_channels(files: list[Path], settings: DataSettings, base: Path) -> list
     return channels
 
 
-def _read_headers(files: list[Path], settings: DataSettings, metadata: Metadata) -> list[Channel | Piece]:
+def _read_headers(files: list[Path], settings: DataSettings, metadata: Metadata) -> list[Channel]:
     origins_s = [event.origin_s for event in in_time_order(metadata.events.values())]
     wanted = [path for path in files if not day_without_events(path, origins_s)] or files[:1]
+    unopened = [path.name for path in sorted(set(files) - set(wanted))]
+    leave_out("data.waveforms", "file of a day without events", unopened, expected=True)
     common = Path(os.path.commonpath([path.absolute().parent for path in files]))
     found = []
     for path in track(wanted, "Reading headers"):
@@ -106,6 +98,13 @@ def _identify_events(channels: list[Channel], metadata: Metadata, depth_unit: st
         if header_source and channel.source is header_source and not channel.shot:
             placed_by_sac.append(channel)
     _convert_depths(placed_by_sac, depth_unit)
+
+
+def _say_unused_events(channels: list[Channel], metadata: Metadata) -> None:
+    heard = {channel.event for channel in channels}
+    unused = [name for name in metadata.events if name not in heard]
+    leave_out("data.events", "event that matches no waveform", unused, expected=heard <= metadata.events.keys())
+    warn_if_none_match("data.events", metadata.events, heard & metadata.events.keys(), sorted(heard))
 
 
 def _require_one_frame(channels: list[Channel]) -> None:

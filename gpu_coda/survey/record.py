@@ -2,8 +2,19 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from gpu_coda.formats.channel import Channel
+
+
+class Neighbour(NamedTuple):
+    """Another event at a record's station. Its times count from the record's origin."""
+
+    origin_s: float
+    p_s: float
+    s_s: float
+    magnitude_excess: float
+    """Over the record's event. NaN unless both have a magnitude."""
 
 
 @dataclass(slots=True)
@@ -17,6 +28,7 @@ class Record:
     origin_s: float = math.nan
     p_travel_s: float = math.nan
     s_travel_s: float = math.nan
+    neighbours: list[Neighbour] = field(default_factory=list)
     lead: Channel = field(init=False)
     """The channel whose headers stand for the record."""
 

@@ -1,77 +1,101 @@
-"""Finding each channel's sensor among the study's inventories and tables."""
+"""Finding each channel's sensor among the study's inventories, lists and tables."""
 
+import logging
 import math
+from typing import NamedTuple
 
-from gpu_coda.formats.channel import Channel
-from gpu_coda.formats.inventories import Deconvolution, Sensor, Station
+from gpu_coda.common.groups import grouped
+from gpu_coda.common.omissions import leave_out
+from gpu_coda.formats.channel import Channel, Position
+from gpu_coda.formats.inventories import Deconvolution
+from gpu_coda.formats.listings import Sensor, Station
 from gpu_coda.survey.metadata import Metadata, warn_if_none_match
+from gpu_coda.survey.station_names import Match, StationIndex, folded
 
-_LEAST_VERTICAL_DIP_DEGREES = 60
+_log = logging.getLogger(__name__)
+
+
+class _Listing(NamedTuple):
+    station: Station
+    sensor: Sensor | None
+
+    @property
+    def position(self) -> Position | None:
+        return (self.sensor and self.sensor.position) or self.station.position
 
 
 def place_stations(channels: list[Channel], metadata: Metadata) -> None:
-    """Set each channel's site, and its response if that is to be removed. Tables override inventories."""
-    used = set()
-    for channel in channels:
-        _place_by_inventory(channel, metadata)
-        for name in _table_names(channel, metadata):
-            if name in metadata.stations:
-                channel.site = metadata.stations[name]
-                used.add(name)
+    """Set each channel's site, orientation and response, each from the last file that has it."""
+    index = StationIndex((station.name, station) for station in metadata.stations)
+    used: set[str] = set()
+    all_listed = True
+    for alike in grouped(channels, lambda channel: (channel.network, channel.station, channel.location)):
+        matches = sorted(index.matches(alike[0]), key=_precedence)
+        if _in_several_networks(matches):
+            leave_out("data.stations", "station that is listed in several networks", [alike[0].station])
+            matches = []
+        all_listed &= bool(matches)
+        stations = [match.item for match in matches]
+        used.update(station.name for station in stations)
+        for channel in alike:
+            _apply(_listings(channel, stations), channel, metadata.remove_response)
+    unused = dict.fromkeys((station.file, station.name) for station in metadata.stations if station.name not in used)
+    for file, name in unused:
+        leave_out(file, "station that matches no waveform", [name], expected=all_listed)
     wanted = sorted({channel.station for channel in channels})
-    warn_if_none_match("data.stations", metadata.stations, used, wanted)
+    warn_if_none_match("data.stations", [station.name for station in metadata.stations], used, wanted)
 
 
-def _table_names(channel: Channel, metadata: Metadata) -> list[str]:
-    """What a table may call the station. The most exact name is last, so that it holds."""
-    names = [channel.station, f"{channel.network}.{channel.station}"]
-    if not channel.network:
-        in_any_network = [name for name in metadata.stations if name.endswith(f".{channel.station}")]
-        if len(in_any_network) == 1:
-            names += in_any_network
-    return names
+def _precedence(match: Match[Station]) -> tuple[bool, int, int]:
+    """The greatest holds."""
+    return not match.other_location, match.item.file_number, match.exactness
 
 
-def _place_by_inventory(channel: Channel, metadata: Metadata) -> None:
-    epochs = _epochs(channel, metadata)
+def _in_several_networks(matches: list[Match[Station]]) -> bool:
+    """A channel without a network fits them equally, and they lie in different places."""
+    best = [match for match in matches if _precedence(match) == _precedence(matches[-1])]
+    places = {match.item.position[:2] for match in best if match.item.position}
+    return len({match.network for match in best}) > 1 and len(places) > 1
+
+
+def _listings(channel: Channel, stations: list[Station]) -> list[_Listing]:
+    """Those whose epoch holds the channel. The last holds."""
     moment_s = channel.moment_s
     if math.isnan(moment_s):  # a table of residuals may have no times; the latest epoch then stands
-        starts_s = [station.epoch.start_s for station in epochs if math.isfinite(station.epoch.start_s)]
+        starts_s = [station.epoch.start_s for station in stations if math.isfinite(station.epoch.start_s)]
         moment_s = max(starts_s, default=math.nan) + 1
-    stations = [station for station in epochs if station.epoch.holds(moment_s)]
-    sensor = _sensor(channel, stations, moment_s)
-    if sensor:
-        channel.site = sensor.position
-        channel.component = _component(channel, sensor)
-    elif stations:
-        channel.site = stations[0].position
-    if metadata.remove_response:
-        channel.correct = sensor.deconvolution if sensor else Deconvolution()
+    listings = [_Listing(one, _sensor(channel, one, moment_s)) for one in stations if one.epoch.holds(moment_s)]
+    if stations and not listings:
+        leave_out(stations[-1].file, "station whose epochs miss a record's time", [stations[-1].name])
+    # An inventory may list a station once for each of its channels.
+    with_sensor = {listing.station.file_number for listing in listings if listing.sensor}
+    return [listing for listing in listings if listing.sensor or listing.station.file_number not in with_sensor]
 
 
-def _epochs(channel: Channel, metadata: Metadata) -> list[Station]:
-    """A channel without a network may belong to any."""
-    if channel.network:
-        return metadata.epochs.get((channel.network, channel.station), [])
-    found = []
-    for (_, name), epochs in metadata.epochs.items():
-        if name == channel.station:
-            found += epochs
-    return found
+def _sensor(channel: Channel, station: Station, moment_s: float) -> Sensor | None:
+    """Where one side has lost its location code, the channel's code alone may tell."""
+    code = channel.code.upper()
+    sensors = [one for one in station.sensors if one.code.upper() == code and one.epoch.holds(moment_s)]
+    location = folded(channel.location)
+    if exact := [sensor for sensor in sensors if folded(sensor.location) == location]:
+        return exact[0]
+    return sensors[0] if len(sensors) == 1 and not (location and folded(sensors[0].location)) else None
 
 
-def _sensor(channel: Channel, stations: list[Station], moment_s: float) -> Sensor | None:
-    for station in stations:
-        for sensor in station.sensors:
-            if sensor.location == channel.location and sensor.code == channel.code and sensor.epoch.holds(moment_s):
-                return sensor
-    return None
-
-
-def _component(channel: Channel, sensor: Sensor) -> str:
-    """Of components numbered 1, 2 and 3, any may be the vertical."""
-    if sensor.dip_degrees is None or not channel.code[-1:].isdigit():
-        return channel.component
-    if abs(sensor.dip_degrees) > _LEAST_VERTICAL_DIP_DEGREES:
-        return "Z"
-    return "N" if channel.component == "Z" else channel.component
+def _apply(listings: list[_Listing], channel: Channel, remove_response: bool) -> None:
+    if remove_response:
+        channel.correct = Deconvolution()
+    for listing in listings:
+        if position := listing.position:
+            if math.isnan(position.depth_km) and channel.site:  # the file has no elevations
+                position = position._replace(depth_km=channel.site.depth_km, buried_km=channel.site.buried_km)
+            channel.site = position
+        if sensor := listing.sensor:
+            if not math.isnan(sensor.dip_degrees):
+                channel.dip_degrees = sensor.dip_degrees
+                channel.azimuth_degrees = sensor.azimuth_degrees
+            if remove_response:
+                channel.correct = sensor.deconvolution or channel.correct
+    if channel.site and math.isnan(channel.site.depth_km):
+        channel.site = channel.site._replace(depth_km=0.0)
+        _log.warning("%s gives no elevations, so its stations are put at sea level.", listings[-1].station.file)

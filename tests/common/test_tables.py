@@ -10,8 +10,8 @@ from gpu_coda import InputError
 from gpu_coda.earth.earth_settings import VelocitySettings
 from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.topography import Topography
-from gpu_coda.earth.velocity_files import build_velocity
 from gpu_coda.formats.catalogue import read_event_table, read_pick_table, read_station_table
+from gpu_coda.formats.velocity_files import build_velocity
 from gpu_coda.study.schema import load_study
 from tests.surveys import STUDY
 

@@ -57,7 +57,8 @@ def test_obspys_own_nordic_sample():
     metadata = Metadata.read(settings, OBSPY)
     (event,) = metadata.events.values()
     assert event.position[:3] == pytest.approx((-43.34, 170.376, 8.5))
-    assert metadata.picks[event.name, "GCSZ", "S"].time_s - event.origin_s == pytest.approx(2.52, abs=0.01)
+    (pick,) = (pick for pick in metadata.picks if (pick.station, pick.phase) == ("GCSZ", "S"))
+    assert pick.time_s - event.origin_s == pytest.approx(2.52, abs=0.01)
 
 
 def test_the_response_is_removed_on_request(tmp_path):
@@ -84,7 +85,7 @@ def test_gaps_cut_files_and_files_of_no_event_in_miniseed(tmp_path):
 
 def test_obspys_own_gathers():
     settings = DataSettings(waveforms=".")
-    (channel,) = read_channels([OBSPY / "io/seg2/tests/data/20180307_031245000.0.seg2"], settings, Path())
+    (channel,) = read_channels([OBSPY / "io/seg2/tests/data/20180307_031245000.0.seg2"], settings, Metadata())
     assert (channel.source[:3], channel.site[:3]) == ((1.0, 0, 0), pytest.approx((1.004, 0, 0)))
     assert (channel.start_s, channel.origin_s, channel.rate_hz, len(channel.read(-1, 1).samples)) == (
         -0.01,
@@ -92,10 +93,10 @@ def test_obspys_own_gathers():
         8000,
         2048,
     )
-    three = read_channels([OBSPY / "io/seg2/tests/data/20130107_103041000.CET.3c.cont.0.seg2.gz"], settings, Path())
+    three = read_channels([OBSPY / "io/seg2/tests/data/20130107_103041000.CET.3c.cont.0.seg2.gz"], settings, Metadata())
     assert sorted(one.component for one in three) == ["E", "N", "Z"]
     path = OBSPY / "io/segy/tests/data/ld0042_file_00018.sgy_first_trace"
-    (channel,) = read_channels([path], settings, Path())
+    (channel,) = read_channels([path], settings, Metadata())
     assert np.array_equal(channel.read(-9, 99).samples, np.load(f"{path}.npy").ravel())
 
 

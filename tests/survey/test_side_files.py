@@ -4,6 +4,7 @@ import pytest
 
 from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.store.measurements import read_measurements
+from gpu_coda.survey.metadata import Metadata
 from gpu_coda.survey.reading import read_channels
 from tests.survey_files import write_hammer_survey, write_miniseed
 from tests.surveys import measured
@@ -24,7 +25,8 @@ def test_a_gather_without_geometry_takes_it_from_tables(tmp_path):
     (tmp_path / "s.csv").write_text(
         "station,x_m,y_m,elevation_m\n" + "".join(f"{number + 1},{4 * number},0,0\n" for number in range(12))
     )
-    channels = read_channels([path], DataSettings(waveforms=".", events="e.csv", stations="s.csv"), tmp_path)
+    settings = DataSettings(waveforms=".", events="e.csv", stations="s.csv")
+    channels = read_channels([path], settings, Metadata.read(settings, tmp_path))
     assert len({(channel.source, channel.site) for channel in channels if not channel.problem}) == 96
 
 

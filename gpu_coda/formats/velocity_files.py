@@ -7,16 +7,23 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
+from gpu_coda.common.omissions import leave_out
 from gpu_coda.common.tables import Table, read_table
+from gpu_coda.earth.cf_units import downward, in_km, km_s_per_unit
 from gpu_coda.earth.earth_settings import VelocitySettings
 from gpu_coda.earth.frame import Frame
-from gpu_coda.earth.lattice import Lattice, in_km, is_netcdf, load_netcdf
+from gpu_coda.earth.lattice import Lattice, is_netcdf, load_netcdf
 from gpu_coda.earth.velocity import Velocity
 
 _COLUMNS = (
     *("depth_km", "depth_m", "top_km", "top_m", "elevation_m", "vp_km_s", "vs_km_s", "vp_m_s", "vs_m_s"),
     *("latitude", "longitude", "x_km", "y_km"),
+    *("vp_vs", "vpvs"),
 )
+_RATIO_NAMES = ("vp_vs_ratio", "vpvs", "vpvs_ratio", "vp_to_vs", "ratio")
+_VERTICAL_NAMES = ("depth", "z", "elevation", "altitude", "height")
+_TAUP_ENDINGS = (".nd", ".tvel")
+_DEEPEST_SEA_KM = 11
 
 _log = logging.getLogger(__name__)
 
@@ -27,6 +34,10 @@ def build_velocity(settings: VelocitySettings, base: Path, frame: Frame | None, 
     try:
         if settings.file is not None:
             path = base / settings.file
+            if path.suffix.lower() in _TAUP_ENDINGS:
+                from gpu_coda.formats.taup import read_taup
+
+                return Velocity.linear(*_solid(path, *read_taup(path)))
             return (
                 _from_netcdf(path, settings, frame, cache)
                 if is_netcdf(path)
@@ -44,7 +55,17 @@ def build_velocity(settings: VelocitySettings, base: Path, frame: Frame | None, 
         raise error if str(error).startswith(source) else InputError(f"{source}: {error}") from None
 
 
-def _both(settings: VelocitySettings, vs_km_s: Array | None, vp_km_s: Array | None) -> tuple[Array, Array]:
+def _both(
+    settings: VelocitySettings, vs_km_s: Array | None, vp_km_s: Array | None, ratios: Array | None = None
+) -> tuple[Array, Array]:
+    """`ratios` are a file's own Vp/Vs."""
+    if ratios is not None:
+        if not (ratios > 1).all():
+            raise InputError("Vp/Vs must be above 1 everywhere")
+        if vs_km_s is None and vp_km_s is not None:
+            return vp_km_s / ratios, vp_km_s
+        if vs_km_s is not None and vp_km_s is None:
+            return vs_km_s, vs_km_s * ratios
     if vs_km_s is None:
         if vp_km_s is None:
             raise InputError("there are no speeds; give vs_km_s, vp_km_s or both")
@@ -57,7 +78,10 @@ def _from_text(path: Path, settings: VelocitySettings, frame: Frame | None, cach
     table = read_table(path, _COLUMNS, bare=True)
     if "1" in table:
         table = Table(path, _guess_columns(table, settings), table.rows, table.lines)
-    speeds = _both(settings, _speeds_km_s(table, "vs"), _speeds_km_s(table, "vp"))
+    table = table.renamed({"vp_vs": _RATIO_NAMES})
+    given = _speeds_km_s(table, "vs"), _speeds_km_s(table, "vp")
+    needs_ratio = "vp_vs" in table and any(speeds is None for speeds in given)
+    speeds = _both(settings, *given, table.numbers("vp_vs") if needs_ratio else None)
     vertical = table.one_of("depth_km", "depth_m", "top_km", "top_m", "elevation_m")
     depths_km = table.numbers(vertical) / {"elevation_m": -1000, "depth_m": 1000, "top_m": 1000}.get(vertical, 1)
     if np.abs(depths_km).max() > 6400:
@@ -66,16 +90,24 @@ def _from_text(path: Path, settings: VelocitySettings, frame: Frame | None, cach
         geographic = "latitude" in table or "longitude" in table
         across = [table.numbers(name) for name in (("latitude", "longitude") if geographic else ("y_km", "x_km"))]
         lattices = [Lattice.from_rows(path, geographic, [depths_km, *across], values) for values in speeds]
+        table.say_unread()
         return _volume(lattices, frame, cache)
 
-    # Whole-earth models go on through the liquid core, far below any coda.
-    fluid = np.flatnonzero((speeds[0] == 0) & (depths_km > 1000))
-    solid = slice(fluid[0] if fluid.size else None)
-    order = slice(None, None, -1 if depths_km[0] > depths_km[-1] and not fluid.size else 1)
+    table.say_unread()
+    order = slice(None, None, -1 if depths_km[0] > depths_km[-1] else 1)
     if (upward := np.diff(depths_km[order]) < 0).any():
         raise table.error(np.arange(len(table))[order][upward.argmax() + 1], "depths are out of order in a 1-D model")
-    columns = [column[solid][order] for column in (depths_km, *speeds)]
+    columns = _solid(path, *(column[order] for column in (depths_km, *speeds)))
     return Velocity.layers(*columns) if vertical.startswith("top") else Velocity.linear(*columns)
+
+
+def _solid(path: Path, depths_km: Array, vs_km_s: Array, vp_km_s: Array) -> tuple[Array, Array, Array]:
+    """Whole-earth models may start with an ocean, and go on through the liquid core, far below any coda."""
+    ocean = np.logical_and.accumulate((vs_km_s == 0) & (depths_km < _DEEPEST_SEA_KM)) & vs_km_s.any()
+    core = np.logical_or.accumulate((vs_km_s == 0) & (depths_km > 1000))
+    leave_out(path, "row of water above the rock", [f"{depth_km:g} km" for depth_km in depths_km[ocean]])
+    solid = ~(ocean | core)
+    return depths_km[solid], vs_km_s[solid], vp_km_s[solid]
 
 
 def _guess_columns(table: Table, settings: VelocitySettings) -> list[str]:
@@ -110,19 +142,29 @@ def _speeds_km_s(table: Table, phase: str) -> Array | None:
 def _from_netcdf(path: Path, settings: VelocitySettings, frame: Frame | None, cache: Path | None) -> Velocity:
     dataset = load_netcdf(path)
     dataset = dataset.rename({name: str(name).lower() for name in dataset.variables})
-    if "depth" not in dataset.coords:
-        raise InputError("it needs a coordinate named depth, positive down from sea level")
-    dataset = dataset.assign_coords(depth=in_km(path, dataset["depth"]))
-    lattice, speeds = None, {}
-    for phase in ("vs", "vp"):
-        for name in {phase, f"{phase}_km_s"} & set(dataset.data_vars):
-            lattice = Lattice.from_netcdf(path, dataset[name], ["depth"])
-            in_metres = str(dataset[name].attrs.get("units", "")).lower().startswith("m")
-            speeds[phase] = lattice.values / (1000 if in_metres else 1)
-    if lattice is None:
+    vertical = next((name for name in _VERTICAL_NAMES if name in dataset.coords), None)
+    if vertical is None:
+        raise InputError("it needs a coordinate named depth, counted from sea level")
+    axis = dataset[vertical]
+    if vertical == "z" and "positive" not in axis.attrs:
+        raise InputError('z needs the attribute positive, "up" or "down"')
+    dataset = dataset.assign_coords({vertical: downward(path, axis, vertical == "depth") * in_km(path, axis)})
+    spellings = {"vs": ("vs", "vs_km_s"), "vp": ("vp", "vp_km_s"), "ratio": ("vp_vs", *_RATIO_NAMES)}
+    names = {key: name for key, known in spellings.items() for name in known if name in dataset.data_vars}
+    if not names.keys() & {"vs", "vp"}:
         raise InputError("it needs a variable named vs or vp")
-    both = _both(settings, speeds.get("vs"), speeds.get("vp"))
-    return _volume([Lattice(path, lattice.geographic, lattice.axes, values) for values in both], frame, cache)
+    if len(names) == len(spellings):
+        del names["ratio"]
+    values = {}
+    for key, name in names.items():
+        lattice = Lattice.from_netcdf(path, dataset[name], [vertical])
+        if not np.isfinite(lattice.values).all():
+            raise InputError(f"{name} has missing values; fill them from their neighbours")
+        values[key] = lattice.values * (1 if key == "ratio" else km_s_per_unit(path, dataset[name]))
+    unread = [str(name) for name, variable in dataset.data_vars.items() if variable.ndim and name not in names.values()]
+    leave_out(path, "variable", unread, expected=True)
+    both = _both(settings, values.get("vs"), values.get("vp"), values.get("ratio"))
+    return _volume([Lattice(path, lattice.geographic, lattice.axes, speeds) for speeds in both], frame, cache)
 
 
 def _volume(lattices: list[Lattice], frame: Frame | None, cache: Path | None) -> Velocity:

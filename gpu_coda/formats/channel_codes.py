@@ -1,0 +1,55 @@
+"""What the name of a channel says of its sensor and its direction."""
+
+import re
+
+_COMPONENT_OF_WORD = {
+    **dict.fromkeys(("VERT", "VER", "VRT", "UP", "DOWN", "DWN", "UD", "U-D", "U/D"), "Z"),
+    **dict.fromkeys(("NORTH", "NS", "N-S", "N/S"), "N"),
+    **dict.fromkeys(("EAST", "EW", "E-W", "E/W"), "E"),
+}
+_COMPONENT_OF_LETTER = {
+    **dict.fromkeys("ZUV3", "Z"),
+    **dict.fromkeys("N1RY", "N"),
+    **dict.fromkeys("E2TX", "E"),
+}
+_COUNTED_FROM_ZERO = re.compile(r"(?:P|PRI)([012])")  # DATA-CUBE recorders
+_VERTICAL_FIRST = {"BP", "BK"}  # Berkeley's boreholes, where 1 is the vertical
+
+
+def not_seismic(code: str) -> bool:
+    """A SEED code of pressure, temperature, tilt, rotation, mass position or the like."""
+    code = code.upper()
+    return len(code) == 3 and code[1] in "ADIJKMO" and code[0] in "FGDCESHBMLVURPTQ" and not _word_of(code)
+
+
+def _word_of(code: str) -> str:
+    return next((word for word in _COMPONENT_OF_WORD if code.startswith(word)), "")
+
+
+def component_of(code: str) -> str:
+    """Z, N or E from a channel code such as HHZ, BH1 or UD2. The other horizontals stand in for N and E."""
+    code = code.strip().upper()
+    if word := _word_of(code):
+        return _COMPONENT_OF_WORD[word]
+    if found := _COUNTED_FROM_ZERO.fullmatch(code):
+        return "ZNE"[int(found[1])]
+    return "" if not_seismic(code) else _COMPONENT_OF_LETTER.get(code[-1:], "")
+
+
+def is_numbered(code: str) -> bool:
+    """Whether a code ends in 1, 2 or 3 that could be any direction."""
+    code = code.strip().upper()
+    return code.endswith(("1", "2", "3")) and not (_word_of(code) or _COUNTED_FROM_ZERO.fullmatch(code))
+
+
+def counts_from_vertical(network: str) -> bool:
+    """Whether 1 is the vertical, in this network's sensors that are numbered 1, 2 and 3."""
+    return network.upper() in _VERTICAL_FIRST
+
+
+def sensor_of(code: str) -> str:
+    """The part of a code that the components of one sensor share: HH of HHZ, and KiK-net's 2 of UD2."""
+    code = code.strip().upper()
+    if _word_of(code):
+        return "".join(filter(str.isdigit, code))
+    return code[:-1].strip()

@@ -1,0 +1,54 @@
+"""What agencies and programs call the columns of their tables. The first name of each is our own."""
+
+from collections.abc import Mapping, Sequence
+
+Aliases = Mapping[str, Sequence[str]]
+
+COUNTERS = ("event_index", "event_idx")
+"""GaMMA's. They count from 0 in each run, and -1 marks a pick of no event."""
+MAGNITUDE_TYPES = ("magtype", "magnitudetype", "magnitude_type")
+TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
+
+_EVENT = ("eventid", "evid", "publicid", *COUNTERS)
+_STATION = ("station_id", "station_name", "trace_id", "seed_id", "id", "name", "code")
+_PLACE: Aliases = {
+    "latitude": ("event_latitude", "station_latitude"),
+    "longitude": ("event_longitude", "station_longitude"),
+    **dict.fromkeys(("x_km", "y_km", "x_m", "y_m"), ()),
+    "depth_km": ("event_depth_km",),
+    "depth_m": (),
+    "elevation_m": ("station_elevation_m",),
+    "elevation_km": ("elev_km",),
+}
+
+EVENTS: Aliases = {
+    "event": (*_EVENT, "id"),
+    "time": ("origintime", "event_time", "datetime", "date_time", "origin_time_utc", "dt"),
+    **_PLACE,
+    "magnitude": ("mag", "event_magnitude", "ml", "mw", "md"),
+    "depth": ("dep",),
+    "minute": ("min",),
+    "second": ("seconds", "sec"),
+}
+STATIONS: Aliases = {
+    "station": _STATION,
+    "network": ("net", "network_code"),
+    **_PLACE,
+    "sensor_depth_m": (),
+    "location": ("location_code", "loc"),
+    "elevation": ("elev",),
+}
+PICKS: Aliases = {
+    "event": _EVENT,
+    "station": _STATION,
+    "phase": ("phase_type", "phase_hint", "type"),
+    "time": ("phase_time", "picktime", "pick_time", "arrival_time", "peak_time", "timestamp"),
+    "travel_time_s": (),
+    "network": ("net", "network_code"),
+    "status": ("evaluation_status",),
+}
+
+
+def every_name(aliases: Aliases) -> list[str]:
+    """Our own first."""
+    return [*aliases, *(alias for others in aliases.values() for alias in others)]
