@@ -29,6 +29,7 @@ from gpu_coda.store.csv_files import write_csv
 from gpu_coda.study.measuring import measure_records, measurer_of, require_records, timed_records
 from gpu_coda.study.remedies import explain_causes
 from gpu_coda.study.schema import Study, writes_output
+from gpu_coda.study.sections import record_sections, warn_of_wrong_speeds
 from gpu_coda.study.site import Site
 from gpu_coda.study.staleness import waveform_files
 from gpu_coda.survey.record import Record
@@ -79,7 +80,7 @@ def check(study: Study, backend: Backend) -> Checkup:
     sources, stations = positions(records)
     buried_km = sensor_depths_km(records)
     site = Site.of(study, sources, stations, buried_km, used, is_local(records), study.settings.coda.step_s)
-    written = [table_path, *_draw_survey(records, used, site, folder)]
+    written = [table_path, *_draw_survey(records, used, site, folder, study.settings.measure.bands_hz)]
     files = [record.file for record in records]
     causes = {key: explain_causes(np.array(found, object), files) for key, found in statuses.items()}
     costs |= _costs(study, _workload(study, site, records, used, backend))
@@ -97,7 +98,9 @@ def _statuses(measurer: Measurer, records: list[Record]) -> dict[str, list[str]]
     return statuses
 
 
-def _draw_survey(records: list[Record], used: Array, site: Site, folder: Path) -> list[Path]:
+def _draw_survey(
+    records: list[Record], used: Array, site: Site, folder: Path, bands_hz: list[tuple[float, float]]
+) -> list[Path]:
     sources_km = site.sources_km[used]
     stations_km = site.stations_km[used]
     names = [records[index].lead.station for index in used]
@@ -107,7 +110,12 @@ def _draw_survey(records: list[Record], used: Array, site: Site, folder: Path) -
     phases = site.velocity.p_wave, site.velocity.s_wave
     model_s = np.column_stack([phase.times_s(sources_km, stations_km) for phase in phases])
     travel_times = survey_figures.travel_times(distances_km, picks_s, used, model_s)
-    return [save_figure(geometry, folder / "geometry.png"), save_figure(travel_times, folder / "travel_times.png")]
+    usable = [records[index] for index in used]
+    sections = survey_figures.record_sections(record_sections(usable, model_s, (np.min(bands_hz), np.max(bands_hz))))
+    figures = {"geometry": geometry, "travel_times": travel_times, "record_sections": sections}
+    written = [save_figure(figure, folder / f"{name}.png") for name, figure in figures.items()]
+    warn_of_wrong_speeds(usable, model_s, written[-1])
+    return written
 
 
 def _workload(study: Study, site: Site, records: list[Record], used: Array, backend: Backend) -> Workload:

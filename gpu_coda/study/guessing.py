@@ -1,6 +1,5 @@
-"""What `init` infers from the data: how to read them, how fast the ground is, and what can be measured."""
+"""What `init` infers from the data: how to read them, and what can be measured."""
 
-import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -9,24 +8,18 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import RecordError
 from gpu_coda.common.groups import grouped
-from gpu_coda.earth.velocity import POISSON_VP_VS
 from gpu_coda.formats.channel import Channel
-from gpu_coda.measure.arrivals import onset_and_peak_s
 from gpu_coda.measure.coda import fit_coda
 from gpu_coda.measure.dominance import own_energy
 from gpu_coda.measure.measure_settings import CodaSettings, MeasureSettings, ten_periods_s
 from gpu_coda.measure.records import Measurer
-from gpu_coda.measure.waveform import load_waveform
 from gpu_coda.survey.record import Record
-from gpu_coda.survey.timing import picked_times_s
 
 Item = TypeVar("Item")
 
 _SAMPLE_RECORDS = 60
-_USUAL_VP_KM_S = 5.8
 _ROUND = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 
 
@@ -57,83 +50,6 @@ def guess_components(channels: list[Channel]) -> Guess:
     by_letter = sorted(Counter(one.component for one in usable).items(), reverse=True)
     counts = ", ".join(f"{count} {letter}" for letter, count in by_letter)
     return Guess(chosen, f"found {counts}")
-
-
-def guess_speeds(records: list[Record], distances_km: Array) -> tuple[Guess, Guess]:
-    """P and S in km/s, from the best evidence that there is."""
-    origin_s, p_s, s_s = np.array([picked_times_s(record) for record in records]).T
-    found: dict[str, Guess] = {}
-    for phase, picks_s in (("P", p_s), ("S", s_s)):
-        if speed_km_s := _median_speed(distances_km, picks_s - origin_s):
-            timed = np.isfinite(picks_s - origin_s).sum()
-            found[phase] = Guess(speed_km_s, f"median of distance over time for {timed} {phase} picks")
-        elif speed_km_s := _moveout_speed(records, distances_km, picks_s):
-            reason = f"from the moveout of {np.isfinite(picks_s).sum()} {phase} picks, as there are no origin times"
-            found[phase] = Guess(speed_km_s, reason)
-    if lag_km_s := _median_speed(distances_km, s_s - p_s):
-        if "P" not in found:
-            found["P"] = Guess(lag_km_s * (POISSON_VP_VS - 1), "from the time between P and S")
-        if not np.isfinite(s_s - origin_s).any():
-            found["S"] = Guess(1 / (1 / lag_km_s + 1 / found["P"].value), "from the time between P and S")
-    usual = Guess(_USUAL_VP_KM_S, "NOT from the data, which show no speed: a usual value")
-    found = found or _from_waveforms(records, distances_km) or {"P": usual}
-    if "P" in found and not ("S" in found and 1.2 < found["P"].value / found["S"].value < 6):
-        found["S"] = Guess(found["P"].value / POISSON_VP_VS, "vp over √3, as the data show no S speed")
-    found.setdefault("P", Guess(found["S"].value * POISSON_VP_VS, "vs times √3, as the data show no P speed"))
-    p_wave, s_wave = (Guess(float(f"{found[phase].value:.3g}"), found[phase].reason) for phase in "PS")
-    return p_wave, s_wave
-
-
-def _median_speed(distances_km: Array, times_s: Array) -> float | None:
-    good = (times_s > 0) & (distances_km > 0)
-    speed_km_s = float(np.median(distances_km[good] / times_s[good])) if good.any() else 0.0
-    return speed_km_s if 0.02 < speed_km_s < 14 else None
-
-
-def _moveout_speed(records: list[Record], distances_km: Array, picks_s: Array) -> float | None:
-    """Theil and Sen's median of slopes within events, which a few wrong clocks do not move.
-
-    Some archives have wrong clocks throughout, but traces cut at a fixed time before the origin.
-    So picks are also counted from their trace's start, and whichever way lines up better is believed.
-    """
-    events = grouped(np.flatnonzero(np.isfinite(picks_s)).tolist(), lambda index: records[index].event)
-    pairs: list[tuple[int, ...]] = []
-    for event in events:
-        pairs += itertools.permutations(sample(event, 30), 2)
-    far, near = np.array(pairs, int).reshape(-1, 2).T
-    wide = distances_km[far] - distances_km[near] > 0.2 * np.median(distances_km)
-    gaps_km = (distances_km[far] - distances_km[near])[wide]
-    fits = []
-    for times_s in (picks_s, picks_s - [record.lead.start_s for record in records]):
-        gaps_s = (times_s[far] - times_s[near])[wide]
-        if len(gaps_s) and 1 / 9 < (slowness_s_km := float(np.median(gaps_s / gaps_km))) < 50:
-            fits.append((np.median(np.abs(gaps_s - slowness_s_km * gaps_km)), 1 / slowness_s_km))
-    return min(fits)[1] if fits else None
-
-
-def _from_waveforms(records: list[Record], distances_km: Array) -> dict[str, Guess]:
-    arrivals = []
-    far = np.flatnonzero(distances_km >= np.median(distances_km))
-    farther = [index for index in far if not math.isnan(records[index].lead.origin_s)]
-    for index in sample(farther):
-        channel = records[index].lead
-        with suppress(RecordError, IndexError, ValueError):
-            waveform = load_waveform(channel, channel.origin_s, 0, min(distances_km[index] / 0.05, 400))
-            onset_s, peak_s = onset_and_peak_s(waveform)
-            arrivals.append((distances_km[index], onset_s, peak_s))
-    if not arrivals:
-        return {}
-    lengths_km, onsets_s, peaks_s = np.transpose(arrivals)
-    first_km_s = _median_speed(lengths_km, onsets_s)
-    strongest_km_s = _median_speed(lengths_km, peaks_s)
-    if not (first_km_s and strongest_km_s):
-        return {}
-    if not 1.4 < first_km_s / strongest_km_s < 4:
-        return {"S": Guess(strongest_km_s, "from the strongest arrivals, as there are no picks")}
-    return {
-        "P": Guess(first_km_s, "from automatic first breaks, as there are no picks"),
-        "S": Guess(strongest_km_s, "from the strongest arrivals, as there are no picks"),
-    }
 
 
 class _Trial(NamedTuple):

@@ -17,13 +17,13 @@ from gpu_coda.common.files import replacing
 from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.region import cubic_blocks, limits_around
-from gpu_coda.earth.velocity import Velocity
 from gpu_coda.formats import sac
 from gpu_coda.formats.channel import Channel
 from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.formats.finding import find_waveforms
 from gpu_coda.methods.table import METHODS
-from gpu_coda.study.guessing import Guess, guess_components, guess_speeds, guess_windows, sample
+from gpu_coda.study.guessing import Guess, guess_components, guess_windows, sample
+from gpu_coda.study.guessing_speeds import guess_speeds
 from gpu_coda.study.remedies import nothing_usable
 from gpu_coda.survey.discovery import discover_side_files
 from gpu_coda.survey.grouping import group_records
@@ -43,7 +43,7 @@ output = "out"
 methods = {methods}
 """
 _TABLE_NOTES = {
-    "velocity": 'Mean speeds. For a 1-D or 3-D model, put file = "model.csv" in their place.',
+    "velocity": 'For a 1-D or 3-D model of your own, put file = "model.csv" in place of these keys.',
     "grid": "Depth counts down from sea level. Keep a margin: structure outside piles up at the edges.",
 }
 
@@ -77,12 +77,12 @@ def initialise(waveforms: list[str], path: Path, side: Mapping[str, list[Path]])
     frame = frame_around(usable)
     sources_km, stations_km = (in_km(ends, frame) for ends in positions(usable))
 
-    vp_guess, vs_guess = guess_speeds(usable, np.linalg.norm(sources_km - stations_km, axis=1))
-    guesses |= {"velocity.vp_km_s": vp_guess, "velocity.vs_km_s": vs_guess}
-    set_times(usable, frame, Velocity.constant(vs_guess.value, vp_guess.value))
+    speeds = guess_speeds(usable, sources_km, stations_km)
+    guesses |= speeds.guesses
+    set_times(usable, frame, speeds.velocity)
     timed = [not record.problem for record in usable]
     windows = guess_windows(_usable(path, records))
-    finest_km = vs_guess.value * windows["coda.step_s"].value / 2
+    finest_km = speeds.mean_vs_km_s * windows["coda.step_s"].value / 2
     guesses |= _guess_grid(frame, sources_km[timed], stations_km[timed], finest_km)
     guesses |= windows
 

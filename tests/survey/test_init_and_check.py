@@ -113,6 +113,7 @@ def test_check_lists_headers_causes_and_costs_and_plots_a_record(tmp_path, comma
         "headers.csv",
         "geometry.png",
         "travel_times.png",
+        "record_sections.png",
     }
     assert (
         "E1.AAA.sac,E1,XX,AAA,HHZ,50,2021-03-14T01:01:48.00,60,46.2,7.5,4,46.25,7.55,-0.9,"
