@@ -8,15 +8,18 @@ import numpy as np
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.progress import track
 from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.envelopes.forward import Simulated, Survey
+from gpu_coda.solvers.envelopes.forward import Survey
 from gpu_coda.solvers.envelopes.media import Stage
 from gpu_coda.solvers.envelopes.normal_equations import Design
+from gpu_coda.solvers.envelopes.pooling import Pool
 from gpu_coda.solvers.envelopes.prediction import best_uniform_residuals
 from gpu_coda.solvers.envelopes.priors import FIELDS, Posterior, Priors
 from gpu_coda.solvers.envelopes.scatter import USUAL_NOISE, Scatter
 from gpu_coda.solvers.problem import split_events
 
 FOLDS = 5
+LOCAL = True
+_TEST_ERROR = 1.4
 
 _LARGEST_CHANGE = 1.5  # of a logarithm in one step
 _FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 200_000
@@ -50,6 +53,9 @@ class Progress:
     noise: Array
     trust: Array
     outlier_variance: Array
+    local_variances: Array | None = None
+    pool: list[DeviceArray] = field(default_factory=list)
+    """The parts of a Pool, within a stage."""
     steps: int = 0
     particles: int = 0
     particles_at_unit_error: float = 0.0
@@ -118,25 +124,29 @@ class Fit:
         simulated = self.survey.simulate(start, particles, (self.seed, progress.steps), step.stage)
         progress.particles = particles
         progress.particles_at_unit_error = particles * simulated.error**2
+        pool = Pool.of(simulated, start, particles)
+        if progress.pool:
+            pool = pool.joined(Pool(*progress.pool), self.survey.backend.namespace)
         # Small problems are cheap to solve again with better weights.
         for _ in range(1 if step.stage == Stage.VOLUME else 2):
-            linear = self._solve(step.stage, start, simulated)
-            self._learn_noise(linear, simulated)
+            linear = self._solve(step.stage, pool)
+            self._learn_noise(linear, pool.variance)
 
         change = linear.posterior.mean[: start.size].reshape(start.shape) - start
-        progress.coefficients = start + step.share * _restrained(linear, change)
-        rms_change = np.sqrt((media.logarithms(change) ** 2 * media.attention).sum() / (FIELDS * media.attention.sum()))
-        progress.step_changes = [*progress.step_changes, float(rms_change)]
+        taken = step.share * _restrained(linear, change)
+        progress.coefficients = start + taken
+        progress.step_changes = [*progress.step_changes, media.rms(change)]
+        progress.pool = list(pool.aged(media.rms(taken)))
         progress.steps += 1
         if progress.steps == len(STEPS) or STEPS[progress.steps].stage != step.stage:
+            progress.pool = []
             self._finish_stage(linear)
         return linear
 
-    def _solve(self, stage: Stage, start: Array, simulated: Simulated) -> Linearisation:
+    def _solve(self, stage: Stage, pool: Pool) -> Linearisation:
         progress = self.progress
-        design = simulated.design
-        assert design
-        data = simulated.residuals + design.of_medium(start.ravel())
+        design = self.survey.design(pool.rows)
+        data = pool.data
         # The uniform medium is fitted as Qopen fits it: with sizes and gains, and no curves.
         curves = stage != Stage.UNIFORM
         of_stations = progress.of_stations if curves else np.r_[progress.of_stations[0], [_NO_CURVE] * 3]
@@ -144,7 +154,7 @@ class Fit:
             events=self.survey.events,
             noise=progress.noise,
             trust=progress.trust,
-            own_variance=simulated.variance + progress.outlier_variance,
+            own_variance=pool.variance + progress.outlier_variance,
         )
         groups = [fold.held_out for fold in self.folds] or [np.arange(len(data))]
         informations = [design.information(scatter, records) for records in groups]
@@ -155,23 +165,28 @@ class Fit:
         posterior = priors.posterior(design, information, pull)
         if curves:
             priors = priors.improved(design, posterior)
-            posterior = priors.posterior(design, information, pull)
             progress.of_levels = priors.of_levels
             progress.of_modes = priors.of_modes
             progress.of_stations = priors.of_stations
+            priors = replace(priors, local_variances=progress.local_variances)
+            posterior = priors.posterior(design, information, pull)
+        if stage == Stage.VOLUME and LOCAL:
+            priors = priors.localised(design, posterior)
+            posterior = priors.posterior(design, information, pull)
+            progress.local_variances = priors.local_variances
         return Linearisation(design, data, scatter, priors, informations, posterior)
 
-    def _learn_noise(self, linear: Linearisation, simulated: Simulated) -> None:
+    def _learn_noise(self, linear: Linearisation, simulation_variance: Array) -> None:
         progress = self.progress
         scatter = linear.scatter
         residuals = linear.data - linear.design.predict(linear.posterior.mean)
-        data_count = np.isfinite(simulated.variance).sum()
+        data_count = np.isfinite(simulation_variance).sum()
         fitted = sum(float((linear.posterior.covariance * part).sum()) for part in linear.informations)
         inflation = data_count / max(data_count - fitted, 0.25 * data_count, 1)
         for _ in range(2):
             scatter = replace(scatter, noise=scatter.best_noise(residuals, inflation))
         progress.noise = scatter.noise
-        progress.trust, progress.outlier_variance = scatter.robust_weights(residuals, simulated.variance)
+        progress.trust, progress.outlier_variance = scatter.robust_weights(residuals, simulation_variance)
 
     def _finish_stage(self, linear: Linearisation) -> None:
         """Predict each fold of the events from the others, in the problem linearised at this stage's medium."""
@@ -180,14 +195,16 @@ class Fit:
         namespace = design.backend.namespace
         progress.stage_coefficients = [*progress.stage_coefficients, progress.coefficients]
         # Nearby events share their particles' noise, so a fit could predict it. The test gets other particles.
-        fresh = self.survey.simulate(progress.coefficients, self.particles(1.4), (self.seed, len(STEPS)))
+        fresh = self.survey.simulate(progress.coefficients, self.particles(_TEST_ERROR), (self.seed, len(STEPS)))
         residuals = np.where(np.isfinite(fresh.variance), fresh.residuals, np.nan)
         if linear.priors.stage == Stage.UNIFORM:
             progress.plain_residuals = [best_uniform_residuals(residuals, design)]
         data = residuals + design.of_medium(progress.coefficients.ravel())
 
         weighted = linear.scatter.weighted(linear.data)
-        system = sum(linear.informations, linear.priors.precision(design))
+        # Local spreads were drawn round what all the events show, and would give the held-out ones away.
+        even_priors = replace(linear.priors, local_variances=None)
+        system = sum(linear.informations, even_priors.precision(design))
         held_out = np.full(data.shape, np.nan)
         for fold, information in zip(self.folds, linear.informations, strict=False):
             others = weighted.copy()

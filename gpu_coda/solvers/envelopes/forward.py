@@ -84,8 +84,11 @@ class Survey:
         simulated = np.log(found.energy_per_km3[usable]) + variance[usable] / 2
         residuals = np.zeros(usable.shape)
         residuals[usable] = (self.log_energies - self.event_offsets[self.events, None])[usable] - simulated
-        design = None if stage is None else Design(self.backend, found.rows, self.stations, self.stations.max() + 1)
+        design = None if stage is None else self.design(found.rows)
         return Simulated(residuals, variance, design, float(np.median(found.relative_error[observed].clip(0, 1))))
+
+    def design(self, rows: DeviceArray) -> Design:
+        return Design(self.backend, rows, self.stations, self.stations.max() + 1)
 
     def _derivatives(self, stage: Stage) -> Derivatives:
         if stage not in self._group_shapes:

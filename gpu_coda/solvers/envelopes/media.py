@@ -158,6 +158,11 @@ class Media:
             logarithms += (weights @ self.modes.shapes.T).reshape(logarithms.shape)
         return logarithms
 
+    def rms(self, coefficients: Array) -> float:
+        """Of the logarithms, where the records are sensitive."""
+        squares = (self.logarithms(coefficients) ** 2).mean(axis=0)
+        return float(np.sqrt(np.average(squares, weights=self.attention)))
+
     def level_covariance(self, length_km: float) -> Array:
         depths_km = self.grid.axis_km(2)
         return matern(np.abs(depths_km[:, None] - depths_km) / length_km) + 1e-6 * np.eye(self.levels)
@@ -166,11 +171,30 @@ class Media:
         """Of the coefficients of a Matérn field of unit variance with these correlation lengths."""
         key = float(f"{across_km:.6g}"), float(f"{down_km:.6g}")
         if key not in self._covariances:
-            analysis = self.modes.analysis
-            scaled = self.modes.centres_km / [key[0], key[0], key[1]]
-            covariance = analysis.T @ matern(_distances(scaled, scaled).astype(float)) @ analysis
-            self._covariances[key] = covariance + 1e-3 * np.eye(len(covariance))
+            self._covariances[key] = self.uneven_covariance(*key, np.ones(len(self.modes.centres_km)))
         return self._covariances[key]
+
+    def uneven_covariance(self, across_km: float, down_km: float, variances: Array) -> Array:
+        """Likewise, with a variance for each group."""
+        analysis = np.sqrt(variances)[:, None] * self.modes.analysis
+        scaled = self.modes.centres_km / [across_km, across_km, down_km]
+        covariance = analysis.T @ (matern(_distances(scaled, scaled).astype(float)) @ analysis)
+        return covariance + 1e-3 * variances.min() * np.eye(len(covariance))
+
+    @cached_property
+    def group_attention(self) -> Array:
+        return np.bincount(self.modes.groups.ravel(), self.attention.ravel())
+
+    @cached_property
+    def group_shapes(self) -> Array:
+        """(groups, modes)."""
+        return self.group_means(self.modes.groups, self.modes.shapes)
+
+    def neighbours(self, width_km: float) -> Array:
+        """(groups, groups): the weights of a Gaussian mean round each group."""
+        distances_km = _distances(self.modes.centres_km, self.modes.centres_km)
+        weights = np.exp(-0.5 * (distances_km / width_km) ** 2) * np.bincount(self.modes.groups.ravel())
+        return weights / weights.sum(axis=1, keepdims=True)
 
     def on_image(self, values: Array) -> Array:
         """From the particles' cells to the image's blocks, over the last three axes."""

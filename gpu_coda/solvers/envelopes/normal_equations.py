@@ -1,4 +1,4 @@
-"""The linearised fit, on the backend's device. The unknowns are both fields' coefficients, then the stations' curves."""
+"""The linearised fit, on the backend's device. The unknowns are the fields' coefficients, then stations' curves."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

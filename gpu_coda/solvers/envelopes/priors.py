@@ -1,6 +1,7 @@
 """The priors of an envelope fit, and their choice from the data."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.solvers.envelopes.evidence import Family, Likelihood
+from gpu_coda.solvers.envelopes.local_spreads import better_variances
 from gpu_coda.solvers.envelopes.media import Media, Stage
 from gpu_coda.solvers.envelopes.normal_equations import Design, block_diagonal
 
@@ -72,6 +74,8 @@ class Priors:
     of_levels: Array
     of_modes: Array
     of_stations: Array
+    local_variances: Array | None = None
+    """(fields, groups), if the lateral spreads change from place to place."""
 
     @classmethod
     def usual(cls, media: Media, windows: int) -> Self:
@@ -87,8 +91,36 @@ class Priors:
             if self.stage >= Stage.LAYERED:
                 blocks.append(level_family(self.media, field).covariance(self.of_levels[field]))
             if self.stage == Stage.VOLUME:
-                blocks.append(mode_family(self.media, field).covariance(self.of_modes[field]))
+                blocks.append(self._mode_covariances[field])
         return blocks + [station_family(design.windows).covariance(self.of_stations)] * design.station_count
+
+    @cached_property
+    def _mode_covariances(self) -> list[Array]:
+        covariances = []
+        for field, (spread, length_km, flatness) in enumerate(self.of_modes):
+            lengths_km = length_km, length_km * flatness
+            if self.local_variances is None:
+                covariances.append(spread**2 * self.media.mode_covariance(*lengths_km))
+            else:
+                covariances.append(self.media.uneven_covariance(*lengths_km, self.local_variances[field]))
+        return covariances
+
+    def _modes_of(self, field: int) -> slice:
+        size = self.media.size(self.stage)
+        return slice(field * size + self.media.size(Stage.LAYERED), (field + 1) * size)
+
+    def localised(self, design: Design, posterior: Posterior) -> Self:
+        """With better local variances, given the posterior under these priors."""
+        shapes = self.media.group_shapes
+        local_variances = []
+        for field, spread in enumerate(self.of_modes[:, 0]):
+            run = self._modes_of(field)
+            removed = self._mode_covariances[field] - design.backend.to_host(posterior.covariance[run, run])
+            explained = ((shapes @ removed) * shapes).sum(axis=1)
+            means = shapes @ posterior.mean[run]
+            now = np.full(len(means), spread**2) if self.local_variances is None else self.local_variances[field]
+            local_variances.append(better_variances(self.media, now, means, explained, spread**2))
+        return replace(self, local_variances=np.array(local_variances))
 
     def precision(self, design: Design) -> DeviceArray:
         return block_diagonal(design.backend, [np.linalg.inv(block) for block in self.covariances(design)])
@@ -112,7 +144,7 @@ class Priors:
                     design.backend, level_family(self.media, field), of_levels[field], posterior, run
                 )
             if self.stage == Stage.VOLUME:
-                run = slice(first + levels, first + size - 1)
+                run = self._modes_of(field)
                 of_modes[field] = _best(design.backend, mode_family(self.media, field), of_modes[field], posterior, run)
         return replace(self, of_levels=of_levels, of_modes=of_modes, of_stations=self._best_stations(design, posterior))
 
