@@ -25,7 +25,7 @@ def better_variances(media: Media, variances: Array, means: Array, explained: Ar
     explained
         The prior variance less the posterior one.
     most_variance
-        The mean of the result is no greater than this, where the data are sensitive.
+        No place gets more. On field data, misfit would otherwise gather into ever sharper bodies.
     """
     neighbours = media.neighbours(_SMOOTHING * media.length_km)
     powers = neighbours @ means**2
@@ -34,4 +34,4 @@ def better_variances(media: Media, variances: Array, means: Array, explained: Ar
     own_variances = (powers + _LEAST_DOUBT * variances) / (fixed_shares + _LEAST_DOUBT)
     typical_variance = np.exp(np.average(np.log(own_variances), weights=weights))
     shrunken = (powers + _DOUBT * typical_variance) / (fixed_shares + _DOUBT)
-    return shrunken * min(most_variance / np.average(shrunken, weights=weights), 1)
+    return np.minimum(shrunken, most_variance)

@@ -119,7 +119,8 @@ class Priors:
             explained = ((shapes @ removed) * shapes).sum(axis=1)
             means = shapes @ posterior.mean[run]
             now = np.full(len(means), spread**2) if self.local_variances is None else self.local_variances[field]
-            local_variances.append(better_variances(self.media, now, means, explained, spread**2))
+            most_variance = max(spread, _USUAL_SPREADS[field]) ** 2
+            local_variances.append(better_variances(self.media, now, means, explained, most_variance))
         return replace(self, local_variances=np.array(local_variances))
 
     def precision(self, design: Design) -> DeviceArray:
