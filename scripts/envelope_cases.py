@@ -14,7 +14,7 @@ from scripts.plain_transport import compiled
 
 FRAME = Frame(10.0, 20.0, given=True)
 RATE_HZ, BEFORE_S, AFTER_S = 50.0, 15.0, 34.0
-BIN_S, STEP_S, PARTICLES = 0.5, 0.25, 80_000
+BIN_S, STEP_S = 0.5, 0.25
 STUDY = """\
 methods = {methods}
 [data]
@@ -40,6 +40,10 @@ class Case:
     gradient_per_s: float = 0.0
     mean_cosine: float = 0.0
     """The medium's scattering is raised so that g (1 - mean cosine) is as given."""
+    stations: int = 30
+    events: int = 100
+    records: int = 1500
+    particles: int = 80_000
 
     def direct_s(self, survey):
         squared_km2 = ((survey.sources_km - survey.stations_km) ** 2).sum(axis=1)
@@ -119,17 +123,19 @@ def envelopes(case, survey):
         sums = np.zeros((len(own), bins))
         clock = STEP_S, int((1.2 * direct_s[own].max() + AFTER_S) / STEP_S), BIN_S, bins
         start_km = survey.stations_km[own[0]].astype(np.float32)
-        function(*ground, start_km, len(own), *balls, *clock, PARTICLES, 100 * case.seed + int(station), sums)
-        energies[own] = sums / (PARTICLES * volumes_km3[own, None] * BIN_S)
+        function(*ground, start_km, len(own), *balls, *clock, case.particles, 100 * case.seed + int(station), sums)
+        energies[own] = sums / (case.particles * volumes_km3[own, None] * BIN_S)
     return energies
 
 
 def write_waveforms(case, folder):
-    """With random sizes and gains. A record's level scatters by 0.3 in ln E, and its direct wave by 0.6 more."""
-    survey = two_bodies.survey(case.seed)
+    """A record's level scatters by 0.3 in ln E, and its direct wave by 0.6 more. Returns the ln sizes and gains."""
+    survey = two_bodies.survey(case.seed, case.stations, case.events, case.records)
     random = np.random.default_rng([case.seed, 1])
     energies = envelopes(case, survey)
-    levels = random.normal(0, 1.5, 100)[survey.events] + random.normal(0, 0.7, 30)[survey.stations]
+    log_sizes = random.normal(0, 1.5, case.events)
+    log_gains = random.normal(0, 0.7, case.stations)
+    levels = log_sizes[survey.events] + log_gains[survey.stations]
     energies *= np.exp(30 + levels + random.normal(0, 0.3, len(levels)))[:, None]
     energies[:, 0] *= random.lognormal(0, 0.6, len(levels))
     (folder / "sac").mkdir(parents=True, exist_ok=True)
@@ -147,6 +153,7 @@ def write_waveforms(case, folder):
         trace.evdp, trace.stel, trace.kcmpnm = float(survey.sources_km[record, 2]), 0.0, "HHZ"
         trace.kevnm, trace.kstnm = f"E{survey.events[record]}", f"S{survey.stations[record]}"
         trace.write(str(folder / "sac" / f"{trace.kevnm}.{trace.kstnm}.sac"))
+    return log_sizes, log_gains
 
 
 def study_of(name, work, methods=("envelope",)):

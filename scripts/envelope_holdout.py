@@ -52,7 +52,7 @@ class Holdout:
 
     def residuals(self, fields):
         """Of all the records, with the narrow balls of gpu_coda.simulate."""
-        energies = self.survey.transport.envelopes(self.survey.backend, fields, Sampling(60_000, 99)).energy_per_km3
+        energies = self.survey.transport.envelopes(self.survey.backend, fields, Sampling(30_000, 99)).energy_per_km3
         return self.survey.log_energies - np.log(np.where(energies > 0, energies, np.nan))
 
     def less_station_curves(self, residuals, fitted):

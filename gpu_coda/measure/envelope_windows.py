@@ -63,7 +63,7 @@ class EnvelopeWindows(Measurement):
         _require_enough(means, "envelope is clipped" if clipped else "trace does not cover the envelope")
 
         faint = means <= tables[self.name].min_signal_to_noise ** 2 * energy.noise
-        past_peak = np.arange(len(means)) > np.nanargmax(means[: len(means) // 2 + 1].tolist() + [0.0])
+        past_peak = np.arange(len(means)) > np.nanargmax([*means[: len(means) // 2 + 1], 0.0])
         means[faint | np.logical_or.accumulate(faint & past_peak)] = np.nan
         _require_enough(means, "envelope is too near the noise")
         means[_first_disturbed(means) :] = np.nan

@@ -164,7 +164,8 @@ class Envelope(Method[Posed]):
             return text
         return (
             f"{text}; of the variance of held-out events' envelope shapes, a layered medium with station curves "
-            f"predicts {held_out.layered_variance_reduction:.0%} and the 3-D one {held_out.held_out_variance_reduction:.0%}"
+            f"predicts {held_out.layered_variance_reduction:.0%} "
+            f"and the 3-D one {held_out.held_out_variance_reduction:.0%}"
         )
 
     def facts(self, image: "Dataset") -> Mapping[str, str]:

@@ -12,6 +12,7 @@ FUNCTIONS = (
     *("abs", "ascontiguousarray", "exp", "expm1", "log", "log1p", "maximum", "minimum", "ones", "ones_like"),
     *("bincount", "cosh", "sinh", "sqrt", "where", "zeros", "zeros_like"),
 )
+LINEAR_ALGEBRA = "inv", "solve"
 
 
 class EmulatedCupy:
@@ -35,6 +36,13 @@ class EmulatedCupy:
         )
         for name in FUNCTIONS:
             setattr(self, name, partial(self._apply, getattr(np, name)))
+        self.linalg = SimpleNamespace(
+            slogdet=lambda matrix: tuple(DeviceArray(self.memory, part) for part in np.linalg.slogdet(unwrap(matrix))),
+            **{name: partial(self._apply, getattr(np.linalg, name)) for name in LINEAR_ALGEBRA},
+        )
+
+    def concatenate(self, arrays, axis=0):
+        return self._apply(np.concatenate, tuple(arrays), axis)
 
     def _apply(self, function, *arguments):
         base = arguments[0].memory_view if isinstance(arguments[0], DeviceArray) else None

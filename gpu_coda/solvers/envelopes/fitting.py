@@ -18,9 +18,8 @@ from gpu_coda.solvers.envelopes.scatter import USUAL_NOISE, Scatter
 from gpu_coda.solvers.problem import split_events
 
 FOLDS = 5
-LOCAL = True
-_TEST_ERROR = 1.4
 
+_TEST_ERROR = 1.4  # as Step.error, of the simulation that held-out events are scored with
 _LARGEST_CHANGE = 1.5  # of a logarithm in one step
 _FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 200_000
 _NO_CURVE = 1e-3  # a spread that stands for none
@@ -170,7 +169,7 @@ class Fit:
             progress.of_stations = priors.of_stations
             priors = replace(priors, local_variances=progress.local_variances)
             posterior = priors.posterior(design, information, pull)
-        if stage == Stage.VOLUME and LOCAL:
+        if stage == Stage.VOLUME:
             priors = priors.localised(design, posterior)
             posterior = priors.posterior(design, information, pull)
             progress.local_variances = priors.local_variances

@@ -17,6 +17,7 @@ FIELDS = 2
 """ln scattering, then ln absorption."""
 
 _UNIFORM_SPREAD = 3.0
+_COMMON_CURVE = 0.02  # the spread of the stations' mean curve, in ln E
 
 # Of each logarithm. Scattering is known to differ tenfold within a survey, and absorption by far less. An image that
 # is plainer than usual needs little evidence; one that is stronger or finer needs much.
@@ -124,7 +125,13 @@ class Priors:
         return replace(self, local_variances=np.array(local_variances))
 
     def precision(self, design: Design) -> DeviceArray:
-        return block_diagonal(design.backend, [np.linalg.inv(block) for block in self.covariances(design)])
+        precision = block_diagonal(design.backend, [np.linalg.inv(block) for block in self.covariances(design)])
+        # What all stations share is the medium's to explain, or it could not predict a new station.
+        centring = np.eye(design.windows) - 1 / design.windows
+        of_mean = np.tile(centring, (design.station_count,) * 2) / (design.station_count * _COMMON_CURVE) ** 2
+        curves = slice(design.coefficients, None)
+        precision[curves, curves] += design.backend.namespace.asarray(of_mean)
+        return precision
 
     def posterior(self, design: Design, information: DeviceArray, pull: Array) -> Posterior:
         namespace = design.backend.namespace

@@ -38,7 +38,9 @@ def uncertainty_of(linear: Linearisation) -> Uncertainty:
     # Where the data show no structure the chosen spread is small, which says nothing of what they could show.
     of_modes = np.array([mode_family(media, field).usual for field in range(FIELDS)])
     information = sum(linear.informations[1:], linear.informations[0])
-    tested = replace(priors, of_modes=of_modes, local_variances=None).posterior(linear.design, information, 0 * linear.posterior.mean)
+    tested = replace(priors, of_modes=of_modes, local_variances=None).posterior(
+        linear.design, information, 0 * linear.posterior.mean
+    )
 
     wholes = [slice(field * size, (field + 1) * size) for field in range(FIELDS)]
     variances = []

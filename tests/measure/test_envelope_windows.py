@@ -1,0 +1,60 @@
+"""Whole envelopes, measured on a 6 Hz tone whose power is known."""
+
+import numpy as np
+import pytest
+
+from tests.surveys import measured, sac_trace, write_study
+
+LAPSE_S = -15 + np.arange(3000) / 50
+S_TIME_S = sac_trace().t0
+DELAYS_S = LAPSE_S - S_TIME_S
+EDGES_S = 30 * (0.42 * np.linspace(0, 1, 8) + 0.58 * np.linspace(0, 1, 8) ** 2)
+CODA = 1e6 * np.exp(-0.2 * DELAYS_S) * (DELAYS_S > 0)
+EXPECTED = -1e6 / 0.2 * np.diff(np.exp(-0.2 * EDGES_S)) / np.diff(EDGES_S)
+POWERS = {
+    "clean": (CODA, 1),
+    "noisy": (CODA, 12_000),
+    "later event": (CODA + 1e6 * np.exp(-0.2 * (DELAYS_S - 19)) * (DELAYS_S > 19), 1),
+    "diffusive": (CODA * DELAYS_S**2, 1),
+    "clipped": (CODA, 1),
+    "buried": (CODA, 3e5),
+}
+
+
+@pytest.fixture(scope="module")
+def rows(tmp_path_factory):
+    traces = {}
+    for hour, (name, (power, noise_power)) in enumerate(POWERS.items()):
+        samples = np.sqrt(2 * power) * np.sin(2 * np.pi * 6 * LAPSE_S)
+        samples += np.sqrt(2 * noise_power) * np.sin(2 * np.pi * 5.1 * LAPSE_S)
+        traces[f"{name}.sac"] = trace = sac_trace(hours=hour, kevnm=name)
+        trace.data = (samples.clip(-1150, 1150) if name == "clipped" else samples).astype("f4")
+    study = write_study(tmp_path_factory.mktemp("envelopes"), traces)
+    return measured(study, methods=["envelope"], envelope__length_s=30)
+
+
+def energies(row):
+    return np.array([float(row[f"envelope_energy_{window}"] or "nan") for window in range(1, 8)])
+
+
+def test_each_window_holds_its_mean_energy(rows):
+    assert energies(rows["clean.sac"]) == pytest.approx(EXPECTED, rel=0.03)
+
+
+def test_noise_is_subtracted_and_faint_windows_are_left_out(rows):
+    assert energies(rows["noisy.sac"]) == pytest.approx([*EXPECTED[:6], np.nan], rel=0.05, nan_ok=True)
+    assert rows["buried.sac"]["envelope_status"] == "envelope is too near the noise"
+
+
+def test_a_later_event_ends_the_envelope(rows):
+    assert energies(rows["later event.sac"]) == pytest.approx([*EXPECTED[:5], np.nan, np.nan], rel=0.03, nan_ok=True)
+
+
+def test_an_envelope_that_rises_for_ten_seconds_is_whole(rows):
+    assert np.isfinite(energies(rows["diffusive.sac"])).all()
+
+
+def test_clipped_windows_are_left_out_and_the_rest_are_kept(rows):
+    found = energies(rows["clipped.sac"])
+    assert np.isnan(found[0])
+    assert found[3:] == pytest.approx(EXPECTED[3:], rel=0.03)
