@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from obspy import UTCDateTime
@@ -13,6 +14,7 @@ from scripts import two_bodies
 from scripts.plain_transport import compiled
 
 FRAME = Frame(10.0, 20.0, given=True)
+QUANTITIES = "scattering_per_km", "absorption_per_s"
 RATE_HZ, BEFORE_S, AFTER_S = 50.0, 15.0, 34.0
 BIN_S, STEP_S = 0.5, 0.25
 STUDY = """\
@@ -162,6 +164,48 @@ def study_of(name, work, methods=("envelope",)):
     folder = work / name.replace(" ", "_")
     if not (folder / "study.toml").exists():
         write_waveforms(case, folder)
-    text = STUDY.format(methods=list(methods), velocity=case.velocity_table)
-    (folder / "study.toml").write_text(text)
+    return write_study(case, folder, methods)
+
+
+def write_study(case, folder, methods=("envelope",)):
+    (folder / "study.toml").write_text(STUDY.format(methods=list(methods), velocity=case.velocity_table))
     return folder / "study.toml"
+
+
+def centres_km(image):
+    down, north, east = np.meshgrid(image["depth"], image["y"], image["x"], indexing="ij")
+    return np.stack([east, north, down], axis=-1)
+
+
+def true_fields(image, case):
+    return case.medium(centres_km(image))
+
+
+def scored_blocks(image):
+    """Those within the network: 18 km of its centre each way, and above 15 km."""
+    return (np.abs(centres_km(image)) <= [18, 18, 15]).all(axis=-1)
+
+
+def correlations(values, image, case):
+    """With the logarithms of the true scattering and of the true absorption."""
+    kept = scored_blocks(image) & np.isfinite(values)
+    return [np.corrcoef(values[kept], np.log(truth[kept]))[0, 1] for truth in true_fields(image, case)]
+
+
+class Score(NamedTuple):
+    """Of an envelope image. Correlations are of logarithms."""
+
+    scattering: float
+    absorption: float
+    leaks: tuple[float, float]
+    """The correlation of each image with the other's truth."""
+    backgrounds: tuple[float, float]
+    """The median of each image over its truth."""
+
+    @classmethod
+    def of(cls, image, case):
+        fields = [image[name].values for name in QUANTITIES]
+        of_scattering, of_absorption = (correlations(np.log(values), image, case) for values in fields)
+        ratios = np.divide(fields, true_fields(image, case))[:, scored_blocks(image)]
+        leaks = of_scattering[1], of_absorption[0]
+        return cls(of_scattering[0], of_absorption[1], leaks, tuple(np.nanmedian(ratios, axis=1)))

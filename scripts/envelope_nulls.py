@@ -14,14 +14,14 @@ GRID = gc.Grid((-30, 30), (-30, 30), (0, 30), (16, 16, 8))
 VELOCITY = gc.Velocity.constant(two_bodies.SPEED_KM_S)
 
 
-def null_survey(seed, stations=16, events=40, records=400, modes=150):
+def null_survey(seed, stations=16, events=40, records=400, modes=150, particles=40_000):
     """Scattering runs from 0.005 to 0.1 per km, so from nearly single to multiple."""
     random = np.random.default_rng([seed, 2])
     survey = two_bodies.survey(seed, stations, events, records)
     ends_km = survey.sources_km, survey.stations_km
     medium = 0.005 * 20 ** random.uniform(), random.uniform(0.05, 0.15)
     delays_s = np.arange(0, two_bodies.DELAYS_S[-1] + BIN_S, BIN_S)
-    energies = gc.simulate(*ends_km, delays_s, GRID, VELOCITY, *medium, particles=40_000, seed=seed + 1000)
+    energies = gc.simulate(*ends_km, delays_s, GRID, VELOCITY, *medium, particles=particles, seed=seed + 1000)
 
     for station in range(stations):
         own = survey.stations == station

@@ -44,7 +44,7 @@ def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
     media = survey.media
     progress = fit.progress
     uncertainty = uncertainty_of(linear)
-    support = _support(fit, linear)
+    support = verdict_of(fit, linear)
     lateral = progress.coefficients.copy()
     lateral[:, : media.size(Stage.LAYERED)] = 0
     models = media.on_image(media.logarithms(lateral))
@@ -75,7 +75,7 @@ def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
     return Result(estimates, _hits(survey), [support, _envelope_fit(posed, fit, linear, trade_off)])
 
 
-def _support(fit: Fit, linear: Linearisation) -> Support:
+def verdict_of(fit: Fit, linear: Linearisation) -> Support:
     layered = fit.progress.held_out_residuals[Stage.LAYERED]
     volume = fit.progress.held_out_residuals[Stage.VOLUME]
     missing = 0 * (layered + volume)

@@ -1,0 +1,124 @@
+"""Envelope tomography with default settings: on known media, on uniform ones, and on field data.
+
+Set GPU_CODA_FIELD_DATA for the part on St Helens and Toba. All the parts take about an hour on two cores.
+"""
+
+import argparse
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from gpu_coda.backends.choice import choose_backend
+from gpu_coda.methods.envelope_result import verdict_of
+from gpu_coda.methods.table import METHODS
+from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.envelopes.fitting import Fit
+from gpu_coda.study.inverting import Inversion
+from gpu_coda.study.measuring import measure
+from gpu_coda.study.schema import load_study
+from scripts.envelope_cases import CASES, QUANTITIES, Score, correlations, study_of
+from scripts.envelope_holdout import Holdout
+from scripts.envelope_nulls import null_survey
+from scripts.tables import header, row
+from scripts.validate_attenuation import QOPEN_RESULTS, QOPEN_STUDY
+
+NULLS = 60
+STATION_PARTITIONS = 3
+
+
+def image_of(study, method="envelope"):
+    return Inversion(study, measure(study), choose_backend("auto")).invert(method)
+
+
+def pair(values):
+    return ", ".join(f"{value:.2f}" for value in values)
+
+
+def cases(work):
+    header("Case", "Scattering", "Absorption", "With the other's truth", "Median over truth", "p")
+    for name, case in CASES.items():
+        image = image_of(load_study(study_of(name, work))).isel(band=0)
+        score = Score.of(image, case)
+        scores = pair([score.scattering]), pair([score.absorption]), pair(score.leaks), pair(score.backgrounds)
+        row(name, *scores, f"{float(image.structure_p_value):.1g}")
+
+
+def methods(work):
+    header("Method", "With the scattering body", "With the absorbing body")
+    study = load_study(study_of("two bodies", work, METHODS), {"output": "methods"})
+    for name, method in METHODS.items():
+        image = image_of(study, name).isel(band=0)
+        for quantity in method.quantities:
+            values = image[quantity.name].values
+            found = correlations(np.log(values) if quantity.name in QUANTITIES else values, image, CASES["two bodies"])
+            row(f"`{name}`, {quantity.name}", *(f"{value:.2f}" for value in found))
+
+
+def nulls(work):
+    """The factor is the greatest departure from the geometric mean, of either field, within the network."""
+    fired = 0
+    factors = []
+    for seed in range(NULLS):
+        survey = null_survey(seed)
+        fit = Fit(survey, 0.06, 0, Checkpoint())
+        support = verdict_of(fit, fit.run())
+        fired += support.holds
+        inside = (np.abs(survey.media.grid.centres_km()) <= [18, 18, 15]).all(axis=1)
+        logarithms = np.log(survey.fields(fit.progress.coefficients)).reshape(2, -1)[:, inside]
+        factors.append(np.exp(np.abs(logarithms - logarithms.mean(axis=1, keepdims=True)).max(axis=1)))
+        print(f"{seed}: p = {support.structure_p_value:.3f}, factors {pair(factors[-1])}", file=sys.stderr)
+    header("Uniform media", "Verdicts that fire", "Factor in g, b: median", "Greatest")
+    row(NULLS, fired, pair(np.median(factors, axis=0)), pair(np.max(factors, axis=0)))
+
+
+def qopen(work):
+    import qopen
+
+    path = work / "qopen.toml"
+    path.write_text(QOPEN_STUDY.format(example=Path(qopen.__file__).parent / "example"))
+    image = image_of(load_study(path, {"methods": ["envelope"], "output": "qopen", "envelope.length_s": 150}))
+    header("Hz", "g, 1/km", "Qopen's", "b, 1/s", "Qopen's")
+    for frequency_hz, theirs in QOPEN_RESULTS.items():
+        ours = [f"{image[f'{name}_uniform_fit'].sel(band=frequency_hz).item():.2g}" for name in QUANTITIES]
+        row(frequency_hz, ours[0], theirs[0], ours[1], theirs[1])
+
+
+def initialised(work, survey, band_hz, changes=()):
+    folder = work / survey
+    if not (folder / "study.toml").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        waveforms = Path(os.environ["GPU_CODA_FIELD_DATA"], survey, "sac").resolve()
+        subprocess.run([sys.executable, "-m", "gpu_coda", "init", waveforms], cwd=folder, check=True, capture_output=True)
+    return load_study(folder / "study.toml", {"methods": ["envelope"], "measure.bands_hz": [band_hz], **dict(changes)})
+
+
+def field(work):
+    header("Survey", "Station curves", "Layered", "3-D", "Halves correlate: g, b", "Stations left out")
+    for survey, band_hz in (("st_helens", [4, 8]), ("toba", [1, 2])):
+        holdout = Holdout(initialised(work, survey, band_hz))
+        shares, agreement = holdout.halves()
+        partitions = range(STATION_PARTITIONS if survey == "st_helens" else 0)
+        stations = ", ".join(f"{holdout.stations(seed):.0%}" for seed in partitions)
+        row(survey, *(f"{share:.1%}" for share in shares), pair(agreement), stations)
+
+
+PARTS = {part.__name__: part for part in (cases, methods, nulls, qopen, field)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--work", type=Path, help="a folder in which to keep and reuse the waveforms and images")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"no part is named {unknown.pop()}")
+    logging.disable(logging.WARNING)
+    with tempfile.TemporaryDirectory() as scratch:
+        work = options.work or Path(scratch)
+        work.mkdir(parents=True, exist_ok=True)
+        for name in options.parts or PARTS:
+            PARTS[name](work)

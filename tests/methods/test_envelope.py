@@ -1,0 +1,127 @@
+"""Envelope tomography from waveforms that a separate, plain simulator made. scripts/ has the full-sized cases."""
+
+import csv
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from PIL import Image
+
+from gpu_coda.backends.choice import choose_backend
+from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.envelopes import fitting
+from gpu_coda.solvers.envelopes.fitting import Fit, Step
+from gpu_coda.solvers.envelopes.media import Stage
+from gpu_coda.solvers.envelopes.uncertainty import uncertainty_of
+from gpu_coda.store.images import read_image
+from gpu_coda.study import reporting, stages
+from gpu_coda.study.schema import load_study
+from scripts import envelope_cases, two_bodies
+from scripts.envelope_nulls import null_survey
+from tests.store.test_checkpoints import Killed, Mortal
+
+
+def broad_bodies(points_km):
+    scattering_per_km = 0.04 * 6 ** two_bodies.gaussian(points_km, (-9, 7, 4), 7)
+    absorption_per_s = 0.08 * 3 ** two_bodies.gaussian(points_km, (9, -7, 4), 7)
+    return scattering_per_km, absorption_per_s
+
+
+CASE = envelope_cases.Case(broad_bodies, stations=10, events=40, records=300, particles=10_000)
+CHANGES = {
+    "grid.blocks": [10, 10, 5],
+    "envelope": {"modes": 50, "simulation_noise": 0.1},
+    "resolution": {"null_draws": 2, "bootstrap_draws": 2, "probes": 1, "folds": 2, "bodies": {}},
+}
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """The study after `resolution` and `export`, and the true ln sizes and ln gains."""
+    folder = tmp_path_factory.mktemp("envelope")
+    truth = envelope_cases.write_waveforms(CASE, folder)
+    study = load_study(envelope_cases.write_study(CASE, folder), CHANGES)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Figure, "savefig", lambda figure, file, **_: Image.new("RGB", (1, 1)).save(file, "png"))
+        stages.measure(study)
+        stages.resolve(study, choose_backend("numba"))
+    reporting.export(study, ["surfer"], None)
+    return study, *truth
+
+
+@pytest.fixture(scope="module")
+def image(run):
+    return read_image(run[0].image_path("envelope")).isel(band=0)
+
+
+def test_each_body_is_found_in_its_own_image_and_is_supported(image):
+    score = envelope_cases.Score.of(image, CASE)
+    assert min(score.scattering, score.absorption) > 0.7
+    assert score.backgrounds == pytest.approx([1, 1], abs=0.3)
+    assert image.structure_p_value < 0.01
+    assert image.held_out_variance_reduction > image.layered_variance_reduction
+
+
+def test_the_stated_uncertainty_covers_the_errors(image):
+    for name, truth in zip(envelope_cases.QUANTITIES, envelope_cases.true_fields(image, CASE), strict=True):
+        scores = (np.log(image[name] / truth) / image[f"{name}_log_uncertainty"]).values
+        assert 0.3 < np.nanmean(scores**2) ** 0.5 < 1.6
+    assert 0 < np.nanmax(np.abs(image.trade_off)) < 1
+
+
+@pytest.mark.parametrize(("table", "name", "column"), [("events", "event", "size"), ("sites", "station", "gain")])
+def test_sizes_and_gains_are_recovered(run, table, name, column):
+    study, log_sizes, log_gains = run
+    with (study.output / "images" / f"envelope_{table}.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    truth = (log_sizes if table == "events" else log_gains)[[int(re.sub(r"\D", "", row[name])) for row in rows]]
+    errors = np.log([float(row[column]) for row in rows]) - truth
+    assert errors.std() < 0.4 * truth.std()
+
+
+def test_the_resolution_tests_show_what_leaks_into_the_other_image(image):
+    own = image.absorption_per_s_checkerboard_amplitude
+    assert own > 2 * abs(image.scattering_per_km_checkerboard_in_absorption_per_s_leak_amplitude) > 0
+
+
+def test_the_report_and_the_exports_have_both_images(run):
+    output = run[0].output
+    page = (output / "report.html").read_text("utf-8")
+    assert all(text in page for text in ("Mean free path", "Albedo", "Qs", "Qi"))
+    assert (output / "figures" / "envelope_fits_4-8Hz.png").exists()
+    assert all((output / "export" / "surfer" / f"envelope_{name}_4-8Hz.csv").exists() for name in envelope_cases.QUANTITIES)
+
+
+@pytest.fixture
+def tiny(monkeypatch):
+    """A survey, with fewer steps to fit it."""
+    stages = Stage.UNIFORM, Stage.LAYERED, *[Stage.VOLUME] * 3
+    monkeypatch.setattr(fitting, "STEPS", tuple(Step(stage, 1, 0.5) for stage in stages))
+    monkeypatch.setattr(fitting, "_FEWEST_PARTICLES", 256)
+    monkeypatch.setattr(fitting, "_MOST_PARTICLES", 256)
+    monkeypatch.setattr("gpu_coda.solvers.envelopes.forward._LEAST_DIRECT", 256)
+    return null_survey(0, stations=2, events=4, records=8, modes=6, particles=2000)
+
+
+def test_a_killed_fit_reaches_the_same_result(tiny, tmp_path):
+    whole = Fit(tiny, 0.5, 0, Checkpoint())
+    whole.run()
+    with pytest.raises(Killed):
+        Fit(tiny, 0.5, 0, Mortal(tmp_path / "state.npz", "key", tiny.backend, 0)).run()
+    resumed = Fit(tiny, 0.5, 0, Mortal(tmp_path / "state.npz", "key", tiny.backend, 0))
+    assert resumed.progress.steps == 3
+    resumed.run()
+    assert np.array_equal(resumed.progress.coefficients, whole.progress.coefficients)
+
+
+@pytest.mark.parametrize("backend_name", ["cuda"], indirect=True)
+def test_the_fit_on_a_device_is_that_on_the_host(tiny, backend):
+    fits = [Fit(replace(tiny, backend=one), 0.5, 0, Checkpoint()) for one in (backend, choose_backend("numba"))]
+    found, expected = (fit.run() for fit in fits)
+    assert isinstance(found.design.rows, backend.namespace.ndarray)
+    assert isinstance(found.posterior.covariance, backend.namespace.ndarray)
+    # Rounding turns a few particles another way.
+    assert fits[0].progress.coefficients == pytest.approx(fits[1].progress.coefficients, abs=0.1)
+    assert uncertainty_of(found).deviations == pytest.approx(uncertainty_of(expected).deviations, rel=0.1)
