@@ -33,11 +33,11 @@ class Holdout:
         """Residuals of the uniform medium that suits the shapes of all the records best."""
         coefficients = np.zeros((2, 1))
         for step in range(5):
-            simulated = self.survey.simulate(coefficients, 4000 * 2**step, (step,), Stage.UNIFORM)
-            residuals = np.where(np.isfinite(simulated.variance), simulated.residuals, np.nan)
-            columns = [shapes(simulated.design.of_medium(unit) + 0 * residuals).ravel() for unit in np.eye(2)]
+            compared = self.survey.compare(self.survey.simulate(coefficients, 4000 * 2**step, (step,), Stage.UNIFORM))
+            residuals = compared.known_residuals
+            columns = [shapes(compared.design.of_medium(unit) + 0 * residuals).ravel() for unit in np.eye(2)]
             coefficients[:, 0] += np.linalg.lstsq(np.transpose(columns), shapes(residuals).ravel())[0].clip(-1, 1)
-        return best_uniform_residuals(residuals, simulated.design)
+        return best_uniform_residuals(residuals, compared.design)
 
     def media(self, records):
         """The uniform, layered and 3-D fields that these records give."""

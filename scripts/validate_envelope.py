@@ -93,7 +93,9 @@ def initialised(work, survey, band_hz, changes=()):
     if not (folder / "study.toml").exists():
         folder.mkdir(parents=True, exist_ok=True)
         waveforms = Path(os.environ["GPU_CODA_FIELD_DATA"], survey, "sac").resolve()
-        subprocess.run([sys.executable, "-m", "gpu_coda", "init", waveforms], cwd=folder, check=True, capture_output=True)
+        subprocess.run(
+            [sys.executable, "-m", "gpu_coda", "init", waveforms], cwd=folder, check=True, capture_output=True
+        )
     return load_study(folder / "study.toml", {"methods": ["envelope"], "measure.bands_hz": [band_hz], **dict(changes)})
 
 

@@ -26,7 +26,9 @@ from gpu_coda.solvers.envelopes.forward import Survey
 from gpu_coda.solvers.envelopes.linearised import EnvelopeProblem, System
 from gpu_coda.solvers.envelopes.media import Media, Stage
 from gpu_coda.solvers.envelopes.priors import Priors
+from gpu_coda.solvers.envelopes.ringing import TIMES
 from gpu_coda.solvers.envelopes.scatter import Scatter
+from gpu_coda.solvers.envelopes.station_priors import StationPriors
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -73,7 +75,7 @@ class Envelope(Method[Posed]):
     def memory(self, workload: Workload) -> Need:
         settings = workload.tables[self.name]
         coefficients = 2 * (settings.modes + 40)
-        unknowns = coefficients + settings.windows * len(np.unique(workload.stations_km, axis=0))
+        unknowns = coefficients + (settings.windows + len(TIMES)) * len(np.unique(workload.stations_km, axis=0))
         row_bytes = 4 * coefficients * settings.windows * workload.records
         device_bytes = 2 * row_bytes + 8 * (2 * FOLDS + 6) * unknowns**2 + 400_000_000
         return Need(device_bytes + 100 * workload.grid.size + 15_000 * workload.records, device_bytes)
@@ -117,26 +119,29 @@ class Envelope(Method[Posed]):
         fields = self._fields(image)
         coefficients = np.array([field.coefficients[: media.size(Stage.VOLUME)] for field in fields])
         simulated = survey.simulate(coefficients, stored.particles, (inputs.tables[self.name].seed,), Stage.VOLUME)
-        assert simulated.design
+        shares = stored.sites.station_ringing[: len(posed.station_names)]
+        compared = survey.compare(simulated, shares)
+        design = compared.design
         noise = stored.scatter
         count = len(posed.records)
         scatter = Scatter(
             events=survey.events,
             noise=noise.noise,
             trust=noise.record_trust[:count],
-            own_variance=simulated.variance + noise.outlier_variance[:count],
+            own_variance=compared.variance + noise.outlier_variance[:count],
         )
+        # The spreads are even: local ones were drawn round the very bodies that are under test.
         priors = Priors(
             media=media,
             stage=Stage.VOLUME,
             of_levels=np.array([[one.layer_spread, one.layer_length_km] for one in fields]),
             of_modes=np.array([[one.lateral_spread, one.lateral_length_km, one.lateral_flatness] for one in fields]),
-            of_stations=noise.station_spreads,
+            of_stations=StationPriors(noise.station_spreads, noise.ringing_spreads),
         )
         lateral = coefficients.copy()
         lateral[:, : media.size(Stage.LAYERED)] = 0
-        data = simulated.residuals + simulated.design.of_medium(lateral.ravel())
-        problem = EnvelopeProblem(System(simulated.design, scatter, priors), data, scalings_of(survey, coefficients))
+        data = compared.residuals + design.of_medium(lateral) + design.of_shares(shares)
+        problem = EnvelopeProblem(System(design, scatter, priors), data, scalings_of(survey, coefficients))
         return Linearised(problem, EnvelopeProblem.solve, tuned=True)
 
     def _fields(self, image: "Dataset") -> list[FieldFit]:

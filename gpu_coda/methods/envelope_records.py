@@ -30,6 +30,8 @@ class Sites:
     event: Array = labels("name of the event")
     station_gain: Array = curve("station", "factor on energy; the geometric mean is 1")
     station_curve: Array = curve(("station", "window"), "the station's own ln E in each window, less its mean")
+    station_ringing: Array = curve(("station", "ringing_term"), "share of the energy that the station holds back")
+    ringing_time_s: Array = curve("ringing_term", "time in which each share falls by e", "s")
     station_records: Array = curve("station", "records of the station")
     event_size: Array = curve("event", "source energy, in the waveforms' unit squared times km3")
     event_records: Array = curve("event", "records of the event")
@@ -41,6 +43,7 @@ class Noise:
 
     noise: Array = curve("noise_term", "standard deviation of a record's level, its direct window, its other windows")
     station_spreads: Array = curve("station_term", "that of a station's gain, direct window, smooth bend, each window")
+    ringing_spreads: Array = curve("ringing_spread", "that of a share of reverberation: common, and a station's own")
     record_trust: Array = curve("record", "weight of the record; low for an outlier")
     outlier_variance: Array = curve(_BY_WINDOW, "variance added to an outlying window")
 

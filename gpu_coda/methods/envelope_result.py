@@ -13,6 +13,7 @@ from gpu_coda.solvers.envelopes.forward import Survey
 from gpu_coda.solvers.envelopes.media import Stage
 from gpu_coda.solvers.envelopes.prediction import event_losses, shapes, variance_predicted
 from gpu_coda.solvers.envelopes.priors import FIELDS
+from gpu_coda.solvers.envelopes.ringing import TIMES
 from gpu_coda.solvers.envelopes.uncertainty import uncertainty_of
 from gpu_coda.solvers.scaling import Scaling
 
@@ -94,13 +95,16 @@ def _envelope_fit(posed: Posed, fit: Fit, linear: Linearisation, trade_off: Arra
         event=posed.event_names,
         station_gain=np.exp(log_gains - log_gains.mean()),
         station_curve=station_curves - log_gains[:, None],
+        station_ringing=progress.shares,
+        ringing_time_s=TIMES * survey.delays_s[1],
         station_records=np.bincount(survey.stations).astype(float),
         event_size=np.exp(survey.event_offsets + log_sizes + log_gains.mean()),
         event_records=np.bincount(survey.events).astype(float),
     )
     noise = Noise(
         noise=progress.noise,
-        station_spreads=progress.of_stations,
+        station_spreads=progress.of_curves,
+        ringing_spreads=progress.of_shares,
         record_trust=progress.trust,
         outlier_variance=progress.outlier_variance,
     )

@@ -91,7 +91,9 @@ def test_the_report_and_the_exports_have_both_images(run):
     page = (output / "report.html").read_text("utf-8")
     assert all(text in page for text in ("Mean free path", "Albedo", "Qs", "Qi"))
     assert (output / "figures" / "envelope_fits_4-8Hz.png").exists()
-    assert all((output / "export" / "surfer" / f"envelope_{name}_4-8Hz.csv").exists() for name in envelope_cases.QUANTITIES)
+    assert all(
+        (output / "export" / "surfer" / f"envelope_{name}_4-8Hz.csv").exists() for name in envelope_cases.QUANTITIES
+    )
 
 
 @pytest.fixture

@@ -8,13 +8,15 @@ import numpy as np
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.progress import track
 from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.envelopes.forward import Survey
+from gpu_coda.solvers.envelopes.forward import Compared, Survey
 from gpu_coda.solvers.envelopes.media import Stage
-from gpu_coda.solvers.envelopes.normal_equations import Design
+from gpu_coda.solvers.envelopes.normal_equations import Design, arriving_change
 from gpu_coda.solvers.envelopes.pooling import Pool
 from gpu_coda.solvers.envelopes.prediction import best_uniform_residuals
 from gpu_coda.solvers.envelopes.priors import FIELDS, Posterior, Priors
+from gpu_coda.solvers.envelopes.ringing import TIMES, next_shares
 from gpu_coda.solvers.envelopes.scatter import USUAL_NOISE, Scatter
+from gpu_coda.solvers.envelopes.station_priors import StationPriors
 from gpu_coda.solvers.problem import split_events
 
 FOLDS = 5
@@ -22,7 +24,6 @@ FOLDS = 5
 _TEST_ERROR = 1.4  # as Step.error, of the simulation that held-out events are scored with
 _LARGEST_CHANGE = 1.5  # of a logarithm in one step
 _FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 200_000
-_NO_CURVE = 1e-3  # a spread that stands for none
 
 
 class Step(NamedTuple):
@@ -48,7 +49,10 @@ class Progress:
     coefficients: Array
     of_levels: Array
     of_modes: Array
-    of_stations: Array
+    of_curves: Array
+    of_shares: Array
+    shares: Array
+    """(stations, times): the reverberation at which the fit is linearised."""
     noise: Array
     trust: Array
     outlier_variance: Array
@@ -88,12 +92,14 @@ class Fit:
 
     def __post_init__(self) -> None:
         survey = self.survey
-        priors = Priors.usual(survey.media, survey.windows)
+        priors = Priors.usual(survey.media)
         start = Progress(
             coefficients=np.zeros((FIELDS, 1)),
             of_levels=priors.of_levels,
             of_modes=priors.of_modes,
-            of_stations=priors.of_stations,
+            of_curves=priors.of_stations.of_curves,
+            of_shares=priors.of_stations.of_shares,
+            shares=np.zeros((survey.stations.max() + 1, len(TIMES))),
             noise=USUAL_NOISE,
             trust=np.ones(len(survey.events)),
             outlier_variance=np.zeros(survey.log_energies.shape),
@@ -122,38 +128,42 @@ class Fit:
         particles = self.particles(step.error)
         simulated = self.survey.simulate(start, particles, (self.seed, progress.steps), step.stage)
         progress.particles = particles
-        progress.particles_at_unit_error = particles * simulated.error**2
-        pool = Pool.of(simulated, start, particles)
+        progress.particles_at_unit_error = particles * self.survey.median_error(simulated) ** 2
+        pool = Pool.of(simulated, particles)
         if progress.pool:
             pool = pool.joined(Pool(*progress.pool), self.survey.backend.namespace)
         # Small problems are cheap to solve again with better weights.
         for _ in range(1 if step.stage == Stage.VOLUME else 2):
-            linear = self._solve(step.stage, pool)
-            self._learn_noise(linear, pool.variance)
+            shares = progress.shares
+            compared = self.survey.compare(pool.simulated, shares)
+            linear = self._solve(step.stage, compared, start)
+            self._learn_noise(linear, compared.variance)
+            progress.shares = next_shares(shares, linear.design.shares(linear.posterior.mean))
 
         change = linear.posterior.mean[: start.size].reshape(start.shape) - start
         taken = step.share * _restrained(linear, change)
         progress.coefficients = start + taken
         progress.step_changes = [*progress.step_changes, media.rms(change)]
-        progress.pool = list(pool.aged(media.rms(taken)))
+        progress.pool = list(pool.moved(arriving_change(self.survey.backend, pool.rows, taken), media.rms(taken)))
         progress.steps += 1
         if progress.steps == len(STEPS) or STEPS[progress.steps].stage != step.stage:
             progress.pool = []
-            self._finish_stage(linear)
+            self._finish_stage(linear, shares)
         return linear
 
-    def _solve(self, stage: Stage, pool: Pool) -> Linearisation:
+    def _solve(self, stage: Stage, compared: Compared, start: Array) -> Linearisation:
         progress = self.progress
-        design = self.survey.design(pool.rows)
-        data = pool.data
+        design = compared.design
+        data = compared.residuals + design.of_medium(start) + design.of_shares(progress.shares)
         # The uniform medium is fitted as Qopen fits it: with sizes and gains, and no curves.
         curves = stage != Stage.UNIFORM
-        of_stations = progress.of_stations if curves else np.r_[progress.of_stations[0], [_NO_CURVE] * 3]
+        of_stations = StationPriors(progress.of_curves, progress.of_shares)
+        of_stations = of_stations if curves else of_stations.gains_alone()
         scatter = Scatter(
             events=self.survey.events,
             noise=progress.noise,
             trust=progress.trust,
-            own_variance=pool.variance + progress.outlier_variance,
+            own_variance=compared.variance + progress.outlier_variance,
         )
         groups = [fold.held_out for fold in self.folds] or [np.arange(len(data))]
         informations = [design.information(scatter, records) for records in groups]
@@ -166,7 +176,8 @@ class Fit:
             priors = priors.improved(design, posterior)
             progress.of_levels = priors.of_levels
             progress.of_modes = priors.of_modes
-            progress.of_stations = priors.of_stations
+            progress.of_curves = priors.of_stations.of_curves
+            progress.of_shares = priors.of_stations.of_shares
             priors = replace(priors, local_variances=progress.local_variances)
             posterior = priors.posterior(design, information, pull)
         if stage == Stage.VOLUME:
@@ -187,7 +198,7 @@ class Fit:
         progress.noise = scatter.noise
         progress.trust, progress.outlier_variance = scatter.robust_weights(residuals, simulation_variance)
 
-    def _finish_stage(self, linear: Linearisation) -> None:
+    def _finish_stage(self, linear: Linearisation, shares: Array) -> None:
         """Predict each fold of the events from the others, in the problem linearised at this stage's medium."""
         progress = self.progress
         design = linear.design
@@ -195,10 +206,10 @@ class Fit:
         progress.stage_coefficients = [*progress.stage_coefficients, progress.coefficients]
         # Nearby events share their particles' noise, so a fit could predict it. The test gets other particles.
         fresh = self.survey.simulate(progress.coefficients, self.particles(_TEST_ERROR), (self.seed, len(STEPS)))
-        residuals = np.where(np.isfinite(fresh.variance), fresh.residuals, np.nan)
+        residuals = self.survey.compare(fresh, shares).known_residuals
         if linear.priors.stage == Stage.UNIFORM:
             progress.plain_residuals = [best_uniform_residuals(residuals, design)]
-        data = residuals + design.of_medium(progress.coefficients.ravel())
+        data = residuals + design.of_medium(progress.coefficients) + design.of_shares(shares)
 
         weighted = linear.scatter.weighted(linear.data)
         # Local spreads were drawn round what all the events show, and would give the held-out ones away.

@@ -12,6 +12,8 @@ from gpu_coda.earth.velocity import Velocity
 from gpu_coda.operators.transport import Derivatives, Fields, Sampling, Transport
 from gpu_coda.solvers.envelopes.media import Media, Stage
 from gpu_coda.solvers.envelopes.normal_equations import Design
+from gpu_coda.solvers.envelopes.ringing import TIMES, ring
+from gpu_coda.solvers.envelopes.scatter import apply
 
 _WIDTH = 1.8  # of the balls: a bias of a few per cent is nothing beside the data's noise
 _LEAST_DIRECT = 2048
@@ -19,15 +21,28 @@ _WORST_ERROR = 0.8  # a simulated window that rests on one or two particles is l
 
 
 class Simulated(NamedTuple):
+    """What reaches the stations, over (records, windows)."""
+
+    log_energies: Array
+    """NaN where too few particles came."""
+    variance: Array
+    """Infinite there."""
+    rows: DeviceArray | None
+
+
+class Compared(NamedTuple):
     """Over (records, windows)."""
 
     residuals: Array
-    """Observed less simulated ln E. 0 where either is missing."""
+    """Observed less predicted ln E. 0 where either is missing."""
     variance: Array
     """Of the simulation. Infinite where either is missing."""
-    design: Design | None
-    error: float
-    """The simulation's median relative error."""
+    design: Design
+
+    @property
+    def known_residuals(self) -> Array:
+        """With NaN for the missing ones."""
+        return np.where(np.isfinite(self.variance), self.residuals, np.nan)
 
 
 @dataclass(frozen=True)
@@ -77,18 +92,25 @@ class Survey:
         sampling = Sampling(particles, seed, _WIDTH, least_direct=_LEAST_DIRECT)
         derivatives = None if stage is None else self._derivatives(stage)
         found = self.transport.envelopes(self.backend, self.fields(coefficients), sampling, derivatives)
-        observed = np.isfinite(self.log_energies) & (self.transport.direct_s > 1e-9)[:, None]
-        usable = observed & (found.relative_error < _WORST_ERROR)
+        usable = (found.relative_error < _WORST_ERROR) & (self.transport.direct_s > 1e-9)[:, None]
         variance = np.where(usable, found.relative_error**2, np.inf)
         # The logarithm of a noisy mean is too low by half its variance.
-        simulated = np.log(found.energy_per_km3[usable]) + variance[usable] / 2
-        residuals = np.zeros(usable.shape)
-        residuals[usable] = (self.log_energies - self.event_offsets[self.events, None])[usable] - simulated
-        design = None if stage is None else self.design(found.rows)
-        return Simulated(residuals, variance, design, float(np.median(found.relative_error[observed].clip(0, 1))))
+        return Simulated(np.log(np.where(usable, found.energy_per_km3, np.nan)) + variance / 2, variance, found.rows)
 
-    def design(self, rows: DeviceArray) -> Design:
-        return Design(self.backend, rows, self.stations, self.stations.max() + 1)
+    def median_error(self, simulated: Simulated) -> float:
+        """Relative, of the simulated energies that were observed too."""
+        return float(np.median(simulated.variance[np.isfinite(self.log_energies)].clip(0, 1)) ** 0.5)
+
+    def compare(self, simulated: Simulated, shares: Array | None = None) -> Compared:
+        """With the data, after reverberation by the stations' (stations, times) shares, if any."""
+        stations = self.stations.max() + 1
+        shares = np.zeros((stations, len(TIMES))) if shares is None else shares
+        rung = ring(simulated.log_energies, self.delays_s, shares[self.stations])
+        residuals = self.log_energies - self.event_offsets[self.events, None] - rung.log_energies
+        variance = apply(rung.mixing**2, np.nan_to_num(simulated.variance, posinf=0))
+        variance[np.isnan(residuals)] = np.inf
+        design = Design(self.backend, simulated.rows, rung.mixing, rung.by_shares, self.stations, stations)
+        return Compared(np.nan_to_num(residuals), variance, design)
 
     def _derivatives(self, stage: Stage) -> Derivatives:
         if stage not in self._group_shapes:

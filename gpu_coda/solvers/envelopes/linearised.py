@@ -56,9 +56,8 @@ class System:
 
     def solve_plainly(self, data: Array) -> Array:
         """With no lateral structure, and with freer curves for the stations to make up for that."""
-        plain = replace(
-            self.priors, of_modes=self.priors.of_modes * [1e-4, 1, 1], of_stations=3 * self.priors.of_stations
-        )
+        of_stations = replace(self.priors.of_stations, of_curves=3 * self.priors.of_stations.of_curves)
+        plain = replace(self.priors, of_modes=self.priors.of_modes * [1e-4, 1, 1], of_stations=of_stations)
         return plain.posterior(self.design, self._information, self.pull(data)).mean
 
 
@@ -94,27 +93,29 @@ class EnvelopeProblem:
 
     @cached_property
     def _without_structure(self) -> tuple[Array, Array]:
-        """The stations' curves and the residuals of the best fit that has no lateral structure."""
+        """The unknowns and the residuals of the best fit that has no lateral structure."""
         design = self.system.design
         unknowns = self.system.solve_plainly(self.data)
-        return design.curves(unknowns), self.data - design.predict(unknowns)
+        return unknowns, self.data - design.predict(unknowns)
 
     def scrambled(self, random: np.random.Generator) -> Array:
         """Stations keep curves of their own but change places, and each event's residuals get a random sign."""
-        curves, residuals = self._without_structure
-        stations = self.system.design.stations
+        unknowns, residuals = self._without_structure
+        design = self.system.design
+        curves = design.curves(unknowns)
+        stations = design.stations
         present = np.unique(stations)
         swapped = np.zeros_like(curves)
         swapped[present] = curves[random.permutation(present)]
         signs = random.choice([-1, 1], self.events.max() + 1)
-        return swapped[stations] + signs[self.events, None] * residuals
+        return swapped[stations] + design.of_shares(design.shares(unknowns)) + signs[self.events, None] * residuals
 
     def synthetic(self, model: Array, noise: Array | None = None) -> Array:
         media = self._media
         cells = media.on_cells(model).reshape(FIELDS, -1)
         weights = media.group_means(media.modes.groups, cells.T).T @ media.modes.analysis
         coefficients = np.pad(weights, ((0, 0), (media.size(Stage.LAYERED), 0)))
-        return self.system.design.of_medium(coefficients.ravel()) + (0 if noise is None else noise)
+        return self.system.design.of_medium(coefficients) + (0 if noise is None else noise)
 
     def sensitivity(self) -> Array:
         return np.array([self._media.on_image(self._media.attention)] * FIELDS)

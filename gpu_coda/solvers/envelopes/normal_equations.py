@@ -1,22 +1,35 @@
-"""The linearised fit, on the backend's device. The unknowns are the fields' coefficients, then stations' curves."""
+"""The linearised fit, on the backend's device.
+
+The unknowns are the fields' coefficients, then each station's terms: its curve, and its shares of reverberation.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array, DeviceArray
-from gpu_coda.solvers.envelopes.scatter import Scatter, sums_by
+from gpu_coda.solvers.envelopes.scatter import Scatter, apply, sums_by
 
 _CHUNK_RECORDS = 400
+
+
+def arriving_change(backend: Backend, rows: DeviceArray, coefficients: Array) -> Array:
+    """(records, windows): of the ln E that reaches the stations."""
+    change = rows.reshape(-1, rows.shape[2]) @ backend.namespace.asarray(coefficients.ravel(), np.float32)
+    return backend.to_host(change).reshape(rows.shape[:2]).astype(float)
 
 
 @dataclass(frozen=True)
 class Design:
     backend: Backend
     rows: DeviceArray
-    """(records, windows, coefficients) float32: the derivatives of ln E."""
+    """(records, windows, coefficients) float32: the derivatives of the ln E that reaches the stations."""
+    mixing: Array
+    by_shares: Array
+    """Both as in ringing.Rung."""
     stations: Array
     station_count: int
 
@@ -28,60 +41,83 @@ class Design:
     def windows(self) -> int:
         return self.rows.shape[1]
 
+    @cached_property
+    def _by_terms(self) -> Array:
+        """(records, windows, a station's terms)."""
+        return np.concatenate([np.broadcast_to(np.eye(self.windows), self.mixing.shape), self.by_shares], axis=2)
+
     @property
     def unknowns(self) -> int:
-        return self.coefficients + self.station_count * self.windows
+        return self.coefficients + self.station_count * self._by_terms.shape[2]
 
     def select(self, records: Array) -> "Design":
-        rows = self.rows[self.backend.namespace.asarray(records)]
-        return Design(self.backend, rows, self.stations[records], self.station_count)
+        return replace(
+            self,
+            rows=self.rows[self.backend.namespace.asarray(records)],
+            mixing=self.mixing[records],
+            by_shares=self.by_shares[records],
+            stations=self.stations[records],
+        )
+
+    def _terms(self, unknowns: Array) -> Array:
+        return unknowns[self.coefficients :].reshape(self.station_count, -1)
 
     def curves(self, unknowns: Array) -> Array:
         """(stations, windows)."""
-        return unknowns[self.coefficients :].reshape(self.station_count, self.windows)
+        return self._terms(unknowns)[:, : self.windows]
+
+    def shares(self, unknowns: Array) -> Array:
+        """(stations, times of reverberation)."""
+        return self._terms(unknowns)[:, self.windows :]
 
     def of_medium(self, coefficients: Array) -> Array:
         """(records, windows): the change of ln E."""
-        change = self.rows.reshape(-1, self.coefficients) @ self.backend.namespace.asarray(coefficients, np.float32)
-        return self.backend.to_host(change).reshape(-1, self.windows).astype(float)
+        return apply(self.mixing, arriving_change(self.backend, self.rows, coefficients))
+
+    def of_shares(self, shares: Array) -> Array:
+        return apply(self.by_shares, shares[self.stations])
 
     def predict(self, unknowns: Array) -> Array:
-        return self.of_medium(unknowns[: self.coefficients]) + self.curves(unknowns)[self.stations]
+        of_stations = apply(self._by_terms, self._terms(unknowns)[self.stations])
+        return self.of_medium(unknowns[: self.coefficients]) + of_stations
 
     def pull(self, weighted: Array) -> Array:
         """The right-hand side, from `Scatter.weighted` data."""
-        on_device = self.backend.namespace.asarray(weighted.ravel(), np.float32)
-        of_medium = self.backend.to_host(on_device @ self.rows.reshape(-1, self.coefficients))
-        return np.r_[of_medium, sums_by(self.stations, weighted, self.station_count).ravel()]
+        arriving = self.backend.namespace.asarray(apply(self.mixing.mT, weighted).ravel(), np.float32)
+        of_medium = self.backend.to_host(arriving @ self.rows.reshape(-1, self.coefficients))
+        of_stations = sums_by(self.stations, apply(self._by_terms.mT, weighted), self.station_count)
+        return np.r_[of_medium, of_stations.ravel()]
 
     def information(self, scatter: Scatter, records: Array) -> DeviceArray:
         """(unknowns, unknowns) float64, from these records. They must be all of their events'."""
         namespace = self.backend.namespace
         size = self.coefficients
-        of_stations = sums_by(self.stations[records], scatter.precisions[records], self.station_count)
+        terms = scatter.whitening[records] @ self._by_terms[records]
+        of_stations = sums_by(self.stations[records], terms.mT @ terms, self.station_count)
         matrix = block_diagonal(self.backend, [np.zeros((size, size)), *of_stations])
         for chunk in _whole_events(scatter.events, records):
+            whitening = scatter.whitening[chunk]
+            terms = whitening @ self._by_terms[chunk]
             rows = self.rows[namespace.asarray(chunk)].astype(np.float64)
-            whitening = namespace.asarray(scatter.whitening[chunk])
-            whitened = whitening @ rows
-            weighted = whitening.transpose(0, 2, 1) @ whitened
-            whitened = whitened.reshape(-1, size)
-            matrix[:size, :size] += whitened.T @ whitened
-            by_station = self._summing(self.stations[chunk], self.station_count)
-            crossed = (by_station @ weighted.reshape(len(chunk), -1)).reshape(-1, size)
+            whitened = namespace.asarray(whitening @ self.mixing[chunk]) @ rows
+            flat = whitened.reshape(-1, size)
+            matrix[:size, :size] += flat.T @ flat
+            by_record = (namespace.asarray(terms.mT) @ whitened).reshape(len(chunk), -1)
+            crossed = (self._summing(self.stations[chunk], self.station_count) @ by_record).reshape(-1, size)
             matrix[size:, :size] += crossed
             matrix[:size, size:] += crossed.T
-            explained = self._through_sizes(scatter, chunk, weighted)
+            explained = self._through_sizes(scatter, chunk, whitened, terms)
             matrix -= explained.T @ explained
         return matrix
 
-    def _through_sizes(self, scatter: Scatter, chunk: Array, weighted: DeviceArray) -> DeviceArray:
+    def _through_sizes(self, scatter: Scatter, chunk: Array, whitened: DeviceArray, terms: Array) -> DeviceArray:
         """A row for each event, whose square is the information that goes into its size."""
         namespace = self.backend.namespace
         events, labels = np.unique(scatter.events[chunk], return_inverse=True)
-        of_stations = np.zeros((len(events), self.station_count, self.windows))
-        np.add.at(of_stations, (labels, self.stations[chunk]), scatter.precisions[chunk].sum(axis=1))
-        of_medium = self._summing(labels, len(events)) @ weighted.sum(axis=1)
+        levels = scatter.whitening[chunk].sum(axis=2)[:, None]
+        of_stations = np.zeros((len(events), self.station_count, terms.shape[2]))
+        np.add.at(of_stations, (labels, self.stations[chunk]), (levels @ terms)[:, 0])
+        of_medium = self._summing(labels, len(events)) @ (namespace.asarray(levels) @ whitened)[:, 0]
         both = namespace.concatenate((of_medium, namespace.asarray(of_stations.reshape(len(events), -1))), 1)
         return both * namespace.asarray(np.sqrt(scatter.size_variances[events, None]))
 

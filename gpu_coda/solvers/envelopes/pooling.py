@@ -1,4 +1,4 @@
-"""Pooling the linearisations of successive steps, so that their particles add up.
+"""Pooling the simulations of successive steps, so that their particles add up.
 
 The derivatives by scattering are far noisier than the energies. With those of one step alone, their noise
 would pass for sensitivity, and the data would seem to fix more than they do.
@@ -15,28 +15,29 @@ _REACH = 0.3  # the rms change of the logarithms over which a linearisation lose
 
 
 class Pool(NamedTuple):
-    """All but the rows are over (records, windows)."""
+    """As forward.Simulated."""
 
-    rows: DeviceArray
-    data: Array
-    """What the rows are to predict from the coefficients."""
+    log_energies: Array
     variance: Array
-    """Of the simulation. Infinite where there is no datum."""
+    rows: DeviceArray
     particles: Array
-    """What each datum is worth."""
+    """What each window is worth."""
 
     @classmethod
-    def of(cls, simulated: Simulated, coefficients: Array, particles: int) -> Self:
-        design = simulated.design
-        assert design
-        data = simulated.residuals + design.of_medium(coefficients.ravel())
-        return cls(design.rows, data, simulated.variance, particles * np.isfinite(simulated.variance))
+    def of(cls, simulated: Simulated, particles: int) -> Self:
+        return cls(*simulated, particles * np.isfinite(simulated.variance))
 
-    def aged(self, rms_change: float) -> Self:
-        return self._replace(particles=self.particles * np.exp(-((rms_change / _REACH) ** 2)))
+    @property
+    def simulated(self) -> Simulated:
+        return Simulated(self.log_energies, self.variance, self.rows)
+
+    def moved(self, change: Array, rms_step: float) -> Self:
+        """To another medium, given the linearised change of ln E and the size of the step."""
+        particles = self.particles * np.exp(-((rms_step / _REACH) ** 2))
+        return self._replace(log_energies=self.log_energies + change, particles=particles)
 
     def joined(self, earlier: Self, namespace: Any) -> Self:
-        """The mean of both, by their worth. A datum that this one lacks is dropped. Its rows are overwritten."""
+        """The mean of both, by their worth. A window that this one lacks is dropped. Its rows are overwritten."""
         present = self.particles > 0
         particles = present * (self.particles + earlier.particles)
         earlier_share = present * earlier.particles / np.maximum(particles, 1)
@@ -44,7 +45,7 @@ class Pool(NamedTuple):
         rows -= earlier.rows
         rows *= namespace.asarray(1 - earlier_share[..., None], np.float32)
         rows += earlier.rows
-        data = self.data + earlier_share * (earlier.data - self.data)
+        log_energies = self.log_energies + earlier_share * np.nan_to_num(earlier.log_energies - self.log_energies)
         variance = (1 - earlier_share) ** 2 * self.variance
         variance += earlier_share**2 * np.where(earlier_share > 0, earlier.variance, 0)
-        return type(self)(rows, data, variance, particles)
+        return type(self)(log_energies, variance, rows, particles)

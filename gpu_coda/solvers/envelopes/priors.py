@@ -12,12 +12,12 @@ from gpu_coda.solvers.envelopes.evidence import Family, Likelihood
 from gpu_coda.solvers.envelopes.local_spreads import better_variances
 from gpu_coda.solvers.envelopes.media import Media, Stage
 from gpu_coda.solvers.envelopes.normal_equations import Design, block_diagonal
+from gpu_coda.solvers.envelopes.station_priors import StationPriors
 
 FIELDS = 2
 """ln scattering, then ln absorption."""
 
 _UNIFORM_SPREAD = 3.0
-_COMMON_CURVE = 0.02  # the spread of the stations' mean curve, in ln E
 
 # Of each logarithm. Scattering is known to differ tenfold within a survey, and absorption by far less. An image that
 # is plainer than usual needs little evidence; one that is stronger or finer needs much.
@@ -29,21 +29,6 @@ _LENGTH_DOUBTS = 0.25, 0.7
 class Posterior(NamedTuple):
     mean: Array
     covariance: DeviceArray
-
-
-def station_family(windows: int) -> Family:
-    """Of a station's curve. The spreads are of its gain, its direct window, a smooth bend, and each window."""
-    positions = np.linspace(0, 1, windows)
-    smooth = np.exp(-((positions[:, None] - positions) ** 2) / (2 * 0.45**2))
-    centring = np.eye(windows) - 1 / windows
-    parts = [np.ones((windows, windows)), np.diag(positions == 0), 3 * centring @ smooth @ centring, np.eye(windows)]
-    return Family(
-        covariance=lambda spreads: np.tensordot(spreads**2, parts, 1),
-        usual=np.array([1.0, 0.1, 0.1, 0.15]),
-        factors=np.full(4, 1.25),
-        doubts=np.array([[2.0, 2.0], [1, 1], [1, 1], [1, 1]]),
-        most_evidence=np.inf,
-    )
 
 
 def level_family(media: Media, field: int) -> Family:
@@ -68,24 +53,24 @@ def mode_family(media: Media, field: int) -> Family:
 
 @dataclass(frozen=True)
 class Priors:
-    """The parameters of each family: a row for each field, and the stations' four spreads."""
+    """The parameters of each family, with a row for each field."""
 
     media: Media
     stage: Stage
     of_levels: Array
     of_modes: Array
-    of_stations: Array
+    of_stations: StationPriors
     local_variances: Array | None = None
     """(fields, groups), if the lateral spreads change from place to place."""
 
     @classmethod
-    def usual(cls, media: Media, windows: int) -> Self:
+    def usual(cls, media: Media) -> Self:
         of_levels = np.array([level_family(media, field).usual for field in range(FIELDS)])
         of_modes = np.array([mode_family(media, field).usual for field in range(FIELDS)])
-        return cls(media, Stage.UNIFORM, of_levels, of_modes, station_family(windows).usual)
+        return cls(media, Stage.UNIFORM, of_levels, of_modes, StationPriors.usual())
 
-    def covariances(self, design: Design) -> list[Array]:
-        """Of the runs of unknowns that are independent, in order."""
+    def _covariances(self) -> list[Array]:
+        """Of the runs of coefficients that are independent, in order."""
         blocks = []
         for field in range(FIELDS):
             blocks.append(np.array([[_UNIFORM_SPREAD**2]]))
@@ -93,7 +78,7 @@ class Priors:
                 blocks.append(level_family(self.media, field).covariance(self.of_levels[field]))
             if self.stage == Stage.VOLUME:
                 blocks.append(self._mode_covariances[field])
-        return blocks + [station_family(design.windows).covariance(self.of_stations)] * design.station_count
+        return blocks
 
     @cached_property
     def _mode_covariances(self) -> list[Array]:
@@ -125,13 +110,8 @@ class Priors:
         return replace(self, local_variances=np.array(local_variances))
 
     def precision(self, design: Design) -> DeviceArray:
-        precision = block_diagonal(design.backend, [np.linalg.inv(block) for block in self.covariances(design)])
-        # What all stations share is the medium's to explain, or it could not predict a new station.
-        centring = np.eye(design.windows) - 1 / design.windows
-        of_mean = np.tile(centring, (design.station_count,) * 2) / (design.station_count * _COMMON_CURVE) ** 2
-        curves = slice(design.coefficients, None)
-        precision[curves, curves] += design.backend.namespace.asarray(of_mean)
-        return precision
+        of_medium = [np.linalg.inv(block) for block in self._covariances()]
+        return block_diagonal(design.backend, [*of_medium, self.of_stations.precision(design)])
 
     def posterior(self, design: Design, information: DeviceArray, pull: Array) -> Posterior:
         namespace = design.backend.namespace
@@ -154,15 +134,8 @@ class Priors:
             if self.stage == Stage.VOLUME:
                 run = self._modes_of(field)
                 of_modes[field] = _best(design.backend, mode_family(self.media, field), of_modes[field], posterior, run)
-        return replace(self, of_levels=of_levels, of_modes=of_modes, of_stations=self._best_stations(design, posterior))
-
-    def _best_stations(self, design: Design, posterior: Posterior) -> Array:
-        family = station_family(design.windows)
-        places = np.arange(design.coefficients, design.unknowns).reshape(-1, design.windows)
-        entries = design.backend.namespace.asarray(places[:, :, None] * design.unknowns + places[:, None])
-        covariances = design.backend.to_host(posterior.covariance.ravel()[entries])
-        likelihood = Likelihood.behind(np, posterior.mean[places], covariances, family.covariance(self.of_stations))
-        return family.best(np, likelihood, self.of_stations)
+        of_stations = self.of_stations.improved(design, *posterior)
+        return replace(self, of_levels=of_levels, of_modes=of_modes, of_stations=of_stations)
 
 
 def _best(backend: Backend, family: Family, now: Array, posterior: Posterior, run: slice) -> Array:
