@@ -48,7 +48,7 @@ class Holdout:
         settings = self.inputs.tables["envelope"]
         fit = Fit(survey, settings.simulation_noise, settings.seed, Checkpoint())
         fit.run()
-        return [survey.fields(coefficients) for coefficients in fit.progress.stage_coefficients]
+        return [survey.fields(fit.progress.fitted(stage).coefficients) for stage in Stage]
 
     def residuals(self, fields):
         """Of all the records, with the narrow balls of gpu_coda.simulate."""

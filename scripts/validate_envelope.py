@@ -66,7 +66,7 @@ def nulls(work):
     for seed in range(NULLS):
         survey = null_survey(seed)
         fit = Fit(survey, 0.06, 0, Checkpoint())
-        support = verdict_of(fit, fit.run())
+        support, _ = verdict_of(fit, fit.run())
         fired += support.holds
         inside = (np.abs(survey.media.grid.centres_km()) <= [18, 18, 15]).all(axis=1)
         logarithms = np.log(survey.fields(fit.progress.coefficients)).reshape(2, -1)[:, inside]

@@ -1,6 +1,6 @@
 """A record's whole envelope: its band energy in a few windows that widen from the direct S wave on."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -22,6 +22,7 @@ class EnvelopeSettings(Section):
     min_signal_to_noise: Annotated[Number, Field(gt=1)] = 1.5
     modes: Annotated[int, Field(ge=1, le=2000)] = 350
     simulation_noise: Annotated[Number, Field(ge=0.005, le=0.5)] = 0.04
+    reverberation: bool | Literal["auto"] = "auto"
     seed: Seed = 0
 
 

@@ -56,6 +56,7 @@ ABSORPTION = Quantity(
 
 _FEWEST_RECORDS = 2
 _UNSETTLED_CHANGE = 0.35
+_TELLING_SHARE = 0.02
 _SITE_S, _RECORD_S = 0.5, 0.01  # for a whole fit, on two cores
 
 
@@ -109,7 +110,7 @@ class Envelope(Method[Posed]):
 
     def solve(self, posed: Posed, inputs: Inputs, checkpoint: Checkpoint) -> Result:
         settings = inputs.tables[self.name]
-        fit = Fit(posed.survey, settings.simulation_noise, settings.seed, checkpoint)
+        fit = Fit(posed.survey, settings.simulation_noise, settings.seed, checkpoint, settings.reverberation)
         return result_of(posed, fit, fit.run())
 
     def linearise(self, posed: Posed, inputs: Inputs, image: "Dataset") -> Linearised:
@@ -153,6 +154,14 @@ class Envelope(Method[Posed]):
             yield (
                 f"the fit had not settled: its last step called for a change of {fit.step_change[-1]:.2f} rms in the "
                 "logarithms; lower envelope.simulation_noise, and check the picks and [velocity]."
+            )
+        held_out = fit.held_out
+        if held_out and held_out.ringing_variance_reduction > held_out.layered_variance_reduction + _TELLING_SHARE:
+            yield (
+                "neighbouring stations reverberate alike, which the image takes as scattering near the surface. It may "
+                "lie in a thinner layer than is drawn: a layered medium with reverberation at each station predicts "
+                f"{held_out.ringing_variance_reduction:.0%} of held-out variance, and the image "
+                f"{held_out.held_out_variance_reduction:.0%}. Set envelope.reverberation = true to see what remains."
             )
         left_out = np.isnan(fit.fitted_log_energy[np.isfinite(fit.observed_log_energy)]).mean()
         if left_out > 0.1:

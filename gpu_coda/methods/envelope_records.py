@@ -54,6 +54,7 @@ class HeldOut:
 
     layered_variance_reduction: float = number("share that a layered medium with station curves predicts")
     held_out_variance_reduction: float = number("share that the 3-D medium with station curves predicts")
+    ringing_variance_reduction: float = number("share for the layered one with reverberation, if the fit left that out")
 
 
 @dataclass(frozen=True)

@@ -8,17 +8,20 @@ from gpu_coda.appraisal.verdict import Support, Supported, support_from
 from gpu_coda.common.arrays import Array
 from gpu_coda.methods.envelope_records import EnvelopeFit, FieldFit, HeldOut, Noise, Sites
 from gpu_coda.methods.image import Estimate, Result
-from gpu_coda.solvers.envelopes.fitting import Fit, Linearisation
+from gpu_coda.solvers.envelopes.fitting import FINE, ROUGH, Fit, Linearisation
 from gpu_coda.solvers.envelopes.forward import Survey
 from gpu_coda.solvers.envelopes.media import Stage
 from gpu_coda.solvers.envelopes.prediction import event_losses, shapes, variance_predicted
 from gpu_coda.solvers.envelopes.priors import FIELDS
+from gpu_coda.solvers.envelopes.progress import Fitted
 from gpu_coda.solvers.envelopes.ringing import TIMES
 from gpu_coda.solvers.envelopes.uncertainty import uncertainty_of
 from gpu_coda.solvers.scaling import Scaling
 
 CONSTRAINED, SUPPORTED = 0.02, 0.2
 """The least variance reductions of a block that keeps its value, and of one that is not faded."""
+
+_CLOSE = 0.001, 0.4  # p-values that the simulation's noise could carry across the line
 
 
 class Posed(NamedTuple):
@@ -45,13 +48,13 @@ def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
     media = survey.media
     progress = fit.progress
     uncertainty = uncertainty_of(linear)
-    support = verdict_of(fit, linear)
+    support, held_out = verdict_of(fit, linear)
     lateral = progress.coefficients.copy()
     lateral[:, : media.size(Stage.LAYERED)] = 0
     models = media.on_image(media.logarithms(lateral))
     scalings = scalings_of(survey, progress.coefficients)
-    uniform_fits = _profiles(survey, progress.stage_coefficients[Stage.UNIFORM])[:, 0]
-    layered_fits = _profiles(survey, progress.stage_coefficients[Stage.LAYERED])
+    uniform_fits = _profiles(survey, progress.fitted(Stage.UNIFORM).coefficients)[:, 0]
+    layered_fits = _profiles(survey, progress.fitted(Stage.LAYERED).coefficients)
 
     estimates = []
     for field in range(FIELDS):
@@ -73,17 +76,33 @@ def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
         constrained = reduction >= min(CONSTRAINED, 0.5 * reduction.max())
         estimates.append(Estimate(models[field], scalings[field], constrained, [record, supported]))
     trade_off = media.on_image(uncertainty.trade_off)
-    return Result(estimates, _hits(survey), [support, _envelope_fit(posed, fit, linear, trade_off)])
+    return Result(estimates, _hits(survey), [support, _envelope_fit(posed, fit, linear, held_out, trade_off)])
 
 
-def verdict_of(fit: Fit, linear: Linearisation) -> Support:
-    layered = fit.progress.held_out_residuals[Stage.LAYERED]
-    volume = fit.progress.held_out_residuals[Stage.VOLUME]
-    missing = 0 * (layered + volume)
-    return support_from(*(event_losses(residuals + missing, linear.scatter) for residuals in (layered, volume)))
+def verdict_of(fit: Fit, linear: Linearisation) -> tuple[Support, HeldOut | None]:
+    """The 3-D medium against the layered one. Where it is close, finer simulations decide."""
+    progress = fit.progress
+    if not fit.folds:
+        return Support(1.0, 0.0), None
+    for error in (ROUGH, FINE):
+        layered = fit.held_out_residuals(progress.fitted(Stage.LAYERED), error)
+        volume = fit.held_out_residuals(progress.fitted(Stage.VOLUME), error)
+        missing = 0 * (layered + volume)
+        support = support_from(*(event_losses(residuals + missing, linear.scatter) for residuals in (layered, volume)))
+        if not _CLOSE[0] < support.structure_p_value < _CLOSE[1]:
+            break
+
+    plain = progress.plain_residuals
+    assert plain is not None
+    with_ringing = np.nan
+    if progress.abandoned:
+        with_ringing = variance_predicted(fit.held_out_residuals(Fitted(*progress.abandoned), ROUGH), plain)
+    return support, HeldOut(variance_predicted(layered, plain), variance_predicted(volume, plain), with_ringing)
 
 
-def _envelope_fit(posed: Posed, fit: Fit, linear: Linearisation, trade_off: Array) -> EnvelopeFit:
+def _envelope_fit(
+    posed: Posed, fit: Fit, linear: Linearisation, held_out: HeldOut | None, trade_off: Array
+) -> EnvelopeFit:
     survey = posed.survey
     progress = fit.progress
     station_curves = linear.design.curves(linear.posterior.mean)
@@ -108,14 +127,14 @@ def _envelope_fit(posed: Posed, fit: Fit, linear: Linearisation, trade_off: Arra
         record_trust=progress.trust,
         outlier_variance=progress.outlier_variance,
     )
-    plain = progress.plain_residuals[0]
-    shares = [variance_predicted(progress.held_out_residuals[stage], plain) for stage in (Stage.LAYERED, Stage.VOLUME)]
+    plain = progress.plain_residuals
+    assert plain is not None
     simulated = np.isfinite(linear.scatter.own_variance)
     distances_km = np.linalg.norm(survey.media.sources_km - survey.media.stations_km, axis=1)
     return EnvelopeFit(
         sites=sites,
         scatter=noise,
-        held_out=HeldOut(*shares) if fit.folds else None,
+        held_out=held_out,
         trade_off=trade_off,
         speed_km_s=float(np.median(distances_km / survey.transport.direct_s)),
         particles=progress.particles,

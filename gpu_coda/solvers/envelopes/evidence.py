@@ -30,6 +30,13 @@ class Likelihood(NamedTuple):
         precision = namespace.linalg.inv(covariance)
         return cls(precision - namespace.linalg.inv(prior), precision @ mean[..., None])
 
+    def evidence(self, namespace: Any, prior: Array) -> float:
+        """For a prior with this covariance, against unknowns that are all 0: twice the ln of the Bayes factor."""
+        covariance = namespace.asarray(prior)
+        system = namespace.asarray(np.eye(len(prior))) + covariance @ self.precision
+        mean = namespace.linalg.solve(system, covariance @ self.pull)
+        return float((self.pull * mean).sum() - namespace.linalg.slogdet(system)[1].sum())
+
 
 @dataclass(frozen=True)
 class Family:
@@ -46,14 +53,9 @@ class Family:
 
     def best(self, namespace: Any, likelihood: Likelihood, start: Array) -> Array:
         """Parameters nearer the best than `start`, by a step at a time in each."""
-        identity = namespace.asarray(np.eye(likelihood.precision.shape[-1]))
 
         def evidence(parameters: Array) -> float:
-            """Against that of unknowns which are all 0, and saturating."""
-            covariance = namespace.asarray(self.covariance(parameters))
-            system = identity + covariance @ likelihood.precision
-            mean = namespace.linalg.solve(system, covariance @ likelihood.pull)
-            gain = float((likelihood.pull * mean).sum() - namespace.linalg.slogdet(system)[1].sum())
+            gain = likelihood.evidence(namespace, self.covariance(parameters))
             return gain / (1 + max(gain, 0) / self.most_evidence)
 
         def surprise(parameters: Array) -> float:

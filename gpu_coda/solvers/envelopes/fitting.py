@@ -1,73 +1,33 @@
 """From a uniform medium to a layered one to 3-D, by Gauss-Newton steps with fresh particles for each."""
 
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.progress import track
 from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.envelopes.attribution import ground_rings, station_likeness
 from gpu_coda.solvers.envelopes.forward import Compared, Survey
 from gpu_coda.solvers.envelopes.media import Stage
 from gpu_coda.solvers.envelopes.normal_equations import Design, arriving_change
 from gpu_coda.solvers.envelopes.pooling import Pool
 from gpu_coda.solvers.envelopes.prediction import best_uniform_residuals
-from gpu_coda.solvers.envelopes.priors import FIELDS, Posterior, Priors
-from gpu_coda.solvers.envelopes.ringing import TIMES, next_shares
-from gpu_coda.solvers.envelopes.scatter import USUAL_NOISE, Scatter
+from gpu_coda.solvers.envelopes.priors import Posterior, Priors
+from gpu_coda.solvers.envelopes.progress import STEPS, Fitted, Progress, Step, first_step
+from gpu_coda.solvers.envelopes.ringing import next_shares
+from gpu_coda.solvers.envelopes.scatter import Scatter
 from gpu_coda.solvers.envelopes.station_priors import StationPriors
 from gpu_coda.solvers.problem import split_events
 
 FOLDS = 5
 
-_TEST_ERROR = 1.4  # as Step.error, of the simulation that held-out events are scored with
+ROUGH, FINE = 1.4, 0.6
+"""As Step.error, of the simulations that held-out events are scored with."""
+
 _LARGEST_CHANGE = 1.5  # of a logarithm in one step
 _FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 200_000
-
-
-class Step(NamedTuple):
-    stage: Stage
-    error: float
-    """The simulation's noise to aim for, over that of the last step."""
-    share: float = 1.0
-    """Of the way to the linearised solution. Short steps at the end damp swings, and average the noise."""
-
-
-STEPS = (
-    *(Step(Stage.UNIFORM, error) for error in (6, 5, 4, 3, 2)),
-    *(Step(Stage.LAYERED, error, share) for error, share in ((3, 1), (2.5, 1), (2, 0.7), (1.4, 0.6))),
-    *(Step(Stage.VOLUME, error, share) for error, share in ((2.2, 1), (2.2, 1), (2, 0.8), (1.8, 0.6))),
-    *(Step(Stage.VOLUME, error, 0.5) for error in (1.5, 1.2, 1)),
-)
-
-
-@dataclass
-class Progress:
-    """All that one step hands to the next."""
-
-    coefficients: Array
-    of_levels: Array
-    of_modes: Array
-    of_curves: Array
-    of_shares: Array
-    shares: Array
-    """(stations, times): the reverberation at which the fit is linearised."""
-    noise: Array
-    trust: Array
-    outlier_variance: Array
-    local_variances: Array | None = None
-    pool: list[DeviceArray] = field(default_factory=list)
-    """The parts of a Pool, within a stage."""
-    steps: int = 0
-    particles: int = 0
-    particles_at_unit_error: float = 0.0
-    stage_coefficients: list[Array] = field(default_factory=list)
-    held_out_residuals: list[Array] = field(default_factory=list)
-    """For each finished stage, over (records, windows): of a fit without the record's event. NaN if missing."""
-    plain_residuals: list[Array] = field(default_factory=list)
-    """Likewise of the uniform medium that suits the envelopes' shapes best; one entry."""
-    step_changes: list[float] = field(default_factory=list)
 
 
 class Linearisation(NamedTuple):
@@ -89,32 +49,36 @@ class Fit:
     final_error: float
     seed: int
     checkpoint: Checkpoint
+    reverberation: bool | Literal["auto"] = "auto"
+    """Whether stations have terms for it. With "auto" they have, unless it seems to be the ground's."""
 
     def __post_init__(self) -> None:
         survey = self.survey
-        priors = Priors.usual(survey.media)
-        start = Progress(
-            coefficients=np.zeros((FIELDS, 1)),
-            of_levels=priors.of_levels,
-            of_modes=priors.of_modes,
-            of_curves=priors.of_stations.of_curves,
-            of_shares=priors.of_stations.of_shares,
-            shares=np.zeros((survey.stations.max() + 1, len(TIMES))),
-            noise=USUAL_NOISE,
-            trust=np.ones(len(survey.events)),
-            outlier_variance=np.zeros(survey.log_energies.shape),
-        )
-        self.progress = self.checkpoint.part("envelopes", start)
+        self.progress = self.checkpoint.part("envelopes", Progress.start(survey, bool(self.reverberation)))
         one_event = survey.events.max() == 0
         self.folds = [] if one_event else split_events(survey.events, min(FOLDS, survey.events.max() + 1), self.seed)
 
     def run(self) -> Linearisation:
         """Returns the last step's problem. That step is never saved, so that it is there after a restart too."""
-        for step in track(STEPS[self.progress.steps : -1], "Fitting envelopes"):
-            self._take(step)
-            self.checkpoint.offer()
-        self.progress = replace(self.progress)
+        progress = self.progress
+        while progress.steps < len(STEPS) - 1:
+            for step in track(STEPS[progress.steps : -1], "Fitting envelopes"):
+                if self._finds_ringing_ground(self._take(step)):
+                    progress.go_back_without_ringing(self.survey)
+                    break
+                self.checkpoint.offer()
+        self.progress = replace(progress)
         return self._take(STEPS[-1])
+
+    def _finds_ringing_ground(self, linear: Linearisation) -> bool:
+        """This is asked once, of the first 3-D step."""
+        if self.reverberation != "auto" or not self.progress.ringing:
+            return False
+        if self.progress.steps != first_step(Stage.VOLUME) + 1:
+            return False
+        evidence = linear.priors.lateral_evidence(linear.design, linear.posterior)
+        print("   evidence", round(evidence), self.progress.likeness, end=" ")
+        return ground_rings(self.progress.likeness, evidence)
 
     def particles(self, error: float) -> int:
         wanted = self.progress.particles_at_unit_error / (error * self.final_error) ** 2
@@ -138,7 +102,8 @@ class Fit:
             compared = self.survey.compare(pool.simulated, shares)
             linear = self._solve(step.stage, compared, start)
             self._learn_noise(linear, compared.variance)
-            progress.shares = next_shares(shares, linear.design.shares(linear.posterior.mean))
+            if progress.ringing and step.stage != Stage.UNIFORM:
+                progress.shares = next_shares(shares, linear.design.shares(linear.posterior.mean))
 
         change = linear.posterior.mean[: start.size].reshape(start.shape) - start
         taken = step.share * _restrained(linear, change)
@@ -148,7 +113,7 @@ class Fit:
         progress.steps += 1
         if progress.steps == len(STEPS) or STEPS[progress.steps].stage != step.stage:
             progress.pool = []
-            self._finish_stage(linear, shares)
+            self._finish_stage(linear, pool, shares)
         return linear
 
     def _solve(self, stage: Stage, compared: Compared, start: Array) -> Linearisation:
@@ -158,7 +123,7 @@ class Fit:
         # The uniform medium is fitted as Qopen fits it: with sizes and gains, and no curves.
         curves = stage != Stage.UNIFORM
         of_stations = StationPriors(progress.of_curves, progress.of_shares)
-        of_stations = of_stations if curves else of_stations.gains_alone()
+        of_stations = of_stations.with_only(curves, shares=curves and progress.ringing)
         scatter = Scatter(
             events=self.survey.events,
             noise=progress.noise,
@@ -198,30 +163,42 @@ class Fit:
         progress.noise = scatter.noise
         progress.trust, progress.outlier_variance = scatter.robust_weights(residuals, simulation_variance)
 
-    def _finish_stage(self, linear: Linearisation, shares: Array) -> None:
-        """Predict each fold of the events from the others, in the problem linearised at this stage's medium."""
+    def _finish_stage(self, linear: Linearisation, pool: Pool, shares: Array) -> None:
         progress = self.progress
         design = linear.design
-        namespace = design.backend.namespace
-        progress.stage_coefficients = [*progress.stage_coefficients, progress.coefficients]
-        # Nearby events share their particles' noise, so a fit could predict it. The test gets other particles.
-        fresh = self.survey.simulate(progress.coefficients, self.particles(_TEST_ERROR), (self.seed, len(STEPS)))
-        residuals = self.survey.compare(fresh, shares).known_residuals
+        own = design.of_medium(progress.coefficients) + design.of_shares(shares)
+        fitted = Fitted(progress.coefficients, shares, own - self._held_out_predictions(linear))
+        progress.finished = [*progress.finished, list(fitted)]
         if linear.priors.stage == Stage.UNIFORM:
-            progress.plain_residuals = [best_uniform_residuals(residuals, design)]
-        data = residuals + design.of_medium(progress.coefficients) + design.of_shares(shares)
+            progress.plain_residuals = best_uniform_residuals(self._fresh_residuals(fitted, ROUGH), design)
+        if linear.priors.stage == Stage.LAYERED and progress.ringing:
+            curves = design.curves(linear.posterior.mean)
+            progress.likeness = station_likeness(self.survey, pool.log_energies, progress.shares, curves)
 
+    def held_out_residuals(self, fitted: Fitted, error: float) -> Array:
+        """(records, windows), with NaN for missing ones. `error` is as in Step."""
+        return self._fresh_residuals(fitted, error) + fitted.held_out_shifts
+
+    def _fresh_residuals(self, fitted: Fitted, error: float) -> Array:
+        """Nearby events share their particles' noise, so a fit could predict it. A test gets other particles."""
+        fresh = self.survey.simulate(fitted.coefficients, self.particles(error), (self.seed, len(STEPS)))
+        return self.survey.compare(fresh, fitted.shares).known_residuals
+
+    def _held_out_predictions(self, linear: Linearisation) -> Array:
+        """Of each fold of the events from the others, in the linearised problem."""
+        design = linear.design
+        namespace = design.backend.namespace
         weighted = linear.scatter.weighted(linear.data)
         # Local spreads were drawn round what all the events show, and would give the held-out ones away.
         even_priors = replace(linear.priors, local_variances=None)
         system = sum(linear.informations, even_priors.precision(design))
-        held_out = np.full(data.shape, np.nan)
+        held_out = np.full(weighted.shape, np.nan)
         for fold, information in zip(self.folds, linear.informations, strict=False):
             others = weighted.copy()
             others[fold.held_out] = 0
             solution = namespace.linalg.solve(system - information, namespace.asarray(design.pull(others)))
-            held_out[fold.held_out] = (data - design.predict(design.backend.to_host(solution)))[fold.held_out]
-        progress.held_out_residuals = [*progress.held_out_residuals, held_out]
+            held_out[fold.held_out] = design.predict(design.backend.to_host(solution))[fold.held_out]
+        return held_out
 
 
 def _restrained(linear: Linearisation, change: Array) -> Array:

@@ -118,6 +118,15 @@ class Priors:
         covariance = namespace.linalg.inv(information + self.precision(design))
         return Posterior(design.backend.to_host(covariance @ namespace.asarray(pull)), covariance)
 
+    def lateral_evidence(self, design: Design, posterior: Posterior) -> float:
+        """For each field's lateral structure under an even prior, summed. See Likelihood.evidence."""
+        total = 0.0
+        for field, prior in enumerate(self._mode_covariances):
+            likelihood = _likelihood(design.backend, posterior, self._modes_of(field), prior)
+            even_prior = mode_family(self.media, field).covariance(self.of_modes[field])
+            total += likelihood.evidence(design.backend.namespace, even_prior)
+        return total
+
     def improved(self, design: Design, posterior: Posterior) -> Self:
         """Each family is moved toward what its own unknowns' evidence favours, with the others held."""
         size = self.media.size(self.stage)
@@ -138,8 +147,11 @@ class Priors:
         return replace(self, of_levels=of_levels, of_modes=of_modes, of_stations=of_stations)
 
 
-def _best(backend: Backend, family: Family, now: Array, posterior: Posterior, run: slice) -> Array:
+def _likelihood(backend: Backend, posterior: Posterior, run: slice, prior: Array) -> Likelihood:
     namespace = backend.namespace
     mean = namespace.asarray(posterior.mean[run])
-    prior = namespace.asarray(family.covariance(now))
-    return family.best(namespace, Likelihood.behind(namespace, mean, posterior.covariance[run, run], prior), now)
+    return Likelihood.behind(namespace, mean, posterior.covariance[run, run], namespace.asarray(prior))
+
+
+def _best(backend: Backend, family: Family, now: Array, posterior: Posterior, run: slice) -> Array:
+    return family.best(backend.namespace, _likelihood(backend, posterior, run, family.covariance(now)), now)

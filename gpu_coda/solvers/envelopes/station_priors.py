@@ -53,8 +53,10 @@ class StationPriors:
     def usual(cls) -> Self:
         return cls(_USUAL_CURVES, _USUAL_SHARES)
 
-    def gains_alone(self) -> Self:
-        return type(self)(np.r_[self.of_curves[0], [_NONE] * 3], np.full(2, _NONE))
+    def with_only(self, curves: bool, shares: bool) -> Self:
+        """There are always gains."""
+        of_curves = self.of_curves if curves else np.r_[self.of_curves[0], [_NONE] * 3]
+        return type(self)(of_curves, self.of_shares if shares else np.full(2, _NONE))
 
     def precision(self, design: Design) -> Array:
         stations = design.station_count
@@ -78,7 +80,8 @@ class StationPriors:
             return family.best(np, Likelihood.behind(np, mean[places], covariances, family.covariance(now)), now)
 
         numbers = np.arange(design.unknowns)
-        return type(self)(
-            best(curve_family(design.windows), self.of_curves, design.curves(numbers)),
-            best(share_family(design.station_count), self.of_shares, design.shares(numbers).T),
-        )
+        of_curves = best(curve_family(design.windows), self.of_curves, design.curves(numbers))
+        of_shares = self.of_shares
+        if of_shares.max() > _NONE:
+            of_shares = best(share_family(design.station_count), of_shares, design.shares(numbers).T)
+        return type(self)(of_curves, of_shares)
