@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpu_coda.backends.choice import choose_backend
+from gpu_coda.methods.envelope_verdict import judge
 from gpu_coda.methods.table import METHODS
 from gpu_coda.operators.transport import Sampling
 from gpu_coda.solvers.checkpoint import Checkpoint
@@ -47,12 +48,14 @@ class Holdout:
         survey = METHODS["envelope"].pose(self.inputs, band).survey
         settings = self.inputs.tables["envelope"]
         fit = Fit(survey, settings.simulation_noise, settings.seed, Checkpoint())
-        fit.run()
-        return [survey.fields(fit.progress.fitted(stage).coefficients) for stage in Stage]
+        image = judge(fit, fit.run()).coefficients
+        plainer = [fit.progress.fitted(stage).coefficients for stage in (Stage.UNIFORM, Stage.LAYERED)]
+        return [survey.fields(coefficients) for coefficients in (*plainer, image)]
 
     def residuals(self, fields):
-        """Of all the records, with the narrow balls of gpu_coda.simulate."""
-        energies = self.survey.transport.envelopes(self.survey.backend, fields, Sampling(30_000, 99)).energy_per_km3
+        """Of all the records, with enough particles that their noise adds little."""
+        sampling = Sampling(100_000, 99, width=1.8)
+        energies = self.survey.transport.envelopes(self.survey.backend, fields, sampling).energy_per_km3
         return self.survey.log_energies - np.log(np.where(energies > 0, energies, np.nan))
 
     def less_station_curves(self, residuals, fitted):

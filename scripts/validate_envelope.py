@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.methods.envelope_result import verdict_of
+from gpu_coda.methods.envelope_verdict import judge
 from gpu_coda.methods.table import METHODS
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.envelopes.fitting import Fit
@@ -66,10 +66,10 @@ def nulls(work):
     for seed in range(NULLS):
         survey = null_survey(seed)
         fit = Fit(survey, 0.06, 0, Checkpoint())
-        support, _ = verdict_of(fit, fit.run())
+        support, _, coefficients = judge(fit, fit.run())
         fired += support.holds
         inside = (np.abs(survey.media.grid.centres_km()) <= [18, 18, 15]).all(axis=1)
-        logarithms = np.log(survey.fields(fit.progress.coefficients)).reshape(2, -1)[:, inside]
+        logarithms = np.log(survey.fields(coefficients)).reshape(2, -1)[:, inside]
         factors.append(np.exp(np.abs(logarithms - logarithms.mean(axis=1, keepdims=True)).max(axis=1)))
         print(f"{seed}: p = {support.structure_p_value:.3f}, factors {pair(factors[-1])}", file=sys.stderr)
     header("Uniform media", "Verdicts that fire", "Factor in g, b: median", "Greatest")

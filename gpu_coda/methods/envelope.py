@@ -158,7 +158,7 @@ class Envelope(Method[Posed]):
         held_out = fit.held_out
         if held_out and held_out.ringing_variance_reduction > held_out.layered_variance_reduction + _TELLING_SHARE:
             yield (
-                "neighbouring stations reverberate alike, which the image takes as scattering near the surface. It may "
+                "stations reverberate alike, which the image takes as scattering near the surface. It may "
                 "lie in a thinner layer than is drawn: a layered medium with reverberation at each station predicts "
                 f"{held_out.ringing_variance_reduction:.0%} of held-out variance, and the image "
                 f"{held_out.held_out_variance_reduction:.0%}. Set envelope.reverberation = true to see what remains."

@@ -4,24 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_coda.appraisal.verdict import Support, Supported, support_from
+from gpu_coda.appraisal.verdict import Supported
 from gpu_coda.common.arrays import Array
 from gpu_coda.methods.envelope_records import EnvelopeFit, FieldFit, HeldOut, Noise, Sites
+from gpu_coda.methods.envelope_verdict import judge
 from gpu_coda.methods.image import Estimate, Result
-from gpu_coda.solvers.envelopes.fitting import FINE, ROUGH, Fit, Linearisation
+from gpu_coda.solvers.envelopes.fitting import Fit, Linearisation
 from gpu_coda.solvers.envelopes.forward import Survey
 from gpu_coda.solvers.envelopes.media import Stage
-from gpu_coda.solvers.envelopes.prediction import event_losses, shapes, variance_predicted
+from gpu_coda.solvers.envelopes.prediction import shapes
 from gpu_coda.solvers.envelopes.priors import FIELDS
-from gpu_coda.solvers.envelopes.progress import Fitted
 from gpu_coda.solvers.envelopes.ringing import TIMES
 from gpu_coda.solvers.envelopes.uncertainty import uncertainty_of
 from gpu_coda.solvers.scaling import Scaling
 
 CONSTRAINED, SUPPORTED = 0.02, 0.2
 """The least variance reductions of a block that keeps its value, and of one that is not faded."""
-
-_CLOSE = 0.001, 0.4  # p-values that the simulation's noise could carry across the line
 
 
 class Posed(NamedTuple):
@@ -48,11 +46,11 @@ def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
     media = survey.media
     progress = fit.progress
     uncertainty = uncertainty_of(linear)
-    support, held_out = verdict_of(fit, linear)
-    lateral = progress.coefficients.copy()
+    support, held_out, coefficients = judge(fit, linear)
+    lateral = coefficients.copy()
     lateral[:, : media.size(Stage.LAYERED)] = 0
     models = media.on_image(media.logarithms(lateral))
-    scalings = scalings_of(survey, progress.coefficients)
+    scalings = scalings_of(survey, coefficients)
     uniform_fits = _profiles(survey, progress.fitted(Stage.UNIFORM).coefficients)[:, 0]
     layered_fits = _profiles(survey, progress.fitted(Stage.LAYERED).coefficients)
 
@@ -69,7 +67,7 @@ def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
             lateral_flatness=progress.of_modes[field, 2],
             layer_spread=progress.of_levels[field, 0],
             layer_length_km=progress.of_levels[field, 1],
-            coefficients=progress.coefficients[field],
+            coefficients=coefficients[field],
         )
         supported = Supported((reduction >= SUPPORTED) & support.holds)
         # However few the data, the blocks that they sense best keep a value, so that there is an image to judge.
@@ -77,27 +75,6 @@ def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
         estimates.append(Estimate(models[field], scalings[field], constrained, [record, supported]))
     trade_off = media.on_image(uncertainty.trade_off)
     return Result(estimates, _hits(survey), [support, _envelope_fit(posed, fit, linear, held_out, trade_off)])
-
-
-def verdict_of(fit: Fit, linear: Linearisation) -> tuple[Support, HeldOut | None]:
-    """The 3-D medium against the layered one. Where it is close, finer simulations decide."""
-    progress = fit.progress
-    if not fit.folds:
-        return Support(1.0, 0.0), None
-    for error in (ROUGH, FINE):
-        layered = fit.held_out_residuals(progress.fitted(Stage.LAYERED), error)
-        volume = fit.held_out_residuals(progress.fitted(Stage.VOLUME), error)
-        missing = 0 * (layered + volume)
-        support = support_from(*(event_losses(residuals + missing, linear.scatter) for residuals in (layered, volume)))
-        if not _CLOSE[0] < support.structure_p_value < _CLOSE[1]:
-            break
-
-    plain = progress.plain_residuals
-    assert plain is not None
-    with_ringing = np.nan
-    if progress.abandoned:
-        with_ringing = variance_predicted(fit.held_out_residuals(Fitted(*progress.abandoned), ROUGH), plain)
-    return support, HeldOut(variance_predicted(layered, plain), variance_predicted(volume, plain), with_ringing)
 
 
 def _envelope_fit(

@@ -11,9 +11,10 @@ from PIL import Image
 
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.envelopes import fitting
-from gpu_coda.solvers.envelopes.fitting import Fit, Step
+from gpu_coda.solvers.envelopes import fitting, progress
+from gpu_coda.solvers.envelopes.fitting import Fit
 from gpu_coda.solvers.envelopes.media import Stage
+from gpu_coda.solvers.envelopes.progress import Step
 from gpu_coda.solvers.envelopes.uncertainty import uncertainty_of
 from gpu_coda.store.images import read_image
 from gpu_coda.study import reporting, stages
@@ -100,7 +101,8 @@ def test_the_report_and_the_exports_have_both_images(run):
 def tiny(monkeypatch):
     """A survey, with fewer steps to fit it."""
     stages = Stage.UNIFORM, Stage.LAYERED, *[Stage.VOLUME] * 3
-    monkeypatch.setattr(fitting, "STEPS", tuple(Step(stage, 1, 0.5) for stage in stages))
+    for module in (fitting, progress):
+        monkeypatch.setattr(module, "STEPS", tuple(Step(stage, 1, 0.5) for stage in stages))
     monkeypatch.setattr(fitting, "_FEWEST_PARTICLES", 256)
     monkeypatch.setattr(fitting, "_MOST_PARTICLES", 256)
     monkeypatch.setattr("gpu_coda.solvers.envelopes.forward._LEAST_DIRECT", 256)

@@ -29,10 +29,17 @@ def test_the_normal_equations_are_those_of_generalised_least_squares(backend, mo
     own_variance = random.uniform(0, 0.1, data.shape)
     own_variance[2, 1] = np.inf
     scatter = Scatter(events, np.array([0.5, 0.7, 0.3]), random.uniform(0.5, 1.5, records), own_variance)
-    design = Design(backend, backend.namespace.asarray(rows), stations, 3)
+    mixing = random.normal(size=(records, windows, windows))
+    by_shares = random.normal(size=(records, windows, 2))
+    design = Design(backend, backend.namespace.asarray(rows), mixing, by_shares, stations, 3)
 
     kept = np.isfinite(own_variance).ravel()
-    matrix = np.hstack([rows.reshape(-1, 5), np.kron(np.eye(3)[stations], np.eye(windows))])[kept]
+    of_stations = [
+        np.kron(np.eye(3)[one], np.c_[np.eye(windows), own]) for one, own in zip(stations, by_shares, strict=True)
+    ]
+    matrix = np.hstack([(mixing @ rows).reshape(-1, 5), np.vstack(of_stations)])[kept]
+    unknowns = random.normal(size=design.unknowns)
+    assert design.predict(unknowns).ravel()[kept] == pytest.approx(matrix @ unknowns, abs=1e-5)
     of_record = 0.5**2 + np.diag([0.7**2, 0.3**2, 0.3**2])
     covariance = block_diag(*(of_record / trust for trust in scatter.trust)) + np.diag(own_variance.ravel())
     covariance += 100 * np.kron(events[:, None] == events, np.ones((windows, windows)))
@@ -96,8 +103,8 @@ def test_the_modes_give_a_matern_field_where_the_records_are():
 
 def test_pooling_weights_by_particles_and_drops_what_the_latest_step_lacks():
     def pool(value, variance, particles):
-        return Pool(np.full((1, 3, 1), value, np.float32), np.full((1, 3), value), *np.array([[variance], [particles]]))
+        return Pool(np.full((1, 3), value), np.array([variance]), np.full((1, 3, 1), value), np.array([particles]))
 
     joined = pool(1.0, [0.1, 0.1, np.inf], [300, 300, 0]).joined(pool(5.0, [0.3, np.inf, 0.3], [100, 0, 100]), np)
-    assert joined.rows.ravel()[:2].tolist() == joined.data.ravel()[:2].tolist() == [2, 1]
+    assert joined.rows.ravel()[:2].tolist() == joined.log_energies.ravel()[:2].tolist() == [2, 1]
     assert joined.variance.ravel() == pytest.approx([1 / (1 / 0.1 + 1 / 0.3), 0.1, np.inf])

@@ -20,9 +20,20 @@ _PERMUTATIONS = 2000
 _SITES_PER_LENGTH = 12
 
 
-def ground_rings(likeness: float, lateral_evidence: float) -> bool:
-    """From the p-value of `station_likeness`, and the evidence for lateral structure besides the reverberation."""
-    return likeness < (_ALIKE_IN_VARIED_GROUND if lateral_evidence > _DECISIVE_EVIDENCE else _ALIKE)
+def stations_ring(ringing_evidence: float, likeness: float, lateral_evidence: float) -> bool:
+    """True if stations reverberate each in its own way, whatever its neighbours do.
+
+    Parameters
+    ----------
+    ringing_evidence
+        That their reverberation differs. What all of them share is as well drawn as a scattering layer.
+    likeness
+        From `station_likeness`.
+    lateral_evidence
+        For lateral structure besides the reverberation.
+    """
+    alike = likeness < (_ALIKE_IN_VARIED_GROUND if lateral_evidence > _DECISIVE_EVIDENCE else _ALIKE)
+    return ringing_evidence > _DECISIVE_EVIDENCE and not alike
 
 
 def station_likeness(survey: Survey, arriving: Array, shares: Array, curves: Array) -> float:

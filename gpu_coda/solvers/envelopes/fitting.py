@@ -8,7 +8,7 @@ import numpy as np
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.progress import track
 from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.envelopes.attribution import ground_rings, station_likeness
+from gpu_coda.solvers.envelopes.attribution import station_likeness, stations_ring
 from gpu_coda.solvers.envelopes.forward import Compared, Survey
 from gpu_coda.solvers.envelopes.media import Stage
 from gpu_coda.solvers.envelopes.normal_equations import Design, arriving_change
@@ -50,7 +50,7 @@ class Fit:
     seed: int
     checkpoint: Checkpoint
     reverberation: bool | Literal["auto"] = "auto"
-    """Whether stations have terms for it. With "auto" they have, unless it seems to be the ground's."""
+    """Whether stations have terms for it. With "auto" they have, if each seems to ring in its own way."""
 
     def __post_init__(self) -> None:
         survey = self.survey
@@ -63,22 +63,24 @@ class Fit:
         progress = self.progress
         while progress.steps < len(STEPS) - 1:
             for step in track(STEPS[progress.steps : -1], "Fitting envelopes"):
-                if self._finds_ringing_ground(self._take(step)):
+                if self._needs_no_ringing(self._take(step)):
                     progress.go_back_without_ringing(self.survey)
                     break
                 self.checkpoint.offer()
         self.progress = replace(progress)
         return self._take(STEPS[-1])
 
-    def _finds_ringing_ground(self, linear: Linearisation) -> bool:
+    def _needs_no_ringing(self, linear: Linearisation) -> bool:
         """This is asked once, of the first 3-D step."""
         if self.reverberation != "auto" or not self.progress.ringing:
             return False
         if self.progress.steps != first_step(Stage.VOLUME) + 1:
             return False
-        evidence = linear.priors.lateral_evidence(linear.design, linear.posterior)
-        print("   evidence", round(evidence), self.progress.likeness, end=" ")
-        return ground_rings(self.progress.likeness, evidence)
+        return not stations_ring(
+            linear.priors.of_stations.ringing_evidence(linear.design, *linear.posterior),
+            self.progress.likeness,
+            linear.priors.lateral_evidence(linear.design, linear.posterior),
+        )
 
     def particles(self, error: float) -> int:
         wanted = self.progress.particles_at_unit_error / (error * self.final_error) ** 2

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.solvers.envelopes.normal_equations import Design
-from gpu_coda.solvers.envelopes.scatter import FREEDOM, Scatter, apply
+from gpu_coda.solvers.envelopes.scatter import FREEDOM, Scatter, apply, sums_by
 
 
 def shapes(log_energies: Array) -> Array:
@@ -28,10 +28,16 @@ def variance_predicted(residuals: Array, plain_residuals: Array) -> float:
     return float(1 - (shapes(residuals + missing) ** 2).sum() / plain) if plain else np.nan
 
 
-def event_losses(residuals: Array, scatter: Scatter) -> Array:
-    """Of each event at its best size, under Student's t with the records' noise. NaN counts for nothing."""
+def event_losses(residuals: Array, scatter: Scatter, stations: Array) -> Array:
+    """Of each event at its best size, under Student's t with the records' noise. NaN counts for nothing.
+
+    Each station's mean is left out. Its records share their particles, so the simulation's noise there would count
+    once for every event.
+    """
     present = np.isfinite(residuals)
     plain = Scatter(scatter.events, scatter.noise, np.ones(len(residuals)), np.where(present, 0, np.inf))
-    own = plain.without_sizes(np.where(present, residuals, 0))
+    own = present * plain.without_sizes(np.where(present, residuals, 0))
+    count = stations.max() + 1
+    own -= (sums_by(stations, own, count) / np.maximum(sums_by(stations, 1.0 * present, count), 1))[stations]
     distances = (own * apply(plain.precisions, own)).sum(axis=1)
     return np.bincount(scatter.events, np.log1p(distances / FREEDOM))

@@ -72,16 +72,28 @@ class StationPriors:
 
     def improved(self, design: Design, mean: Array, covariance: DeviceArray) -> Self:
         """Given the posterior of all the unknowns under these priors."""
+        family = curve_family(design.windows)
+        places = design.curves(np.arange(design.unknowns))
+        likelihood = _likelihood(design, mean, covariance, places, family.covariance(self.of_curves))
+        of_curves = family.best(np, likelihood, self.of_curves)
+        if self.of_shares.max() <= _NONE:
+            return type(self)(of_curves, self.of_shares)
+        likelihood = self._likelihood_of_shares(design, mean, covariance)
+        return type(self)(of_curves, share_family(design.station_count).best(np, likelihood, self.of_shares))
 
-        def best(family: Family, now: Array, places: Array) -> Array:
-            """Each row of `places` numbers the unknowns of one draw from the family."""
-            entries = design.backend.namespace.asarray(places[:, :, None] * design.unknowns + places[:, None])
-            covariances = design.backend.to_host(covariance.ravel()[entries])
-            return family.best(np, Likelihood.behind(np, mean[places], covariances, family.covariance(now)), now)
+    def ringing_evidence(self, design: Design, mean: Array, covariance: DeviceArray) -> float:
+        """For reverberation that differs from station to station, as in Likelihood.evidence."""
+        likelihood = self._likelihood_of_shares(design, mean, covariance)
+        family = share_family(design.station_count)
+        common_alone = likelihood.evidence(np, family.covariance(self.of_shares * [1, 0]))
+        return likelihood.evidence(np, family.covariance(self.of_shares)) - common_alone
 
-        numbers = np.arange(design.unknowns)
-        of_curves = best(curve_family(design.windows), self.of_curves, design.curves(numbers))
-        of_shares = self.of_shares
-        if of_shares.max() > _NONE:
-            of_shares = best(share_family(design.station_count), of_shares, design.shares(numbers).T)
-        return type(self)(of_curves, of_shares)
+    def _likelihood_of_shares(self, design: Design, mean: Array, covariance: DeviceArray) -> Likelihood:
+        prior = share_family(design.station_count).covariance(self.of_shares)
+        return _likelihood(design, mean, covariance, design.shares(np.arange(design.unknowns)).T, prior)
+
+
+def _likelihood(design: Design, mean: Array, covariance: DeviceArray, places: Array, prior: Array) -> Likelihood:
+    """Each row of `places` numbers the unknowns of one draw from the prior."""
+    entries = design.backend.namespace.asarray(places[:, :, None] * design.unknowns + places[:, None])
+    return Likelihood.behind(np, mean[places], design.backend.to_host(covariance.ravel()[entries]), prior)

@@ -1,0 +1,62 @@
+"""Whether held-out events support an envelope fit's lateral structure, and how much of it to show if not."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_coda.appraisal.verdict import SIGNIFICANCE, Support, support_from
+from gpu_coda.common.arrays import Array
+from gpu_coda.methods.envelope_records import HeldOut
+from gpu_coda.solvers.envelopes.fitting import FINE, ROUGH, Fit, Linearisation
+from gpu_coda.solvers.envelopes.media import Stage
+from gpu_coda.solvers.envelopes.prediction import event_losses, variance_predicted
+from gpu_coda.solvers.envelopes.progress import Fitted
+
+_BEYOND_DOUBT = 0.001  # a p-value that the simulation's noise could not have made
+
+
+class Judged(NamedTuple):
+    support: Support
+    held_out: HeldOut | None
+    coefficients: Array
+    """Of the image."""
+
+
+def judge(fit: Fit, linear: Linearisation) -> Judged:
+    """Without support, the image is the mean of the 3-D and the layered medium, each weighted by its probability."""
+    from scipy.special import expit
+
+    support, held_out = _test(fit, linear) if fit.folds else (Support(1.0, 0.0), None)
+    volume = fit.progress.coefficients
+    if support.holds:
+        return Judged(support, held_out, volume)
+    layered = fit.progress.fitted(Stage.LAYERED).coefficients
+    layered = np.pad(layered, ((0, 0), (0, volume.shape[1] - layered.shape[1])))
+    # Lateral structure starts at the odds that the verdict allows it.
+    log_odds = linear.priors.lateral_evidence(linear.design, linear.posterior) / 2 + np.log(SIGNIFICANCE)
+    return Judged(support, held_out, layered + expit(log_odds) * (volume - layered))
+
+
+def _test(fit: Fit, linear: Linearisation) -> tuple[Support, HeldOut]:
+    progress = fit.progress
+
+    def held_out(error: float) -> list[Array]:
+        return [fit.held_out_residuals(progress.fitted(stage), error) for stage in (Stage.LAYERED, Stage.VOLUME)]
+
+    def compared(layered: Array, volume: Array) -> Support:
+        missing = 0 * (layered + volume)
+        losses = [event_losses(one + missing, linear.scatter, fit.survey.stations) for one in (layered, volume)]
+        return support_from(*losses)
+
+    rough = held_out(ROUGH)
+    support = compared(*rough)
+    if support.structure_p_value > _BEYOND_DOUBT:
+        support = compared(*held_out(FINE))
+
+    plain = progress.plain_residuals
+    assert plain is not None
+    layered_share, volume_share = (variance_predicted(residuals, plain) for residuals in rough)
+    ringing_share = np.nan
+    if progress.abandoned:
+        ringing_share = variance_predicted(fit.held_out_residuals(Fitted(*progress.abandoned), ROUGH), plain)
+    return support, HeldOut(layered_share, volume_share, ringing_share)
