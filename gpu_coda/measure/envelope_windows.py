@@ -13,6 +13,7 @@ from gpu_coda.measure.measurement import Measurement, Reading, Tables
 from gpu_coda.survey.record import Record
 
 _FEWEST_WINDOWS = 3  # a record's level is free, so fewer say next to nothing
+_LONGEST_ONSET_S = 20.0  # by default an envelope is as long as a coda, and the part before that
 _DISTURBANCE = 3.0  # a coda that has begun to fall does not rise again by this factor
 
 
@@ -30,7 +31,9 @@ def window_edges_s(tables: Tables) -> Array:
     """Delays after S. Over 30 s, seven windows end at about 2, 5, 9, 13, 18, 24 and 30 s."""
     settings = tables[EnvelopeWindows.name]
     along = np.linspace(0, 1, settings.windows + 1)
-    return (settings.length_s or 1.5 * tables["coda"].length_s) * (0.42 * along + 0.58 * along**2)
+    coda_s = tables["coda"].length_s
+    length_s = settings.length_s or coda_s + min(coda_s / 2, _LONGEST_ONSET_S)
+    return length_s * (0.42 * along + 0.58 * along**2)
 
 
 class EnvelopeWindows(Measurement):

@@ -1,5 +1,6 @@
 """Whether held-out events support an envelope fit's lateral structure, and how much of it to show if not."""
 
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -43,10 +44,18 @@ def _test(fit: Fit, linear: Linearisation) -> tuple[Support, HeldOut]:
     def held_out(error: float) -> list[Array]:
         return [fit.held_out_residuals(progress.fitted(stage), error) for stage in (Stage.LAYERED, Stage.VOLUME)]
 
+    # The 3-D stage goes on refining the layers and the stations' terms, and that is no sign of lateral structure.
+    # So the image must also beat its own last linearisation without the modes.
+    lateral = fit.held_out_predictions(linear, linear.priors)
+    lateral -= fit.held_out_predictions(linear, linear.priors.without_modes())
+
     def compared(layered: Array, volume: Array) -> Support:
         missing = 0 * (layered + volume)
-        losses = [event_losses(one + missing, linear.scatter, fit.survey.stations) for one in (layered, volume)]
-        return support_from(*losses)
+        of_image, *of_rivals = (
+            event_losses(residuals + missing, linear.scatter, fit.survey.stations)
+            for residuals in (volume, layered, volume + lateral)
+        )
+        return max((support_from(losses, of_image) for losses in of_rivals), key=attrgetter("structure_p_value"))
 
     rough = held_out(ROUGH)
     support = compared(*rough)

@@ -169,7 +169,7 @@ class Fit:
         progress = self.progress
         design = linear.design
         own = design.of_medium(progress.coefficients) + design.of_shares(shares)
-        fitted = Fitted(progress.coefficients, shares, own - self._held_out_predictions(linear))
+        fitted = Fitted(progress.coefficients, shares, own - self.held_out_predictions(linear, linear.priors))
         progress.finished = [*progress.finished, list(fitted)]
         if linear.priors.stage == Stage.UNIFORM:
             progress.plain_residuals = best_uniform_residuals(self._fresh_residuals(fitted, ROUGH), design)
@@ -186,13 +186,13 @@ class Fit:
         fresh = self.survey.simulate(fitted.coefficients, self.particles(error), (self.seed, len(STEPS)))
         return self.survey.compare(fresh, fitted.shares).known_residuals
 
-    def _held_out_predictions(self, linear: Linearisation) -> Array:
+    def held_out_predictions(self, linear: Linearisation, priors: Priors) -> Array:
         """Of each fold of the events from the others, in the linearised problem."""
         design = linear.design
         namespace = design.backend.namespace
         weighted = linear.scatter.weighted(linear.data)
         # Local spreads were drawn round what all the events show, and would give the held-out ones away.
-        even_priors = replace(linear.priors, local_variances=None)
+        even_priors = replace(priors, local_variances=None)
         system = sum(linear.informations, even_priors.precision(design))
         held_out = np.full(weighted.shape, np.nan)
         for fold, information in zip(self.folds, linear.informations, strict=False):

@@ -57,7 +57,7 @@ class System:
     def solve_plainly(self, data: Array) -> Array:
         """With no lateral structure, and with freer curves for the stations to make up for that."""
         of_stations = replace(self.priors.of_stations, of_curves=3 * self.priors.of_stations.of_curves)
-        plain = replace(self.priors, of_modes=self.priors.of_modes * [1e-4, 1, 1], of_stations=of_stations)
+        plain = replace(self.priors.without_modes(), of_stations=of_stations)
         return plain.posterior(self.design, self._information, self.pull(data)).mean
 
 

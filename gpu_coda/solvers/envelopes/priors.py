@@ -69,6 +69,9 @@ class Priors:
         of_modes = np.array([mode_family(media, field).usual for field in range(FIELDS)])
         return cls(media, Stage.UNIFORM, of_levels, of_modes, StationPriors.usual())
 
+    def without_modes(self) -> Self:
+        return replace(self, of_modes=self.of_modes * [1e-4, 1, 1], local_variances=None)
+
     def _covariances(self) -> list[Array]:
         """Of the runs of coefficients that are independent, in order."""
         blocks = []
