@@ -9,5 +9,9 @@ class WaveformsMissingError(InputError):
     """The study's waveforms are not where it says. Measurements that were made earlier can still be used."""
 
 
+class EmptyFileError(InputError):
+    """A table has no rows. Among a file for each day or event, that is ordinary."""
+
+
 class RecordError(Exception):
     """One record cannot be used. The message is its status in records.csv; the rest go on."""

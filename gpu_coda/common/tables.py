@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC
@@ -14,7 +15,7 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.dates import parse_times, split_zone
-from gpu_coda.common.errors import InputError
+from gpu_coda.common.errors import EmptyFileError, InputError
 from gpu_coda.common.omissions import leave_out
 from gpu_coda.common.text import read_text
 
@@ -173,10 +174,10 @@ def read_table(path: Path, known: Collection[str], bare: bool = False, header_on
 
     With `bare`, a table of numbers needs no header, and its columns are then named "1", "2", and so on.
     """
-    numbered = enumerate(read_text(path).split("\n"), 1)
-    lines = [_Line(number, text) for number, text in numbered if text.strip(' \t,;"\xa0')]
+    numbered = enumerate(unicodedata.normalize("NFC", read_text(path)).split("\n"), 1)
+    lines = [_Line(number, text) for number, text in numbered if text.strip(' \t,;|"\xa0')]
     if not lines:
-        raise InputError(f"{path} is empty")
+        raise EmptyFileError(f"{path} is empty")
     if found := _find_header(lines[:_TITLE_LINES], known):
         index, header = found
         if header_only:
@@ -246,7 +247,7 @@ def _table(path: Path, first: _Header, lines: Iterable[_Line], known: Collection
         table.rows.append([cells[column] for column in order])
         table.lines.append(line.number)
     if not table.rows:
-        raise InputError(f"{path} has no rows under its header")
+        raise EmptyFileError(f"{path} has no rows under its header")
     return table
 
 

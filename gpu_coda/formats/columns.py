@@ -6,7 +6,7 @@ Aliases = Mapping[str, Sequence[str]]
 
 COUNTERS = ("event_index", "event_idx")
 """GaMMA's. They count from 0 in each run, and -1 marks a pick of no event."""
-MAGNITUDE_TYPES = ("magtype", "magnitudetype", "magnitude_type")
+MAGNITUDE_TYPES = ("magtype", "mag_type", "magnitudetype", "magnitude_type")
 TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 _EVENT = ("eventid", "evid", "publicid", *COUNTERS)

@@ -1,6 +1,7 @@
 """Stations, sensors and their responses, from StationXML and other inventories."""
 
 import math
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,13 @@ from typing import Any
 import obspy
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.common.errors import RecordError
+from gpu_coda.common.errors import InputError, RecordError
+from gpu_coda.common.text import read_text, text_head
 from gpu_coda.formats.channel import Position, Segment
 from gpu_coda.formats.listings import Epoch, Sensor, Station
-from gpu_coda.formats.obspy_access import in_obspy, read_side_file, side_format
+from gpu_coda.formats.obspy_access import in_obspy, read_side_file, scratch_file, side_format
 
+_FDSN_HEADER = re.compile(r"\s*# *Network *\| *Station *\|.*\| *EndTime *(\n|$)", re.IGNORECASE)
 _NO_ELEVATION_M = 123456  # ObsPy's mark, where a format such as RESP has no coordinates
 
 
@@ -35,7 +38,7 @@ class Deconvolution:
 
 def inventory_format(path: Path) -> str | None:
     """ObsPy's name for the file's format, if it is an inventory."""
-    return side_format(path, "inventory")
+    return "STATIONTXT" if _FDSN_HEADER.match(text_head(path)) else side_format(path, "inventory")
 
 
 def read_inventory(path: Path, format_name: str) -> list[Station]:
@@ -53,12 +56,24 @@ def read_inventory(path: Path, format_name: str) -> list[Station]:
     The stations in the file's order. Those of a file without coordinates have no position.
     """
     stations = []
-    for network in read_side_file(path, format_name, obspy.read_inventory):
+    for network in _inventory(path, format_name):
         for station in network:
             position = _position(station, station.elevation)
             sensors = [_sensor(channel, station, oriented=format_name != "RESP") for channel in station]
             stations.append(Station(f"{network.code}.{station.code}", position, sensors, _epoch(station)))
     return stations
+
+
+def _inventory(path: Path, format_name: str) -> Any:
+    if format_name != "STATIONTXT":
+        return read_side_file(path, format_name, obspy.read_inventory)
+    # ObsPy trips over empty lines, and over the second header of two answers that were joined.
+    header, *lines = (line for line in read_text(path).replace("\u2212", "-").split("\n") if line.strip(" \t|"))
+    with scratch_file("\n".join([header, *(line for line in lines if not line.startswith("#"))])) as scratch:
+        try:
+            return read_side_file(scratch, format_name, obspy.read_inventory)
+        except InputError as error:
+            raise InputError(str(error).replace(str(scratch), str(path))) from None
 
 
 def _sensor(channel: Any, station: Any, oriented: bool) -> Sensor:

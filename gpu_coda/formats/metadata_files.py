@@ -64,7 +64,7 @@ def read_picks(path: Path) -> list[Pick]:
     """
     head = text_head(path)
     if read_bulletin_events := _event_reader(path, head):
-        return [pick for entry in read_bulletin_events(path) for pick in entry.picks]
+        return [pick._replace(event=entry.name) for entry in read_bulletin_events(path) for pick in entry.picks]
     return (_pick_reader(head) or catalogue.read_pick_table)(path)
 
 

@@ -55,14 +55,21 @@ class Measurer:
                 result.columns |= shared
         return results
 
+    @property
+    def _margin_s(self) -> float:
+        return 6 * longest_ringing_s(self.measure.bands_hz)
+
+    def span_s(self, record: Record) -> tuple[float, float]:
+        """The lapse times from the start of the noise to the end of the last measurement."""
+        last_s = max(measurement.last_s(self.tables, record) for measurement in self.measurements)
+        return record.p_travel_s - self.measure.noise_s - self._margin_s, last_s + self._margin_s
+
     def load(self, record: Record) -> list[Waveform]:
         """Only the part that is measured: most of the time would go to filtering the rest."""
-        margin_s = 6 * longest_ringing_s(self.measure.bands_hz)
-        from_s = record.p_travel_s - self.measure.noise_s - margin_s
-        to_s = max(measurement.last_s(self.tables, record) for measurement in self.measurements) + margin_s
+        from_s, to_s = self.span_s(record)
         waveforms = [load_waveform(channel, record.origin_s, from_s, to_s) for channel in record.channels]
         quiet_s = min((~one.spoilt[one.lapse_s < record.p_travel_s]).sum() / one.rate_hz for one in waveforms)
-        if quiet_s < min(self.measure.noise_s / 2, margin_s):  # the noise may have to be found after the coda
+        if quiet_s < min(self.measure.noise_s / 2, self._margin_s):  # the noise may have to be found after the coda
             return [load_waveform(channel, record.origin_s, from_s, 4 * to_s) for channel in record.channels]
         return waveforms
 

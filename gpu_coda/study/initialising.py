@@ -1,5 +1,7 @@
 """The init stage: a commented study file, inferred from a folder of data."""
 
+import glob
+import itertools
 import json
 import logging
 import math
@@ -42,6 +44,7 @@ _OPENING = """\
 output = "out"
 methods = {methods}
 """
+_MOST_LISTED = 5  # files with one ending
 _TABLE_NOTES = {
     "velocity": 'For a 1-D or 3-D model of your own, put file = "model.csv" in place of these keys.',
     "grid": "Depth counts down from sea level. Keep a margin: structure outside piles up at the edges.",
@@ -62,7 +65,7 @@ def initialise(waveforms: list[str], path: Path, side: Mapping[str, list[Path]])
     guesses = {"data.waveforms": Guess(_one_or_list([_relative(name, base) for name in waveforms]), "")}
     for key in ("events", "stations", "picks"):
         if files := side.get(key) or found[key]:
-            names = _one_or_list([_relative(file, base) for file in files])
+            names = _one_or_list([_relative(file, base) for file in _as_globs(files)])
             guesses[f"data.{key}"] = Guess(names, "" if side.get(key) else "found with the waveforms")
     # Paths are read from here, since the study's folder may not exist yet.
     here = {}
@@ -198,6 +201,19 @@ def _relative(name: str | Path, base: Path) -> str:
     except ValueError:  # on another drive
         return full.as_posix()
     return (relative if relative.parts.count("..") <= 1 else full).as_posix()
+
+
+def _as_globs(files: list[Path]) -> Iterator[Path]:
+    """A file for each event would fill the study, so a pattern stands for many, if it matches no others."""
+    for _, run in itertools.groupby(files, lambda file: file.suffix):
+        alike = list(run)
+        folder = Path(os.path.commonpath([file.absolute().parent for file in alike]))
+        pattern = f"**/*{alike[0].suffix}"
+        many = len(alike) > _MOST_LISTED and alike[0].suffix and not glob.has_magic(str(folder))
+        if many and sorted(folder.glob(pattern)) == [file.absolute() for file in alike]:
+            yield folder / pattern
+        else:
+            yield from alike
 
 
 def _one_or_list(names: list[str]) -> str | list[str]:

@@ -77,7 +77,7 @@ def timed_records(study: Study, files: list[Path]) -> list[Record]:
         origin = study.settings.grid.origin
         frame = Frame(*origin, given=True) if frame and origin else frame
         set_times(usable, frame, build_velocity(study.settings.velocity, study.folder, frame, study.cache))
-        set_neighbours(usable, metadata)
+        set_neighbours(usable, metadata, measurer_of(study).span_s)
     return records
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from gpu_coda.common.omissions import noting_omissions
+from gpu_coda.common.text import text_head
 from gpu_coda.formats.finding import walk
 from gpu_coda.formats.metadata_files import kind_of
 from gpu_coda.formats.waveform_files import carries_positions
@@ -67,6 +68,8 @@ def _is_table(path: Path) -> bool:
 def _key_of(path: Path) -> str | None:
     may_be = _is_table(path) or _OTHERS.fullmatch(path.suffix) or path.name.upper().startswith(("RESP.", "DATALESS"))
     if not may_be or not path.is_file() or path.stat().st_size > _LARGEST_BYTES:
+        return None
+    if not (text_head(path) or "dataless" in path.name.lower()):  # recorders call their gathers .dat too
         return None
     with noting_omissions(say=False):
         return kind_of(path)

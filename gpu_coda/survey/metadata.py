@@ -2,12 +2,13 @@
 
 import logging
 import math
-from collections.abc import Collection, Sequence, Set
+from collections.abc import Callable, Collection, Iterator, Sequence, Set
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
 from gpu_coda.common.dates import iso_time
-from gpu_coda.common.errors import InputError
+from gpu_coda.common.errors import EmptyFileError, InputError
 from gpu_coda.common.omissions import leave_out, noting_omissions
 from gpu_coda.common.progress import track
 from gpu_coda.formats.data_settings import DataSettings
@@ -16,6 +17,8 @@ from gpu_coda.formats.listings import UNLOCATED, Entry, Event, Pick, Station
 from gpu_coda.formats.metadata_files import read_events, read_picks, read_stations
 from gpu_coda.survey.event_merging import EventMerger, Merged
 from gpu_coda.survey.station_names import folded
+
+Item = TypeVar("Item")
 
 _MANY_FILES = 20  # with more, progress counts the files and not the events in each
 
@@ -52,11 +55,15 @@ class Metadata:
         """
         metadata = cls(remove_response=settings.remove_response)
         with noting_omissions():
-            metadata._add_events(side_files(settings.events, base, "data.events"))
-            for number, path in enumerate(side_files(settings.picks, base, "data.picks"), 1):
-                metadata.picks += [pick._replace(file=str(path), file_number=number) for pick in read_picks(path)]
-            for number, path in enumerate(side_files(settings.stations, base, "data.stations")):
-                metadata.stations += [one._replace(file=str(path), file_number=number) for one in read_stations(path)]
+            merger = EventMerger()
+            for file, entries in _contents(settings, "events", base, read_events):
+                merger.add(entries, file)
+            for merged in merger.events:
+                metadata._add_event(merged)
+            for number, (file, picks) in enumerate(_contents(settings, "picks", base, read_picks), 1):
+                metadata.picks += [pick._replace(file=file, file_number=number) for pick in picks]
+            for number, (file, stations) in enumerate(_contents(settings, "stations", base, read_stations)):
+                metadata.stations += [station._replace(file=file, file_number=number) for station in stations]
         responses = (sensor.deconvolution for station in metadata.stations for sensor in station.sensors)
         if settings.remove_response and not any(responses):
             raise InputError("data.remove_response needs StationXML in data.stations, with responses")
@@ -68,13 +75,6 @@ class Metadata:
         if len(events) > 1 and not math.isnan(time_s + sum(event.origin_s for event in events)):
             return min(events, key=lambda event: abs(event.origin_s - time_s))
         return self.events.get(name) or (events[0] if len(events) == 1 else None)
-
-    def _add_events(self, paths: list[Path]) -> None:
-        merger = EventMerger()
-        for path in track(paths, "Reading events") if len(paths) > _MANY_FILES else paths:
-            merger.add(read_events(path), str(path))
-        for merged in merger.events:
-            self._add_event(merged)
 
     def _add_event(self, merged: Merged) -> None:
         entry = merged.entry
@@ -94,6 +94,20 @@ class Metadata:
         for alias in {folded(alias) for alias in (name, *merged.names)}:
             self._by_id.setdefault(alias, []).append(event)
         self.picks += [pick._replace(event=name) for pick in merged.picks]
+
+
+def _contents(
+    settings: DataSettings, key: str, base: Path, read: Callable[[Path], list[Item]]
+) -> Iterator[tuple[str, list[Item]]]:
+    """What each file under a key of [data] lists."""
+    paths = side_files(getattr(settings, key), base, f"data.{key}")
+    for path in track(paths, f"Reading {key}") if len(paths) > _MANY_FILES else paths:
+        try:
+            yield str(path), read(path)
+        except EmptyFileError:
+            if len(paths) == 1:
+                raise
+            leave_out(f"data.{key}", "file without rows", [path.name])
 
 
 def warn_if_none_match(source: str, offered: Collection[str], used: Set[str], wanted: Sequence[str]) -> None:

@@ -1,7 +1,7 @@
 """The other events whose waves reach a record, as in a swarm."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from gpu_coda.survey.event_matching import LONGEST_DELAY_S
 from gpu_coda.survey.metadata import Metadata
 from gpu_coda.survey.record import Neighbour, Record
 
-_LONGEST_CODA_S = 300.0  # an older event is part of the noise
+_LONGEST_CODA_S = 300.0
 _SAME_EVENT_S = 3.0  # headers that differ by less may be of one event, with its hypocentre rounded
 _PLACEHOLDER_S = 1e-3  # simulations give every event one origin time
 
@@ -26,8 +26,11 @@ class _Source(NamedTuple):
     """From a header, or without a location."""
 
 
-def set_neighbours(records: list[Record], metadata: Metadata) -> None:
-    """Give each timed record the events of the catalogue, and of other headers, that come just before or during it."""
+def set_neighbours(records: list[Record], metadata: Metadata, span_s: Callable[[Record], tuple[float, float]]) -> None:
+    """Give each timed record the events of the catalogue, and of other headers, that come just before or during it.
+
+    `span_s` gives the lapse times between which a record is measured.
+    """
     usable = [record for record in records if not record.problem and not record.lead.shot]
     if not usable:
         return
@@ -35,10 +38,13 @@ def set_neighbours(records: list[Record], metadata: Metadata) -> None:
     origins_s = np.array([source.origin_s for source in sources])
     slowness_s_km = float(np.median([record.s_travel_s / max(record.distance_km, 1e-9) for record in usable]))
     for record in usable:
-        first, end = np.searchsorted(origins_s, [record.origin_s - _LONGEST_CODA_S, record.lead.end_s])
+        from_s, to_s = span_s(record)
+        if record.lead.start_s > record.origin_s + from_s:  # too short to show the codas of earlier events as noise
+            from_s -= _LONGEST_CODA_S
+        first, end = np.searchsorted(origins_s, record.origin_s + np.array([from_s - LONGEST_DELAY_S, to_s]))
         others = (source for source in sources[first:end] if _is_another(source, record))
         neighbours = (_neighbour(source, record, slowness_s_km) for source in others)
-        record.neighbours = [one for one in neighbours if one.s_s - one.origin_s < LONGEST_DELAY_S]
+        record.neighbours = [one for one in neighbours if from_s < one.s_s < one.origin_s + LONGEST_DELAY_S]
 
 
 def _sources(records: list[Record], metadata: Metadata) -> Iterable[_Source]:

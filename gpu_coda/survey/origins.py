@@ -1,6 +1,5 @@
 """Checking origin times against the picks, with no velocity model."""
 
-import itertools
 import logging
 import math
 from typing import NamedTuple
@@ -72,11 +71,13 @@ def _times(event: list[Record]) -> _Times:
 
 def _slowness_s_km(events: list[_Times]) -> float:
     """Of P: the median slope between stations of one event, which no origin time enters."""
-    slopes_s_km = []
-    for distances_km, p_s, _ in events:
-        for near, far in itertools.permutations(np.flatnonzero(np.isfinite(p_s))[:_MOST_PICKS], 2):
-            if distances_km[far] > 1.3 * distances_km[near]:
-                slopes_s_km.append((p_s[far] - p_s[near]) / (distances_km[far] - distances_km[near]))
+    slopes_s_km: list[float] = []
+    for times in events:
+        picked = np.flatnonzero(np.isfinite(times.p_s))[:_MOST_PICKS]
+        distances_km = times.distances_km[picked]
+        p_s = times.p_s[picked]
+        far, near = np.nonzero(distances_km[:, None] > 1.3 * distances_km)
+        slopes_s_km += ((p_s[far] - p_s[near]) / (distances_km[far] - distances_km[near])).tolist()
     return float(np.median(slopes_s_km)) if len(slopes_s_km) >= _FEWEST_PICKS else math.nan
 
 

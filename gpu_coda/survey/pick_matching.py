@@ -20,6 +20,7 @@ _FASTEST_KM_S = {"P": 9.0, "S": 5.2}
 # A pick of no event may be this far from the time that the survey's mean speed gives.
 _LOOSE_SHARE = 0.3
 _LOOSE_S = 0.3
+_LATEST_PICK_S = 600.0
 
 _Heard = list[Channel]
 """The channels of one event at one station and location."""
@@ -55,10 +56,16 @@ def place_picks(channels: list[Channel], metadata: Metadata) -> None:
             named += [_Claim(by_event[one.item.event], one) for one in at_site if one.item.event in by_event]
             loose += _claims_by_time([one for one in at_site if not one.item.event], list(by_event.values()))
     used = set()
+    held: dict[tuple[int, str], Pick] = {}
     for claim in sorted([*_best_fits(loose), *named], key=lambda claim: claim.precedence):
-        used.add(claim.match.item)
+        pick = claim.match.item
+        used.add(pick)
+        earlier = held.get((id(claim.heard), pick.phase), pick)
+        held[id(claim.heard), pick.phase] = pick
+        if earlier.time_s != pick.time_s:
+            leave_out(earlier.file, "pick that another of its phase replaces", [earlier.station], expected=True)
         for channel in claim.heard:
-            _apply(claim.match.item, channel)
+            _apply(pick, channel)
     _say_unused([pick for pick in picks if pick not in used], events, stations, metadata)
     offered = [f"{pick.event} {pick.station}" for pick in metadata.picks[:1]]
     wanted = [f"{channel.event} {channel.station}" for channel in channels[:1]]
@@ -71,7 +78,8 @@ def _under_known_names(metadata: Metadata, events: set[str]) -> list[Pick]:
     picks = []
     for pick in metadata.picks:
         if event := metadata.event_named(pick.event, pick.time_s if pick.absolute else math.nan):
-            name = event.name
+            # Another catalogue's ID, or another run's number, may be the same by chance.
+            name = "" if pick.absolute and abs(pick.time_s - event.origin_s) > _LATEST_PICK_S else event.name
         elif pick.event in events:
             name = pick.event
         else:

@@ -10,9 +10,10 @@ Item = TypeVar("Item")
 
 
 def folded(code: str) -> str:
-    """A code without its case and padding. The empty location is often written as dashes."""
+    """A code without its case and padding. The empty location is often written as dashes, and 7 as 7.0."""
     code = code.strip(" _").rstrip("-").upper()
-    return (code.lstrip("0") or "0") if code.isdecimal() else code
+    number = code.removesuffix(".0")
+    return (number.lstrip("0") or "0") if number.isdecimal() else code
 
 
 class Match(NamedTuple, Generic[Item]):

@@ -51,7 +51,7 @@ STATIONS = {
     "hypoDD": "AAA 46.25 -7.5 900\n",
     "Pyrocko": "XX.AAA.  46.25  -7.5  1000.0  100.0 On a hill\n  HHZ  0  -90  1\n  HHE  90  0  1\n",
     "FDSN": "#Network|Station|Latitude|Longitude|Elevation|SiteName|StartTime|EndTime\n"
-    "XX|AAA|46.25|-7.5|900.0|A hill|2000-01-01T00:00:00|\n",
+    "XX|AAA|46.25|-7.5|900.0|A hill|2000-01-01T00:00:00|\n\n",
     "QuakeMigrate": "Latitude,Longitude,Elevation,Name\n46.25,-7.5,0.9,AAA\n",
     "GaMMA": "id,longitude,latitude,elevation(m)\nXX.AAA..HH,-7.5,46.25,900\n",
 }

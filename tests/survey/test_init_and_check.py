@@ -121,3 +121,15 @@ def test_check_lists_headers_causes_and_costs_and_plots_a_record(tmp_path, comma
     )
     assert command("check", study, "--record", "E2 BBB")[1].endswith("E2_BBB_4-8Hz.png: ok\n")
     assert "matches 3 records" in command("check", study, "--record", "E2")[2]
+
+
+def test_init_finds_a_file_for_each_event_and_passes_over_an_empty_one(tmp_path, command):
+    write_study(tmp_path).unlink()
+    for number in range(7):
+        row = f"{number}.0,{surveys.ORIGIN + 3600 * number},7.5,46.2,4,2\n" * (number != 5)
+        (tmp_path / "data" / f"{number}.event").write_text(f"EventID,DT,X,Y,Z,COA\n{row}")
+    (tmp_path / "data" / "p.csv").write_text(f"event_index,id,timestamp,type\n0,XX.AAA..HH,{surveys.ORIGIN + 1.5},p\n")
+    said = command("init", tmp_path / "data", "-o", tmp_path / "study.toml")[2]
+    guessed = tomllib.loads((tmp_path / "study.toml").read_text())["data"]
+    assert (guessed["events"], guessed["picks"]) == ("data/**/*.event", "data/p.csv")
+    assert "1 × file without rows (5.event)" in said and "× pick" not in said
