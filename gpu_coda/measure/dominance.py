@@ -73,7 +73,9 @@ class _Envelope:
         highest = np.maximum.accumulate(levels)[:-lag]
         past_s = lapse_s[:-lag] > 1.25 * s_travel_s
         risen = levels[lag:] > np.where(past_s, _RISE_AFTER_S, _RISE_AFTER_P) * highest
-        risen &= highest > 10 * self._energy.noise  # or else the rise is the event itself, later than predicted
+        # The event itself must have been seen: above the noise, and steadier than the filter's precursor of an onset.
+        earlier = np.r_[np.zeros(_POINTS), levels][: len(highest)]
+        risen &= earlier > np.maximum(10 * self._energy.noise, levels[:-lag] / 10)
         return LostSpan(float(lapse_s[risen.argmax()]), math.inf, SECOND_EVENT) if risen.any() else None
 
     def lost_to(self, neighbour: Neighbour) -> LostSpan | None:

@@ -61,3 +61,12 @@ def test_equal_events_share_no_window(tmp_path, listed):
 
 def test_a_larger_event_that_the_catalogue_lacks(tmp_path):
     assert "ok" not in statuses(measure_swarm(tmp_path, {0: 0.5, 5: 2.9}, known=[0])[0])
+
+
+@pytest.mark.parametrize("late_s", [0, 1, 3])
+def test_a_strong_s_wave_without_a_p_wave_is_no_other_event(tmp_path, late_s):
+    trace = sac_trace()
+    silent = int(50 * (15 + trace.t0 + late_s))
+    trace.data[:silent] = np.random.default_rng(0).normal(0, 1e-3, silent)
+    row = surveys.measured(write_study(tmp_path, {"a.sac": trace}), coda__start_factor=2.5)["a.sac"]
+    assert row["coda_status"] == "ok"
