@@ -56,7 +56,7 @@ ABSORPTION = Quantity(
 
 _FEWEST_RECORDS = 2
 _UNSETTLED_CHANGE = 0.35
-_TELLING_SHARE = 0.02
+_TELLING_SHARE = 0.04
 _SITE_S, _RECORD_S = 0.5, 0.01  # for a whole fit, on two cores
 
 

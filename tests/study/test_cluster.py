@@ -18,6 +18,8 @@ from gpu_coda.backends.parity import example_media, example_residuals
 from gpu_coda.backends.split import SplitBackend
 from gpu_coda.common.cluster import Cluster, open_cluster
 from gpu_coda.methods.table import METHODS
+from gpu_coda.operators.transport import Derivatives, Sampling
+from gpu_coda.operators.transport_parity import example_transport
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.scattering import ScatteringProblem
 from gpu_coda.solvers.split_fit import SplitProblem
@@ -64,6 +66,16 @@ def test_a_split_inversion_equals_a_serial_one(client, method, settings):
     found, expected = both(client, method, **settings)
     assert expected.std() > 1e-3
     assert found == pytest.approx(expected, abs=2e-5)
+
+
+def test_particles_dealt_to_workers_give_the_serial_result(client):
+    client.wait_for_workers(2)
+    transport, fields = example_transport("layered", hilly=False)
+    options = fields, Sampling(512, width=2.5), Derivatives(np.arange(transport.terrain.grid.size) // 8)
+    found = transport.envelopes(SplitBackend(Cluster(client), "numba"), *options)
+    assert len(transport.sites_km) > 1
+    for part, expected in zip(found, transport.envelopes(choose_backend("numba"), *options), strict=True):
+        assert np.array_equal(part, expected)
 
 
 def test_an_iteration_moves_only_images(client, monkeypatch):
