@@ -19,7 +19,7 @@ from gpu_coda.survey.event_matching import LONGEST_DELAY_S, give_event
 _BEFORE_S = 300.0
 _AFTER_S = 1800.0
 _USUAL_SPAN_S = (-30.0, 90.0)  # of files that overlap, that with most of this leads
-_LONGEST_OF_ONE_EVENT_S = 1200.0
+_LONGEST_OF_ONE_EVENT_S = 600.0
 _DAY_S = 86400
 _SDS_NAME = re.compile(r"[^.]*\.[^.]+\.[^.]*\.[^.]+\.[A-Z]\.(\d{4})\.(\d{3})")
 

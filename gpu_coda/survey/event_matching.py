@@ -56,12 +56,11 @@ def _is_named_in_catalogue(channel: Channel, metadata: Metadata) -> bool:
 
 
 def _is_bare(channel: Channel) -> bool:
-    """Programs that convert continuous data often put the origin at the first sample."""
-    return channel.source is None and math.isnan(_first_pick_s(channel)) and not _has_own_origin(channel)
-
-
-def _has_own_origin(channel: Channel) -> bool:
-    return abs(channel.origin_s - channel.start_s) > 1 / channel.rate_hz and not channel.origin_assumed
+    """Nothing in its header times an event. Programs that convert continuous data often put an origin at the start."""
+    if not math.isnan(_first_pick_s(channel)):
+        return False
+    placeholder = channel.origin_assumed or abs(channel.origin_s - channel.start_s) < 1 / channel.rate_hz
+    return math.isnan(channel.origin_s) or (placeholder and channel.source is None)
 
 
 def _first_pick_s(channel: Channel) -> float:

@@ -82,6 +82,8 @@ class EventMerger:
         if entry.problem == UNLOCATED and earlier is not entry:  # a relocation that failed
             leave_out(file, UNLOCATED, [entry.name])
             return
+        if known.file == file and earlier is not entry:
+            leave_out(file, "event that is listed again further on", [earlier.name], expected=True)
         if abs(entry.origin_s - earlier.origin_s) > _SAME_NAME_S:
             leave_out(known.file, "event whose ID a later file gives to quite another time", [earlier.name])
             known.picks = []
