@@ -11,7 +11,7 @@ from pathlib import Path
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.threads import thread_count
 
-GROUPS = ("speed", "scale", "studies", "particles")
+GROUPS = ("speed", "scale", "studies", "particles", "envelopes")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
