@@ -69,7 +69,8 @@ def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
             layer_length_km=progress.of_levels[field, 1],
             coefficients=coefficients[field],
         )
-        supported = Supported((reduction >= SUPPORTED) & support.holds)
+        stands_out = np.abs(models[field]) > 2 * record.log_uncertainty
+        supported = Supported(((reduction >= SUPPORTED) | stands_out) & support.holds)
         # However few the data, the blocks that they sense best keep a value, so that there is an image to judge.
         constrained = reduction >= min(CONSTRAINED, 0.5 * reduction.max())
         estimates.append(Estimate(models[field], scalings[field], constrained, [record, supported]))
