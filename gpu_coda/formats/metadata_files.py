@@ -46,7 +46,7 @@ def read_events(path: Path) -> list[Entry]:
     """
     if read := _event_reader(path, text_head(path)):
         return read(path)
-    _refuse_xml(path, "QuakeML or Nordic events")
+    _refuse_xml(path, "QuakeML")
     return catalogue.read_event_entries(path)
 
 

@@ -1,9 +1,11 @@
 """QuakeML, read an event at a time. ObsPy builds every object of the standard, which takes minutes for a year's."""
 
 import math
+import re
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import IO, Any
 from xml.etree.ElementTree import Element, ParseError, iterparse
 
 from gpu_coda.common.errors import InputError
@@ -13,11 +15,22 @@ from gpu_coda.formats.channel import Position
 from gpu_coda.formats.listings import Entry
 from gpu_coda.formats.obspy_access import loose_time_s
 
+_DECLARATION = re.compile(rb"<\?xml[^>]*encoding=.([\w-]+)")
+
+
+def _opened(path: Path) -> IO[Any]:
+    """Expat cannot itself decode Shift JIS and the like."""
+    with path.open("rb") as file:
+        declared = _DECLARATION.match(file.read(200))
+    if declared and not declared[1].lower().startswith(b"utf"):
+        return path.open(encoding=declared[1].decode())
+    return path.open("rb")
+
 
 def is_quakeml(path: Path) -> bool:
     """By the root element alone."""
     try:
-        with path.open("rb") as file:
+        with _opened(path) as file:
             _, root = next(iterparse(file, ["start"]))
     except (OSError, ParseError, ValueError, LookupError):
         return False
@@ -38,13 +51,13 @@ def read_quakeml(path: Path) -> list[Entry]:
     """
     try:
         return [entry_of(_event(element), path) for element in track(_elements(path), "Reading events")]
-    except (OSError, ParseError) as error:
+    except (OSError, ParseError, UnicodeError) as error:
         raise InputError(f"{path} cannot be read as QuakeML: {error}") from None
 
 
 def _elements(path: Path) -> Iterator[Element]:
     """Each event, with the standard's namespace taken off its tags. It is emptied once it has been used."""
-    with path.open("rb") as file:
+    with _opened(path) as file:
         for _, element in iterparse(file):
             namespace, _, tag = element.tag.rpartition("}")
             if "quakeml.org" in namespace:

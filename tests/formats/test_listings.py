@@ -162,3 +162,9 @@ def test_a_relocation_keeps_the_picks_and_a_rejection_removes_the_event(tmp_path
     assert (event.position.depth_km, event.origin_s, event.magnitude) == (6, ORIGIN.timestamp, 1.5)
     assert [pick.event for pick in metadata.picks] == [event.name]
     assert not read(phases, bulletin(tmp_path / "c.xml", quake("smi:a/71", evaluation_status="rejected"))).events
+
+
+def test_quakeml_in_the_encoding_that_it_declares(tmp_path):
+    path = bulletin(tmp_path / "a.xml", quake("smi:a/name"))
+    path.write_bytes(path.read_text().replace("utf-8", "Shift_JIS").replace("/name", "/桜島").encode("shift_jis"))
+    assert list(read(path).events) == ["桜島"]
