@@ -11,7 +11,7 @@ from gpu_coda.operators.transport import Sampling
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.envelopes.fitting import Fit
 from gpu_coda.solvers.envelopes.media import Stage
-from gpu_coda.solvers.envelopes.prediction import best_uniform_residuals, shapes, variance_predicted
+from gpu_coda.solvers.envelopes.scoring import best_uniform_residuals, shapes, variance_predicted
 from gpu_coda.solvers.problem import split_events
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.measuring import measure

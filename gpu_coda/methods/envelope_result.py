@@ -12,9 +12,9 @@ from gpu_coda.methods.image import Estimate, Result
 from gpu_coda.solvers.envelopes.fitting import Fit, Linearisation
 from gpu_coda.solvers.envelopes.forward import Survey
 from gpu_coda.solvers.envelopes.media import Stage
-from gpu_coda.solvers.envelopes.prediction import shapes
 from gpu_coda.solvers.envelopes.priors import FIELDS
 from gpu_coda.solvers.envelopes.ringing import TIMES
+from gpu_coda.solvers.envelopes.scoring import shapes
 from gpu_coda.solvers.envelopes.uncertainty import uncertainty_of
 from gpu_coda.solvers.scaling import Scaling
 

@@ -10,8 +10,8 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.methods.envelope_records import HeldOut
 from gpu_coda.solvers.envelopes.fitting import FINE, ROUGH, Fit, Linearisation
 from gpu_coda.solvers.envelopes.media import Stage
-from gpu_coda.solvers.envelopes.prediction import event_losses, variance_predicted
-from gpu_coda.solvers.envelopes.progress import Fitted
+from gpu_coda.solvers.envelopes.scoring import event_losses, variance_predicted
+from gpu_coda.solvers.envelopes.steps import Fitted
 
 _BEYOND_DOUBT = 0.001  # a p-value that the simulation's noise could not have made
 

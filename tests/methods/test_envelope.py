@@ -12,10 +12,10 @@ from PIL import Image
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.methods.envelope_verdict import judge
 from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.envelopes import fitting, progress
+from gpu_coda.solvers.envelopes import fitting, steps
 from gpu_coda.solvers.envelopes.fitting import Fit
 from gpu_coda.solvers.envelopes.media import Stage
-from gpu_coda.solvers.envelopes.progress import Step
+from gpu_coda.solvers.envelopes.steps import Step
 from gpu_coda.solvers.envelopes.uncertainty import uncertainty_of
 from gpu_coda.store.checkpoints import FileCheckpoint
 from gpu_coda.store.images import read_image
@@ -112,7 +112,7 @@ def test_stations_that_ring_over_a_uniform_medium_are_not_drawn_as_structure():
 def tiny(monkeypatch):
     """A survey, with fewer steps to fit it."""
     stages = Stage.UNIFORM, Stage.LAYERED, *[Stage.VOLUME] * 3
-    for module in (fitting, progress):
+    for module in (fitting, steps):
         monkeypatch.setattr(module, "STEPS", tuple(Step(stage, 1, 0.5) for stage in stages))
     monkeypatch.setattr(fitting, "_FEWEST_PARTICLES", 256)
     monkeypatch.setattr(fitting, "_MOST_PARTICLES", 256)

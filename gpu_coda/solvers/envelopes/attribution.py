@@ -9,9 +9,9 @@ import numpy as np
 from gpu_coda.common.arrays import Array
 from gpu_coda.solvers.envelopes.forward import Survey
 from gpu_coda.solvers.envelopes.media import matern
-from gpu_coda.solvers.envelopes.prediction import shapes
 from gpu_coda.solvers.envelopes.ringing import ring
 from gpu_coda.solvers.envelopes.scatter import sums_by
+from gpu_coda.solvers.envelopes.scoring import shapes
 
 _ALIKE = 0.03  # a p-value
 _ALIKE_IN_VARIED_GROUND = 0.25

@@ -13,12 +13,12 @@ from gpu_coda.solvers.envelopes.forward import Compared, Survey
 from gpu_coda.solvers.envelopes.media import Stage
 from gpu_coda.solvers.envelopes.normal_equations import Design, arriving_change
 from gpu_coda.solvers.envelopes.pooling import Pool
-from gpu_coda.solvers.envelopes.prediction import best_uniform_residuals
 from gpu_coda.solvers.envelopes.priors import Posterior, Priors
-from gpu_coda.solvers.envelopes.progress import STEPS, Fitted, Progress, Step, first_step
 from gpu_coda.solvers.envelopes.ringing import next_shares
 from gpu_coda.solvers.envelopes.scatter import Scatter
+from gpu_coda.solvers.envelopes.scoring import best_uniform_residuals
 from gpu_coda.solvers.envelopes.station_priors import StationPriors
+from gpu_coda.solvers.envelopes.steps import STEPS, Fitted, Progress, Step, first_step
 from gpu_coda.solvers.problem import split_events
 
 FOLDS = 5

@@ -10,9 +10,9 @@ from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.grid import Grid
 from gpu_coda.solvers.envelopes.media import Media, Stage
 from gpu_coda.solvers.envelopes.normal_equations import Design
-from gpu_coda.solvers.envelopes.prediction import shapes
 from gpu_coda.solvers.envelopes.priors import FIELDS, Priors
 from gpu_coda.solvers.envelopes.scatter import Scatter
+from gpu_coda.solvers.envelopes.scoring import shapes
 from gpu_coda.solvers.scaling import Scaling
 
 
