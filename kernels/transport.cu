@@ -24,6 +24,9 @@ struct Count {
     float weight, last_scattering, last_absorption;
 };
 
+// Just below 1, __logf errs by more than its value. A depth under 0 would send a particle far back in time.
+__device__ __forceinline__ float optical_depth_of(Draws draws) { return fmaxf(-__logf(draws.free), 1 - draws.free); }
+
 __device__ __forceinline__ Count count_of(
     const Flight& flight,
     const Ground& ground,
@@ -111,7 +114,7 @@ extern "C" __global__ void __launch_bounds__(128, 5) transport(
     particle.place_km = {sites[4 * site], sites[4 * site + 1], sites[4 * site + 2]};
     particle.level = (int)sites[4 * site + 3];
     particle.heading = on_sphere(1 - __fdividef(2 * (rank + first.tilt), (float)batch_size), turns - floorf(turns));
-    particle.optical_depth = -__logf(first.free);
+    particle.optical_depth = optical_depth_of(first);
     const float clock_s = __fdividef(flight.tick_s, flight.tick_growth), tick_stretch = expm1f(flight.tick_growth);
     float tick_s = clock_s * expm1f(first.turns * flight.tick_growth);
     Stay stay = {0, 0, 0};
@@ -124,7 +127,7 @@ extern "C" __global__ void __launch_bounds__(128, 5) transport(
             if (step.collided) {
                 const Draws draws = draw(number, ++particle.collisions, first_key, second_key);
                 particle.heading = scattered(flight, particle.heading, draws);
-                particle.optical_depth = -__logf(draws.free);
+                particle.optical_depth = optical_depth_of(draws);
             }
             if (!entries) continue;
             const float column = columns[2 * particle.block];

@@ -15,6 +15,7 @@ from gpu_coda.earth.velocity import Velocity
 from gpu_coda.operators.transport import Fields, Sampling, Transport, require_room
 
 _MOST_PARTICLES = 2_000_000_000
+_MOST_FIELD = 1e15  # far beyond any medium, and far within float32
 
 
 @one_blas_thread()
@@ -118,4 +119,6 @@ def _field(name: str, values: ArrayLike, grid: Grid) -> Array:
         raise InputError(f"{name} must be a number, or have the grid's shape {grid.shape} (found {field.shape})")
     if field.min() < 0:
         raise InputError(f"{name} cannot be negative (found {field.min():g})")
+    if field.max() > _MOST_FIELD:
+        raise InputError(f"{name} is impossibly large (found {field.max():g}); is that a fill value?")
     return np.full(grid.shape, field)

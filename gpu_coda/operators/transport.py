@@ -24,6 +24,7 @@ from gpu_coda.physics.scattering_pattern import VonKarman
 
 _GROUP_BYTES = 2**26  # of derivatives and tallies, for the sites that are run together
 _MOST_BLOCKS = 2**24  # a block's number is held in float32
+_MOST_AXIS_BLOCKS = 4096  # with more, float32 loses the nudge that takes a particle across a face
 _MOST_EVENTS = 2e6  # on one path; a step would then be lost in float32's rounding of its time
 _BLOCK_BYTES, _RECORD_BYTES, _DATUM_BYTES = 56, 4000, 600
 _ISOTROPIC_SIZE = 0.03  # a von Kármán medium with a k below this scatters evenly, to 1%
@@ -232,6 +233,8 @@ def require_room(backend: Backend, grid: Grid, records: int, windows: int) -> No
     require_bytes(backend, host_bytes, 8 * grid.size + _GROUP_BYTES, job, "fewer blocks, records or windows")
     if grid.size > _MOST_BLOCKS:
         raise InputError(f"{job}: at most {_MOST_BLOCKS:,} blocks fit in its memory layout; use fewer")
+    if max(grid.blocks) > _MOST_AXIS_BLOCKS:
+        raise InputError(f"{job}: at most {_MOST_AXIS_BLOCKS:,} blocks may lie along one axis; use fewer")
 
 
 def _combined(backend: Backend, runs: list[_Run], first: int, end: int, derivatives: bool) -> tuple[Array, DeviceArray]:

@@ -34,7 +34,8 @@ using std::min;
 inline float rsqrtf(float value) { return 1.0f / std::sqrt(value); }
 inline float __fdividef(float top, float bottom) { return top / bottom; }
 inline long long __float2ll_rn(float value) { return std::llrint(value); }
-#define __logf logf  // glibc has these names for itself
+// glibc has these names for itself. The logarithm errs as far as CUDA's may near 1, where that changes its sign.
+#define __logf(value) (logf(value) + 3.5e-7f)
 #define __expf expf
 #define __sinf sinf
 #define __cosf cosf

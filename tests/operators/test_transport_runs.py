@@ -9,6 +9,7 @@ import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.cpu import tallies as cpu_tallies
 from gpu_coda.backends.cuda import tallies as cuda_tallies
+from gpu_coda.backends.draws import uniforms
 from gpu_coda.backends.parity import TOLERANCE
 from gpu_coda.operators import transport as transport_module
 from gpu_coda.operators.transport import Derivatives, Fields, Sampling
@@ -82,17 +83,54 @@ def test_launches_memory_and_the_order_of_threads_change_nothing(emulated_gpu, m
     expected = run("cuda", particles=512)
     launches = len(emulated_gpu.launches)
     emulated_gpu.order = "shuffled"
-    monkeypatch.setattr(cuda_tallies, "launch_threads", lambda job: 384)
+    monkeypatch.setattr(cuda_tallies, "_MOST_THREADS", 384)
     monkeypatch.setattr(cuda_tallies, "_FIRST_ENTRIES", 2)
     assert_same(run("cuda", particles=512), expected)
     assert len(emulated_gpu.launches) > 4 * launches
 
 
-def test_one_station_fills_a_large_gpu():
-    job = TRANSPORT.job(FIELDS._replace(scattering_per_km=np.full(GRID.shape, 500.0)), Sampling(10**6)).select(0, 1)
-    grids = [grid for _, _, grid in cuda_tallies.launches(job, cuda_tallies.launch_threads(job) // 2)]
-    assert len(grids) > 1
-    assert min(128 * blocks for blocks, _ in grids) >= 46 * 1536  # all that an RTX 4070 holds
+def timed_launches(monkeypatch, job, thread_s):
+    """The threads and seconds of each launch, on a device that takes thread_s[site] for a particle."""
+    now_s = 0.0
+    monkeypatch.setattr(cuda_tallies, "perf_counter", lambda: now_s)
+    for site, _, (blocks, sites) in cuda_tallies.launches(job, 2**22):
+        launch_s = 128 * blocks * sum(thread_s[site : site + sites])
+        now_s += launch_s
+        yield 128 * blocks * sites, launch_s
+
+
+def test_one_station_fills_a_large_gpu(monkeypatch):
+    job = TRANSPORT.job(FIELDS, Sampling(10**6)).select(0, 1)
+    threads = [count for count, _ in timed_launches(monkeypatch, job, [1e-5])]
+    assert len(threads) > 1
+    assert min(threads[:-1]) >= 46 * 1536  # all that an RTX 4070 holds
+
+
+@pytest.mark.parametrize(("thread_s", "most_launches"), [([1e-9, 1e-9], 15), ([2e-6, 2e-6], 120), ([1e-8, 5e-6], 60)])
+def test_launches_are_few_and_end_within_a_watchdog(monkeypatch, thread_s, most_launches):
+    job = TRANSPORT.job(FIELDS, Sampling(2**21))._replace(first_records=np.array([0, 1, 501]))
+    threads, seconds = zip(*timed_launches(monkeypatch, job, thread_s), strict=True)
+    assert sum(threads) == 2**22
+    assert len(threads) <= most_launches
+    assert max(seconds) < 0.5
+
+
+def test_the_shortest_free_path_is_not_negative(emulated_gpu):
+    """The emulated logarithm errs as a GPU's may. Were that let through, this launch would never end."""
+    key = np.array([16_665_489, 0], np.int32)
+    assert uniforms(np.array([0]), np.array([0]), key)[0] == 1 - 2**-24
+    job = TRANSPORT.job(FIELDS, Sampling(256), direct=True).select(0, 1)._replace(keys=key[None])
+    found, expected = (choose_backend(name).transport(job, False).sums for name in ("cuda", "numpy"))
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+def test_a_gpu_without_its_solver_library_is_refused_at_once(emulated_gpu):
+    def missing(matrix):
+        raise ImportError("libcusolver.so.12: cannot open shared object file")
+
+    emulated_gpu.linalg.inv = missing
+    with pytest.raises(gc.InputError, match="libcusolver"):
+        choose_backend("cuda")
 
 
 GOOD = {
@@ -120,6 +158,8 @@ GOOD = {
         ({"scattering_per_km": 1e9}, "is per km"),
         ({"absorption_per_s": np.nan}, "absorption_per_s must hold finite"),
         ({"absorption_per_s": np.ones(GRID.blocks)}, "grid's shape"),
+        ({"absorption_per_s": 9.97e36}, "impossibly large"),
+        ({"grid": gc.Grid((0, 1), (0, 1), (0, 9), (1, 1, 50_000))}, "along one axis"),
         ({"particles": 0}, "particles must be"),
         ({"particles": 10.5}, "particles must be"),
         ({"seed": -1}, "seed must be"),

@@ -68,9 +68,10 @@ class Device:
         try:
             self.use()
             self.description = describe_device(self.cupy, number)
-            # NVRTC and cuBLAS load on first use, and a new toolkit may have dropped an old card.
+            # NVRTC, cuBLAS and cuSOLVER load on first use, and a new toolkit may have dropped an old card.
             ones = self.cupy.ones((2, 2), "float32")
             float((ones @ ones).sum())
+            self.cupy.linalg.inv(self.cupy.ones((1, 1), "float64"))
         except Exception as error:
             raise NoDeviceError(
                 f"device {number} fails a first calculation ({_first_line(error)}); "
