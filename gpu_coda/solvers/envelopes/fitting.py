@@ -207,16 +207,18 @@ def _restrained(linear: Linearisation, change: Array) -> Array:
     """A step within the reach of the linearisation. What the data fix least is held back most (Levenberg)."""
     design = linear.design
     namespace = design.backend.namespace
-    media = linear.priors.media
     size = design.coefficients
-    whole = change
-    for restraint in (1.0, 4.0, 16.0, 64.0):
-        if np.abs(media.logarithms(change)).max() <= _LARGEST_CHANGE or linear.priors.stage == Stage.UNIFORM:
-            break
-        stiffening = (
-            restraint * linear.posterior.covariance[:size, :size] @ linear.priors.precision(design)[:size, :size]
-        )
-        system = namespace.asarray(np.eye(size)) + stiffening
-        change = design.backend.to_host(namespace.linalg.solve(system, namespace.asarray(whole.ravel())))
-        change = change.reshape(whole.shape)
-    return change * min(_LARGEST_CHANGE / max(np.abs(media.logarithms(change)).max(), 1e-9), 1)
+
+    def excess(step: Array) -> float:
+        return float(np.abs(linear.priors.media.logarithms(step)).max()) / _LARGEST_CHANGE
+
+    if excess(change) > 1 and linear.priors.stage != Stage.UNIFORM:
+        whole = namespace.asarray(change.ravel())
+        identity = namespace.asarray(np.eye(size))
+        stiffening = linear.posterior.covariance[:size, :size] @ linear.priors.precision(design)[:size, :size]
+        for restraint in (1.0, 4.0, 16.0, 64.0):
+            restrained = namespace.linalg.solve(identity + restraint * stiffening, whole)
+            change = design.backend.to_host(restrained).reshape(change.shape)
+            if excess(change) <= 1:
+                break
+    return change / max(excess(change), 1)

@@ -3,7 +3,7 @@
 The unknowns are the fields' coefficients, then each station's terms: its curve, and its shares of reverberation.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -70,6 +70,10 @@ class Design:
         """(stations, times of reverberation)."""
         return self._terms(unknowns)[:, self.windows :]
 
+    def entries(self, places: Array) -> DeviceArray:
+        """In a flattened matrix over the unknowns: the square block of those in each row of `places`."""
+        return self.backend.namespace.asarray(places[:, :, None] * self.unknowns + places[:, None])
+
     def of_medium(self, coefficients: Array) -> Array:
         """(records, windows): the change of ln E."""
         return apply(self.mixing, arriving_change(self.backend, self.rows, coefficients))
@@ -94,7 +98,8 @@ class Design:
         size = self.coefficients
         terms = scatter.whitening[records] @ self._by_terms[records]
         of_stations = sums_by(self.stations[records], terms.mT @ terms, self.station_count)
-        matrix = block_diagonal(self.backend, [np.zeros((size, size)), *of_stations])
+        matrix = namespace.zeros((self.unknowns, self.unknowns))
+        matrix.ravel()[self.entries(self._terms(np.arange(self.unknowns)))] = namespace.asarray(of_stations)
         for chunk in _whole_events(scatter.events, records):
             whitening = scatter.whitening[chunk]
             terms = whitening @ self._by_terms[chunk]
@@ -123,12 +128,6 @@ class Design:
 
     def _summing(self, labels: Array, count: int) -> DeviceArray:
         return self.backend.namespace.asarray(np.arange(count)[:, None] == labels, np.float64)
-
-
-def block_diagonal(backend: Backend, blocks: Sequence[Array]) -> DeviceArray:
-    from scipy.linalg import block_diag
-
-    return backend.namespace.asarray(block_diag(*blocks))
 
 
 def _whole_events(events: Array, records: Array) -> Iterator[Array]:

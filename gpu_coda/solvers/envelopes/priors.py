@@ -11,7 +11,7 @@ from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.solvers.envelopes.evidence import Family, Likelihood
 from gpu_coda.solvers.envelopes.local_spreads import better_variances
 from gpu_coda.solvers.envelopes.media import Media, Stage
-from gpu_coda.solvers.envelopes.normal_equations import Design, block_diagonal
+from gpu_coda.solvers.envelopes.normal_equations import Design
 from gpu_coda.solvers.envelopes.station_priors import StationPriors
 
 FIELDS = 2
@@ -113,13 +113,18 @@ class Priors:
         return replace(self, local_variances=np.array(local_variances))
 
     def precision(self, design: Design) -> DeviceArray:
+        from scipy.linalg import block_diag
+
         of_medium = [np.linalg.inv(block) for block in self._covariances()]
-        return block_diagonal(design.backend, [*of_medium, self.of_stations.precision(design)])
+        return design.backend.namespace.asarray(block_diag(*of_medium, self.of_stations.precision(design)))
 
     def posterior(self, design: Design, information: DeviceArray, pull: Array) -> Posterior:
         namespace = design.backend.namespace
         covariance = namespace.linalg.inv(information + self.precision(design))
-        return Posterior(design.backend.to_host(covariance @ namespace.asarray(pull)), covariance)
+        mean = design.backend.to_host(covariance @ namespace.asarray(pull))
+        if not np.isfinite(mean).all():  # CuPy does not raise for a singular matrix
+            raise np.linalg.LinAlgError("the normal equations of the envelope fit are singular")
+        return Posterior(mean, covariance)
 
     def lateral_evidence(self, design: Design, posterior: Posterior) -> float:
         """For each field's lateral structure under an even prior, summed. See Likelihood.evidence."""

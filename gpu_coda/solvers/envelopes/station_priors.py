@@ -95,5 +95,5 @@ class StationPriors:
 
 def _likelihood(design: Design, mean: Array, covariance: DeviceArray, places: Array, prior: Array) -> Likelihood:
     """Each row of `places` numbers the unknowns of one draw from the prior."""
-    entries = design.backend.namespace.asarray(places[:, :, None] * design.unknowns + places[:, None])
-    return Likelihood.behind(np, mean[places], design.backend.to_host(covariance.ravel()[entries]), prior)
+    covariances = design.backend.to_host(covariance.ravel()[design.entries(places)])
+    return Likelihood.behind(np, mean[places], covariances, prior)
