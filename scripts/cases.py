@@ -72,6 +72,14 @@ ANOMALIES = {
 }
 
 
+def station_curves(residuals, size, seed=0):
+    """In ln e, for each record: its station's own early ringing, bend and twist, each of this spread."""
+    places = np.linspace(-1, 1, residuals.values.shape[1])
+    shapes = np.vstack([np.exp(-4 * (places + 1)), np.polynomial.legendre.legvander(places, 3).T[2:]])
+    amounts = np.random.default_rng([seed, 1]).normal(0, size, (residuals.stations.max() + 1, len(shapes)))
+    return (amounts @ shapes)[residuals.stations]
+
+
 def as_measured(residuals, clean, noise, seed=0):
     """Residuals from noise-free e - 1: white noise is added to ln e, a line removed, and the mean made 1."""
     log_energy = np.log1p(clean) + noise * np.random.default_rng(seed).normal(size=clean.shape)

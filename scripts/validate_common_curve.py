@@ -1,7 +1,8 @@
 """False onion shells from the wrong reference decay, and their removal by the common curve.
 
 The medium is uniform and scatters many times (Paasschens, g = 0.3 per km), and there is no noise, so
-the true image is α = 1 everywhere and anything else is an artefact.
+the true image is α = 1 everywhere and anything else is an artefact. Least squares has no terms here, as those
+of a layered medium would take up the shells too.
 """
 
 import argparse
@@ -32,7 +33,7 @@ def onion_shells(records=1564, blocks=32):
         residuals = replace(
             cases.as_measured(geometry, np.expm1(centred), 0), trend="common" if decay == "common" else "line"
         )
-        image = gc.least_squares(residuals, cases.cube(blocks), cases.UNIFORM, damping=1.0, prior="smooth")
+        image = gc.least_squares(residuals, cases.cube(blocks), cases.UNIFORM, damping=1.0, prior="smooth", terms=False)
         yield decay, float(np.sqrt(((image.alpha - 1) ** 2).mean())), image
 
 

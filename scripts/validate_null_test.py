@@ -33,9 +33,15 @@ def noise_only_tests(method, repeats, null_draws=19, records=150, blocks=8):
     for seed in range(repeats):
         energy = moving_mean(np.random.default_rng(seed).gamma(1.5, size=base.data.shape), SMOOTH_WINDOWS)
         problem = base.with_data(base.as_measured(np.log(energy)))
-        choices = solver.solve(problem).choices
+        solution = solver.solve(problem)
         settings = ResolutionSettings(seed=seed, null_draws=null_draws)
-        trials = Trials(problem, solver.fixed(choices), settings, sampled, tuned=kind is not None)
+        trials = Trials(
+            problem.with_terms_of(solution.terms),
+            solver.fixed(solution.choices),
+            settings,
+            sampled,
+            tuned=kind is not None,
+        )
         result = Appraisal(trials).significance(0)
         yield result.image_p_value, result.significant.any()
 

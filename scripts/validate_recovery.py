@@ -1,7 +1,8 @@
 """How well each method recovers known anomalies on the Galeras geometry, with default settings.
 
 Data come from quadrature over spheroids, which shares nothing with the operator. A cell is the
-correlation with the truth, and the share of the anomaly's peak that is recovered.
+correlation with the truth, and the share of the anomaly's peak that is recovered. A star marks
+an image that its solver calls not supported.
 """
 
 import argparse
@@ -9,7 +10,9 @@ import argparse
 import numpy as np
 
 import gpu_coda as gc
+from gpu_coda.appraisal.verdict import Support
 from gpu_coda.common.threads import in_parallel
+from gpu_coda.common.variables import find_record
 from scripts import cases
 from scripts.tables import header, row
 from tests.quadrature import shell_means
@@ -34,26 +37,33 @@ def clean_data(residuals, anomaly):
 
 
 def cell(method, residuals, anomaly):
-    correlation, peak = cases.score(method(residuals, cases.cube(), cases.UNIFORM), anomaly, cases.cube())
-    return f"{correlation:.2f} ({peak:.0%})"
+    image = method(residuals, cases.cube(), cases.UNIFORM)
+    correlation, peak = cases.score(image, anomaly, cases.cube())
+    support = find_record(Support, image)
+    return f"{correlation:.2f} ({peak:.0%}){'*' if support and not support.holds else ''}"
 
 
-def shapes(names):
+def with_stations(geometry, clean, size, seed=0):
+    return (1 + clean) * np.exp(cases.station_curves(geometry, size, seed)) - 1
+
+
+def shapes(names, anomalies, station_size):
     header("Anomaly", "Noise", *names)
     geometry = cases.galeras()
-    for name, anomaly in cases.ANOMALIES.items():
-        clean = clean_data(geometry, anomaly)
+    for name in anomalies:
+        anomaly = cases.ANOMALIES[name]
+        clean = with_stations(geometry, clean_data(geometry, anomaly), station_size)
         for noise in NOISE:
             residuals = cases.as_measured(geometry, clean, noise)
             row(name, noise, *(cell(METHODS[method], residuals, anomaly) for method in names))
 
 
-def moved(seeds):
+def moved(seeds, station_size):
     header("Centres (km)", *(f"Noise {noise}" for noise in NOISE))
     for seed in range(1, seeds + 1):
         centres_km = np.random.default_rng(seed).uniform([-5, -5, 0], [5, 5, 5], (2, 3)).round().astype(int)
         geometry, anomaly = cases.galeras(seed=seed), cases.gaussians(*centres_km)
-        clean = clean_data(geometry, anomaly)
+        clean = with_stations(geometry, clean_data(geometry, anomaly), station_size, seed)
         cells = [cell(gc.least_squares, cases.as_measured(geometry, clean, noise, seed), anomaly) for noise in NOISE]
         row(", ".join(str(tuple(centre_km)) for centre_km in centres_km.tolist()), *cells)
 
@@ -62,5 +72,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--moved", type=int, metavar="N", help="least squares alone, with N other seeds and places")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--anomalies", nargs="+", choices=cases.ANOMALIES, default=list(cases.ANOMALIES))
+    parser.add_argument("--stations", type=float, default=0.0, metavar="SIZE", help="of stations' own curves in ln e")
     options = parser.parse_args()
-    moved(options.moved) if options.moved else shapes(options.methods)
+    if options.moved:
+        moved(options.moved, options.stations)
+    else:
+        shapes(options.methods, options.anomalies, options.stations)

@@ -34,6 +34,8 @@ class Residuals:
         A label for each record. By default equal sources are one event.
     weights
         For least squares: the inverse variance, to any scale, of each record or of each value.
+    stations
+        A label for each record. By default equal places are one station.
     """
 
     sources_km: Array
@@ -46,6 +48,7 @@ class Residuals:
     trend: str = "line"
     events: Array = field(default=None)  # type: ignore[arg-type]
     weights: Array | None = None
+    stations: Array = field(default=None)  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
         values = numbers("values", self.values, finite=False)
@@ -71,12 +74,14 @@ class Residuals:
             raise InputError(f"smooth_s must be one number, zero or more (found {self.smooth_s})")
         if self.trend not in TRENDS:
             raise InputError(f"trend must be one of {', '.join(TRENDS)} (found {self.trend!r})")
-        if self.events is None:
-            checked["events"] = np.unique(checked["sources_km"], axis=0, return_inverse=True)[1].ravel()
-        elif np.shape(self.events) == (count,):
-            checked["events"] = np.unique(self.events, return_inverse=True)[1]
-        else:
-            raise InputError(f"events must have a label for each of the {count} records")
+        for name, places in (("events", "sources_km"), ("stations", "stations_km")):
+            labels = getattr(self, name)
+            if labels is None:
+                checked[name] = np.unique(checked[places], axis=0, return_inverse=True)[1].ravel()
+            elif np.shape(labels) == (count,):
+                checked[name] = np.unique(labels, return_inverse=True)[1]
+            else:
+                raise InputError(f"{name} must have a label for each of the {count} records")
         if self.weights is not None:
             weights = numbers("weights", self.weights)
             if weights.shape not in ((count,), (count, 1), values.shape) or weights.min() < 0 or weights.max() == 0:
@@ -95,6 +100,6 @@ class Residuals:
         return np.linalg.norm(self.sources_km - self.stations_km, axis=1)
 
     def select(self, records: Array) -> "Residuals":
-        names = ("sources_km", "stations_km", "start_s", "values", "events", "weights")
+        names = ("sources_km", "stations_km", "start_s", "values", "events", "weights", "stations")
         parts = {name: getattr(self, name) for name in names}
         return replace(self, **{name: part[records] for name, part in parts.items() if part is not None})

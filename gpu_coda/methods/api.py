@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpu_coda.appraisal.support import judge
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
@@ -23,6 +24,7 @@ from gpu_coda.methods.least_squares import LeastSquares
 from gpu_coda.methods.linear_method import result_of
 from gpu_coda.methods.shell_method import ShellMethod
 from gpu_coda.methods.sirt import Sirt
+from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.scattering import ScatteringProblem
 
 if TYPE_CHECKING:
@@ -85,7 +87,7 @@ def sirt(
     device : int, optional
         The number of the GPU, from 0.
     **settings
-        `iterations`, `subsets`, `relaxation`, `weighting` ("sums" or "thesis"), `nonnegative` and `seed`,
+        `iterations`, `subsets`, `relaxation`, `weighting` ("sums" or "thesis"), `nonnegative`, `terms` and `seed`,
         as in a study's [sirt] table, and `normalisation`, as for `shell_operator`.
 
     Returns
@@ -93,7 +95,8 @@ def sirt(
     xarray.Dataset
         `alpha`, the scattering coefficient over its mean, and `hits`, over (depth, y, x) in km.
         `alpha` is NaN in air and where no record samples. It also holds the `misfit` of each iteration,
-        and the `iterations` and `subsets` that were used.
+        and the `iterations` and `subsets` that were used. If events were held out, it holds the verdict:
+        `structure_p_value`, `held_out_gain` and `supported`.
     """
     return _image(Sirt(), residuals, grid, velocity, backend, device, settings)
 
@@ -163,7 +166,7 @@ def least_squares(
         The number of the GPU, from 0.
     **settings
         `damping` (a number, "held_out" or "l_curve"), `prior` ("auto", "smooth" or "sparse"), `smoothing_km`,
-        `robust`, `iterations` and `seed`, as in a study's [least_squares] table, and `normalisation`,
+        `robust`, `terms`, `iterations` and `seed`, as in a study's [least_squares] table, and `normalisation`,
         as for `shell_operator`.
 
     Returns
@@ -171,7 +174,8 @@ def least_squares(
     xarray.Dataset
         `alpha`, the scattering coefficient over its mean, and `hits`, over (depth, y, x) in km.
         `alpha` is NaN in air and where no record samples. It also holds the `misfit` of each iteration,
-        and the `damping`, `smoothing_km` and `sparse_prior` that were used.
+        and the `damping`, `smoothing_km` and `sparse_prior` that were used. If events were held out, it holds
+        the verdict: `structure_p_value`, `held_out_gain` and `supported`.
     """
     return _image(LeastSquares(), residuals, grid, velocity, backend, device, settings)
 
@@ -268,5 +272,8 @@ def _image(
     normalisation = settings.pop("normalisation", "shell")
     tables = {method.name: validated(method.settings, settings, method.name)} if method.settings else {}
     problem = _problem(method, residuals, grid, velocity, backend, device, normalisation)
-    result = result_of(problem, method.solver(tables).solve(problem))
+    solver = method.solver(tables)
+    solution = solver.solve(problem)
+    verdict = judge(problem, solver, solution, Checkpoint()) if solution.support else ()
+    result = result_of(problem, solution, *verdict)
     return to_dataset(result, method.quantities, grid, problem.backend.name).drop_vars(REFERENCE)

@@ -19,4 +19,4 @@ class Art(ShellMethod):
         return Solver(art, tables[self.name])
 
     def passes(self, workload: Workload) -> float:
-        return 400  # its rows are applied one by one, on the CPU
+        return 800  # its rows are applied one by one, on the CPU, and again for its verdict

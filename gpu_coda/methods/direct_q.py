@@ -79,7 +79,7 @@ class DirectQ(RowMethod[DirectFacts]):
         medium = medium_of(inputs, phase)
         problem, fit = direct_problem(paths, rays_km, medium, log_ratios, band.centre_hz, settings.spreading)
         share_with_s = _share_with_s(inputs, band, usable) if phase == "P" else 0.0
-        return PosedProblem(problem, band, DirectFacts(fit, ShownRays.of(rays_km), share_with_s))
+        return PosedProblem(problem, band, usable, DirectFacts(fit, ShownRays.of(rays_km), share_with_s))
 
     def broken_assumptions(self, posed: PosedProblem[DirectFacts], inputs: Inputs, result: Result) -> Iterator[str]:
         share = posed.facts.share_with_s
@@ -89,6 +89,7 @@ class DirectQ(RowMethod[DirectFacts]):
             yield "the mean 1/Q is not clearly above zero, so only differences count; try fixing direct_q.spreading."
 
     def checks(self, canvas: Canvas) -> Iterator[Check]:
+        yield from super().checks(canvas)
         yield Check(f"{self.name}_trend", "The image is of the departures from this fit.", partial(_draw_fit, canvas))
         yield rays_check(self.name, canvas)
 

@@ -1,9 +1,12 @@
 """What a method is given."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, TypeVar
+
+import numpy as np
 
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array
@@ -56,7 +59,21 @@ class Inputs:
             smooth_s=band.smooth_s,
             trend=self.measured_tables["coda"].trend,
             events=self.measurements.records["event"][usable],
+            stations=self.stations(usable)[1],
         )
+
+    def stations(self, records: Array) -> tuple[Array, Array]:
+        """Their distinct names, and each record's number among them. A name that has moved is a new station."""
+        names = self.measurements.records["station"][records]
+        name_numbers = np.unique(names.astype(str), return_inverse=True)[1]
+        keys = np.column_stack([name_numbers, self.stations_km[records]])
+        _, firsts, numbers = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        seen: Counter[str] = Counter()
+        labels = []
+        for name in names[firsts]:
+            seen[name] += 1
+            labels.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+        return np.array(labels, object), numbers.ravel()
 
 
 def _on_backend(others: dict[str, Any], backend: Backend) -> Inputs:

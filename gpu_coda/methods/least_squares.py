@@ -15,6 +15,7 @@ class LeastSquares(ShellMethod):
     by_default = True
     in_new_study = True
     viewer_rank = 1
+    fits_terms = True
     block_bytes = LEAST_SQUARES_BLOCK_BYTES
     datum_bytes = 170
     fold_block_bytes = FOLD_BLOCK_BYTES

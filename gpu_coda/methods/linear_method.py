@@ -1,16 +1,23 @@
 """Methods that are a linear `Problem` and one of the shared solvers."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
+import numpy as np
+
 from gpu_coda.appraisal.linear_problem import Linearised
+from gpu_coda.appraisal.support import judge
+from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import find_record
 from gpu_coda.measure.measured import Band
 from gpu_coda.measure.measurement import Tables
+from gpu_coda.methods.canvas import Canvas, Check
 from gpu_coda.methods.contract import Method
 from gpu_coda.methods.image import Estimate, Result
 from gpu_coda.methods.inputs import Inputs
+from gpu_coda.methods.site_terms import SiteTerms, site_terms, terms_checks
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.problem import Problem
 from gpu_coda.solvers.solution import DampingSearch, Prediction, Solution, Solver
@@ -25,6 +32,8 @@ Facts = TypeVar("Facts")
 class PosedProblem(Generic[Facts]):
     problem: Problem
     band: Band
+    records: Array
+    """Their numbers in the measurements."""
     facts: Facts
     """A record of what was found while posing it, which is stored with the image."""
 
@@ -38,8 +47,18 @@ class LinearMethod(Method[PosedProblem[Facts]]):
     def solve(self, posed: PosedProblem[Facts], inputs: Inputs, checkpoint: Checkpoint) -> Result:
         solver = self.solver(inputs.tables)
         solution = solver.solve(posed.problem, checkpoint)
-        appraisal = self.appraise(posed.problem, solver.fixed(solution.choices))
-        return result_of(posed.problem, solution, posed.facts, appraisal)
+        support, supported = judge(posed.problem, solver, solution, checkpoint)
+        problem = posed.problem.with_terms_of(solution.terms)
+        appraisal = self.appraise(problem, solver.fixed(solution.choices))
+        terms = site_terms(problem.fitting, solution.model, inputs, posed.records) if solution.terms else None
+        return result_of(posed.problem, solution, support, supported, terms, posed.facts, appraisal)
+
+    def summary(self, image: "Dataset") -> str:
+        terms = find_record(SiteTerms, image)
+        return f"stations' own effects are {terms.station_share:.0%} of the variance" if terms else ""
+
+    def checks(self, canvas: Canvas) -> Iterator[Check]:
+        return terms_checks(self.name, canvas)
 
     def appraise(self, problem: Problem, solver: Solver) -> Any:
         """A record of tests so cheap that every image gets them, or None."""
@@ -47,7 +66,10 @@ class LinearMethod(Method[PosedProblem[Facts]]):
 
     def linearise(self, posed: PosedProblem[Facts], inputs: Inputs, image: "Dataset") -> Linearised:
         tuned = any(find_record(kind, image) for kind in (Prediction, DampingSearch))
-        return Linearised(posed.problem, self.solver(inputs.tables).as_for(image), tuned)
+        problem = posed.problem.with_terms
+        if find_record(SiteTerms, image):
+            problem = problem.beside(np.nan_to_num(problem.scalings[0].model_of(image[self.quantities[0].name].values)))
+        return Linearised(problem, self.solver(inputs.tables).as_for(image), tuned)
 
 
 def result_of(problem: Problem, solution: Solution, *records: Any) -> Result:

@@ -71,7 +71,7 @@ class PeakDelay(RowMethod[DelayTrend]):
             delays_s=band.columns["peak_delay_s"][usable],
             averaged=self._averaged(inputs.tables),
         )
-        return PosedProblem(problem, band, trend)
+        return PosedProblem(problem, band, usable, trend)
 
     def broken_assumptions(self, posed: PosedProblem[DelayTrend], inputs: Inputs, result: Result) -> Iterator[str]:
         if posed.facts.trend_slope < 2 * posed.facts.trend_slope_error:
@@ -83,6 +83,7 @@ class PeakDelay(RowMethod[DelayTrend]):
             yield f'{share:.0%} of the peaks come after S, so they are not those of P; use peak_delay.phase = "S".'
 
     def checks(self, canvas: Canvas) -> Iterator[Check]:
+        yield from super().checks(canvas)
         caption = "The image is of the departures from this line."
         yield Check(f"{self.name}_trend", caption, partial(_draw_trend, canvas))
         yield rays_check(self.name, canvas)
@@ -113,6 +114,7 @@ def peak_delay_problem(
         weights=totals_km[:, None] if averaged else None,
         shared=None if averaged else columns.T[..., None],
         bounded=False,
+        doubling=np.log10(2),
         least_outlier=USUAL_SCATTER / np.log(10),
     )
     return problem, DelayTrend(ShownRays.of(rays_km), trend[0], trend[1], errors[1])

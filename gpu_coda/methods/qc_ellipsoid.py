@@ -31,11 +31,12 @@ class EllipsoidQc(RowMethod[Coverage]):
             ellipsoid_matrix, inputs.backend, inputs.grid, inputs.velocity, sources_km, stations_km, lapse_s
         )
         problem = band_problem(inputs, band, usable, matrix)
-        return PosedProblem(problem, band, Coverage.of(problem))
+        return PosedProblem(problem, band, usable, Coverage.of(problem))
 
     def broken_assumptions(self, posed: PosedProblem[Coverage], inputs: Inputs, result: Result) -> Iterator[str]:
         yield from multiple_scattering(posed.band, CODA_Q.name, "qc_inv")
         yield from qc_warnings(inputs, posed.band, posed.facts, result)
 
     def checks(self, canvas: Canvas) -> Iterator[Check]:
+        yield from super().checks(canvas)
         yield coda_q_check(self.name, canvas)

@@ -62,7 +62,8 @@ class KernelQc(RowMethod[KernelFacts]):
         problem = band_problem(inputs, band, usable, partial(kernel_matrix, inputs.backend, inputs.grid, job))
         typical = int(np.argsort(distances_km)[len(usable) // 2])
         kernel = inputs.backend.to_host(problem.operator().matrix[typical]).reshape(inputs.grid.shape)
-        return PosedProblem(problem, band, KernelFacts(medium, Coverage.of(problem), kernel, int(usable[typical])))
+        facts = KernelFacts(medium, Coverage.of(problem), kernel, int(usable[typical]))
+        return PosedProblem(problem, band, usable, facts)
 
     def broken_assumptions(self, posed: PosedProblem[KernelFacts], inputs: Inputs, result: Result) -> Iterator[str]:
         yield from qc_warnings(inputs, posed.band, posed.facts.coverage, result)
@@ -73,6 +74,7 @@ class KernelQc(RowMethod[KernelFacts]):
             )
 
     def checks(self, canvas: Canvas) -> Iterator[Check]:
+        yield from super().checks(canvas)
         yield coda_q_check(self.name, canvas)
         yield Check(f"{self.name}_kernel", "For a record at the median distance.", partial(_draw_kernel, canvas))
         caption = "The mean scattering and absorption that shape the kernels."

@@ -19,6 +19,7 @@ from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.least_squares import LeastSquares
 from gpu_coda.methods.linear_method import Facts, LinearMethod, PosedProblem
 from gpu_coda.solvers.outliers import SIGMA_PER_MEDIAN
+from gpu_coda.solvers.plain_model import Sites
 from gpu_coda.solvers.problem import Problem, network_radius_km
 from gpu_coda.solvers.regularised import least_squares_solver
 from gpu_coda.solvers.solution import Solver
@@ -41,20 +42,26 @@ class Paths:
     sources_km: Array
     stations_km: Array
     events: Array
+    stations: Array | None = None
+    """Numbers from 0. By default equal places are one station."""
 
     @classmethod
     def of(cls, inputs: Inputs, usable: Array) -> Self:
         events = inputs.measurements.records["event"][usable]
-        return cls(inputs.grid, inputs.sources_km[usable], inputs.stations_km[usable], events)
+        return cls(
+            inputs.grid, inputs.sources_km[usable], inputs.stations_km[usable], events, inputs.stations(usable)[1]
+        )
 
     def problem(self, backend: Backend, operator: Callable[[], Any], data: Array, **options: Any) -> Problem:
         """`data` has a value for each record, and `options` are the other fields of a Problem."""
+        places = np.unique(self.stations_km, axis=0, return_inverse=True)[1].ravel()
         return Problem(
             backend=backend,
             grid=self.grid,
             operator=cache(operator),
             data=data[:, None],
             events=np.unique(self.events, return_inverse=True)[1],
+            sites=Sites.of(places if self.stations is None else self.stations, self.sources_km, self.stations_km),
             network_km=network_radius_km(self.sources_km, self.stations_km),
             **options,
         )
@@ -83,7 +90,7 @@ class RowMethod(LinearMethod[Facts]):
 
     def solver(self, tables: Tables) -> Solver:
         settings = tables[LeastSquares.name]
-        # With one datum for each record, a sparse prior would turn every station's own effect into a spike.
+        # With one datum for each record, the data cannot tell a few strong bodies from many weak ones.
         prior = "smooth" if settings.prior == "auto" else settings.prior
         return least_squares_solver(settings.model_copy(update={"prior": prior}))
 

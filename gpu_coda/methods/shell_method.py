@@ -33,6 +33,12 @@ ALPHA = Quantity(
 
 _COMMON_CURVE_BYTES = 330  # more for each datum
 
+# More for the plain model, which is sized on the host.
+_TERMS_DATUM_BYTES = 200
+_TERMS_RECORD_BYTES = 20_000
+_TERMS_DEVICE_SHARE = 0.5
+_JUDGED_BLOCK_BYTES = 16  # on the device, to predict data from an image
+
 
 class ShellMethod(LinearMethod[None]):
     quantities = (ALPHA,)
@@ -45,6 +51,8 @@ class ShellMethod(LinearMethod[None]):
     """More for each block and each fold after the first."""
     device_share = 0.7
     """Of those bytes, what must stay on a GPU."""
+    fits_terms = False
+    """Its solver needs the plain model. Otherwise only a study's verdict does."""
 
     @abstractmethod
     def passes(self, workload: Workload) -> float:
@@ -54,9 +62,9 @@ class ShellMethod(LinearMethod[None]):
         return self.passes(workload) * workload.pass_s
 
     def memory(self, workload: Workload) -> Need:
-        return self.memory_for(workload.residuals(), workload.grid, workload.velocity)
+        return self.memory_for(workload.residuals(), workload.grid, workload.velocity, judged=True)
 
-    def memory_for(self, residuals: Residuals, grid: Grid, velocity: Velocity) -> Need:
+    def memory_for(self, residuals: Residuals, grid: Grid, velocity: Velocity, judged: bool = False) -> Need:
         """As `memory`, where there is no study."""
         folds = fold_count(int(residuals.events.max()) + 1)
         block_bytes = self.block_bytes + self.fold_block_bytes * (folds - 1)
@@ -65,13 +73,18 @@ class ShellMethod(LinearMethod[None]):
         solver_bytes = block_bytes * blocks + datum_bytes * residuals.values.size
         sites_km = np.concatenate([residuals.sources_km, residuals.stations_km])
         table_bytes = velocity.s_wave.table_bytes(sites_km, grid, residuals.step_s)
-        return Need(solver_bytes + table_bytes, int(self.device_share * solver_bytes) + table_bytes)
+        device_bytes = self.device_share * solver_bytes
+        if judged or self.fits_terms:
+            terms_bytes = _TERMS_DATUM_BYTES * residuals.values.size + _TERMS_RECORD_BYTES * len(residuals.values)
+            solver_bytes += terms_bytes
+            device_bytes = max(device_bytes, _JUDGED_BLOCK_BYTES * blocks) + _TERMS_DEVICE_SHARE * terms_bytes
+        return Need(solver_bytes + table_bytes, int(device_bytes) + table_bytes)
 
     def pose(self, inputs: Inputs, band: Band) -> PosedProblem[None] | None:
         if not len(band.usable()):
             return None
         problem = inputs.kept(("shells", band.label), lambda: _problem(inputs, band))
-        return PosedProblem(problem, band, None)
+        return PosedProblem(problem, band, band.usable(), None)
 
     def broken_assumptions(self, posed: PosedProblem[None], inputs: Inputs, result: Result) -> Iterator[str]:
         yield from multiple_scattering(posed.band, CODA.name, "coda_qc_inv")

@@ -14,6 +14,7 @@ class Sirt(ShellMethod):
     settings = SirtSettings
     by_default = True
     in_new_study = True
+    fits_terms = True
     block_bytes = 90
     datum_bytes = 130
 
@@ -21,4 +22,4 @@ class Sirt(ShellMethod):
         return Solver(sirt, tables[self.name], Passes)
 
     def passes(self, workload: Workload) -> float:
-        return 12 + 25 * workload.folds
+        return 30 + 25 * workload.folds

@@ -28,3 +28,22 @@ class Checkpoint:
 
     def offer(self) -> None:
         """A chance to save."""
+
+    def within(self, name: str) -> "Checkpoint":
+        """For a further solver, whose parts may have the same names."""
+        return _Within(self, name)
+
+
+class _Within(Checkpoint):
+    def __init__(self, whole: Checkpoint, name: str) -> None:
+        self._whole = whole
+        self._name = name
+
+    def part(self, name: str, initial: State) -> State:
+        return self._whole.part(f"{self._name}: {name}", initial)
+
+    def forget(self, name: str) -> None:
+        self._whole.forget(f"{self._name}: {name}")
+
+    def offer(self) -> None:
+        self._whole.offer()

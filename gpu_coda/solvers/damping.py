@@ -8,39 +8,47 @@ from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.progress import track
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.descent import Descent, DescentState
+from gpu_coda.solvers.held_out import HeldOut
+from gpu_coda.solvers.misfit import Fit
 from gpu_coda.solvers.prior import Prior
-from gpu_coda.solvers.problem import Fit
-from gpu_coda.solvers.solution import DampingSearch, Prediction
+from gpu_coda.solvers.solution import DampingSearch
 
-_MOST_DAMPINGS = 13  # each half the last
+_MOST_DAMPINGS = 14  # each half the last
 _STEPS = 14
 _TOLERANCE = 1e-2
 
 
 @dataclass
 class DampingPath:
-    """A value for each damping that was tried. Misfits are squared, and over that of a uniform medium."""
+    """A value for each damping that was tried. Misfits are squared, and over that of the plain model."""
 
     dampings: list[float] = field(default_factory=list)
     misfits: list[float] = field(default_factory=list)
     sizes: list[float] = field(default_factory=list)
     held_out: list[float] = field(default_factory=list)
     """Empty if no events were held out."""
+    losses: list[Array] = field(default_factory=list)
+    """Of the held-out records."""
+    contrasts: list[float] = field(default_factory=list)
+    """Of the folds' images; see Prior."""
     best_point: DeviceArray = None
     """The folds' mean coefficients where they predicted best."""
     finished: bool = False
 
-    def best_damping(self) -> float:
+    @property
+    def best(self) -> int:
+        """The trial that predicts best, or else the corner of the L-curve."""
+        return int(np.argmin(self.held_out)) if self.held_out else _corner(np.array(self.misfits), np.array(self.sizes))
+
+    def damping_at(self, trial: int) -> float:
+        """That of the best trial is refined between its neighbours."""
         dampings = np.array(self.dampings)
-        if not self.held_out:
-            return float(dampings[_corner(np.array(self.misfits), np.array(self.sizes))])
-        scores = np.array(self.held_out)
-        best = int(np.argmin(scores))
-        if not 0 < best < len(scores) - 1:
-            return float(dampings[best])
-        around = slice(best - 1, best + 2)
-        curving, slope, _ = np.polyfit(np.log(dampings[around] / dampings[best]), scores[around] - scores[best], 2)
-        return float(dampings[best] * np.exp(-slope / (2 * curving)))
+        if trial != self.best or not 0 < trial < len(self.held_out) - 1:
+            return float(dampings[trial])
+        around = slice(trial - 1, trial + 2)
+        rises = np.array(self.held_out[around]) - self.held_out[trial]
+        curving, slope, _ = np.polyfit(np.log(dampings[around] / dampings[trial]), rises, 2)
+        return float(dampings[trial] * np.exp(-slope / (2 * curving)))
 
     def curves(self) -> DampingSearch:
         return DampingSearch(
@@ -50,29 +58,25 @@ class DampingPath:
             trial_held_out_misfit=np.sqrt(self.held_out) if self.held_out else None,
         )
 
-    def prediction(self) -> Prediction | None:
-        return Prediction(1 - min(self.held_out)) if self.held_out else None
-
 
 @dataclass(frozen=True)
 class Folds:
     """The data on which dampings are tried."""
 
     fits: list[Fit]
-    tests: list[Fit]
-    """What each of the fits is to predict. None are needed for the L-curve."""
+    held_out: HeldOut | None
+    """What the fits are to predict. The L-curve needs none."""
     noise: float
-    """The rms of the data."""
+    """Of the data."""
 
 
 def follow_dampings(
     folds: Folds, prior: Prior, start: DeviceArray, fixed: float | None, checkpoint: Checkpoint, name: str
 ) -> DampingPath:
-    """Go from heavy damping to light, each solution starting the next, until the tests are predicted worse.
+    """Go from heavy damping to light, each solution starting the next, until held-out events are predicted worse.
 
     Damping is the data's noise over the spread of the prior's field. So it stops too where that spread
-    would pass belief: what one station does to all its records also repeats from event to event, and
-    would otherwise be imaged as an absurd value in the block beneath it.
+    would pass belief.
 
     Parameters
     ----------
@@ -94,32 +98,36 @@ def follow_dampings(
         for fit, part in zip(folds.fits, parts, strict=True)
     ]
     heaviest = descents[0].curvature() ** 0.5
+    # An image that is not supported keeps the first damping, which must leave it faint.
+    first_factor = 2 if folds.held_out else 1
     most_dampings = 1 if fixed else _MOST_DAMPINGS
     most_steps = 4 * _STEPS if fixed else _STEPS
     for _ in track(range(len(path.dampings), most_dampings), "Choosing the damping"):
         unexplained = min(path.held_out, default=1) ** 0.5
-        lightest = folds.noise * unexplained / prior.widest_spread if folds.tests else 0.0
-        halved = path.dampings[-1] / 2 if path.dampings else heaviest
+        lightest = folds.noise * unexplained / prior.widest_spread if folds.held_out else 0.0
+        halved = path.dampings[-1] / 2 if path.dampings else first_factor * max(heaviest, lightest)
         damping = fixed or max(halved, lightest)
         if _past_the_best(path.held_out) or (path.dampings and damping > 0.8 * path.dampings[-1]):
             break
         for descent in descents:
             descent.converge(damping, most_steps, _TOLERANCE, checkpoint.offer)
-        _extend(path, damping, descents, folds)
+        _extend(path, damping, descents, folds, prior)
     path.finished = True
     for part in parts:
         checkpoint.forget(part)
     return path
 
 
-def _extend(path: DampingPath, damping: float, descents: list[Descent], folds: Folds) -> None:
+def _extend(path: DampingPath, damping: float, descents: list[Descent], folds: Folds, prior: Prior) -> None:
     path.dampings.append(damping)
     path.misfits.append(_share([descent.state.misfit for descent in descents], folds.fits))
     path.sizes.append(float(np.mean([descent.size for descent in descents])))
-    if not folds.tests:
+    if not folds.held_out:
         return
-    misfits = [test.misfit(descent.model) for test, descent in zip(folds.tests, descents, strict=True)]
-    path.held_out.append(_share(misfits, folds.tests))
+    models = [descent.model for descent in descents]
+    path.losses.append(folds.held_out.losses(models))
+    path.contrasts.append(float(np.mean([prior.contrast(model) for model in models])))
+    path.held_out.append(folds.held_out.share(path.losses[-1]))
     if path.held_out[-1] == min(path.held_out):
         path.best_point = sum(descent.state.point for descent in descents) / len(descents)
 
@@ -129,12 +137,13 @@ def _share(misfits: list[float], fits: list[Fit]) -> float:
 
 
 def _past_the_best(scores: list[float]) -> bool:
-    """One clear rise or two slight ones; or next to nothing is left to predict."""
+    """One clear rise or two slight ones; or next to nothing is left to predict, or to gain."""
     if len(scores) < 2:
         return False
     best = int(np.argmin(scores))
     clear = best > 0 and scores[-1] - scores[best] > 0.02 * abs(1 - scores[best])
-    return clear or len(scores) - best > 2 or scores[-1] < 1e-3
+    level = best > 0 and abs(scores[-2] - scores[-1]) < min(0.005 * (1 - scores[best]), 0.1 * scores[best])
+    return clear or level or len(scores) - best > 2 or scores[-1] < 1e-3
 
 
 def _corner(misfits: Array, sizes: Array) -> int:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gpu_coda.common.arrays import DeviceArray
+from gpu_coda.solvers.misfit import Fit, inner
 from gpu_coda.solvers.prior import Prior
-from gpu_coda.solvers.problem import Fit, inner
 
 _REMEMBERED_STEPS = 8
 _HALVINGS = 12

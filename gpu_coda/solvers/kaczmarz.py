@@ -11,6 +11,7 @@ from gpu_coda.backends.cpu.layout import from_tiles, to_tiles
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.progress import track
 from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.misfit import Fit
 from gpu_coda.solvers.problem import relative_rms
 from gpu_coda.solvers.scattering import ScatteringProblem
 from gpu_coda.solvers.simultaneous import Iterate, kaczmarz_weights, published_form
@@ -43,7 +44,7 @@ def art(problem: ScatteringProblem, settings: ArtSettings, checkpoint: Checkpoin
     row_scale = problem.backend.to_host(published.operator().matrix.row_scale).astype(float)
     steps = settings.relaxation * kaczmarz_weights(published)
     data = problem.filled(False)
-    fit = published.fit(np.ones(1), logarithmic=False)
+    fit = Fit(published.comparison(np.ones(1), logarithmic=False))
     floor = -1.0 if settings.nonnegative else -np.inf
     state = checkpoint.part("all", Iterate(problem.upload(np.zeros(shape)), [fit.of_nothing]))
     for _ in track(range(len(state.misfits) - 1, settings.iterations), "ART"):

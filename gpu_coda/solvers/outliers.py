@@ -4,7 +4,6 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.solvers.nuisance import Whitening
-from gpu_coda.solvers.problem import Problem
 
 SIGMA_PER_MEDIAN = 1.4826
 _NOISY_RECORD = 1.5  # times the usual scatter
@@ -12,21 +11,16 @@ _WILD_VALUE = 3.0  # times the record's scatter
 _ROUNDS = 4
 
 
-def root_weights(problem: Problem, robust: bool) -> Array:
-    """Square roots of the weights. Ordinary values keep the weight that they were given."""
-    present = problem.present
-    given = present * (1.0 if problem.weights is None else np.sqrt(problem.weights / problem.weights.mean()))
-    if not robust or not given.any():
-        return given
-    data = problem.filled(problem.logarithmic)
-    trust = np.ones(present.shape)
+def outlier_trust(data: Array, given: Array, lines: bool, shared: Array | None, least_outlier: float) -> Array:
+    """Factors on the root weights `given`, which are 1 for ordinary values. See Problem for the other arguments."""
+    trust = np.ones(data.shape)
     # An outlier tilts its record's line, so the line is fitted again without it.
     for _ in range(_ROUNDS):
-        scatter = Whitening(np, given * trust, problem.lines, problem.shared)(data) / trust
+        scatter = Whitening(np, given * trust, lines, shared)(data) / trust
         sizes = SIGMA_PER_MEDIAN * np.ma.array(np.abs(scatter), mask=given == 0)
-        usual = max(np.median(sizes.compressed()), problem.least_outlier, 1e-30)
+        usual = max(np.median(sizes.compressed()), least_outlier, 1e-30)
         own = np.ma.median(sizes, axis=1).filled(0)[:, None] if data.shape[1] > 4 else 0.0
         noise = np.maximum(own / _NOISY_RECORD, usual)
         wildness = np.maximum(np.abs(scatter) / (_WILD_VALUE * noise), 1)
         trust = np.maximum(usual / noise / wildness**3, 1e-3)
-    return given * trust
+    return trust

@@ -1,16 +1,18 @@
 """Images as smooth random fields, so that damping their coefficients is all the regularisation needed."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from gpu_coda.common.arrays import DeviceArray
 from gpu_coda.earth.grid import Grid
+from gpu_coda.solvers.scaling import LEAST_RATIO
 
 _SHARPNESS = {"smooth": 1.0, "sparse": 8.0}
-_WIDEST_SPREAD = {"smooth": 1.0, "sparse": 0.25}  # of the field; at 2.5 times these the model is 6 and 9
+_WIDEST_SPREAD = {"smooth": 1.0, "sparse": 0.25}  # of the field; at 2.5 times these the model is 4 and 6
 _MATERN_ORDER = 1.5
-_MOST_STRETCH = 12.0  # keeps a wild trial step finite
+_KNEE = 2.0  # the model beyond which it is linear in the field
 
 
 class Prior:
@@ -18,7 +20,9 @@ class Prior:
 
     They weigh cosine waves to make a Matérn field x of unit variance and correlation length
     `smoothing_km`. The model is sinh(k x) / k. The larger k is, the heavier its tails: a few strong
-    anomalies then cost less than many weak ones. A bounded model bends toward -1 and never passes it.
+    anomalies then cost less than many weak ones. Past a knee it goes on in a straight line, so that a
+    large value costs its square. Were it to cost its logarithm, a block that the data hardly sense could take
+    any value to explain one stray pulse. A bounded model bends toward -1 and never passes it.
     """
 
     def __init__(self, namespace: Any, grid: Grid, smoothing_km: float, kind: str, bounded: bool) -> None:
@@ -48,13 +52,20 @@ class Prior:
         """The model, and its derivative by the field in each block."""
         namespace = self._namespace
         field = self._sharpness * self.field(coefficients)
-        field = namespace.minimum(namespace.maximum(field, -_MOST_STRETCH), _MOST_STRETCH)
-        model = namespace.sinh(field) / self._sharpness
-        slope = namespace.cosh(field)
+        knee = math.asinh(self._sharpness * _KNEE)
+        curved = namespace.minimum(namespace.maximum(field, -knee), knee)
+        slope = namespace.cosh(curved)
+        model = (namespace.sinh(curved) + slope * (field - curved)) / self._sharpness
         if not self._bounded:
             return model, slope
         below = namespace.expm1(namespace.minimum(model, 0))
         return namespace.maximum(model, 0) + below, slope * (1 + below)
+
+    def contrast(self, model: DeviceArray) -> float:
+        """How far a model is from uniform: its mean size, in logarithms if it is bounded."""
+        namespace = self._namespace
+        departures = namespace.log1p(namespace.maximum(model, LEAST_RATIO - 1)) if self._bounded else model
+        return float(namespace.abs(departures).sum(dtype=np.float64)) / departures.size
 
     def pull_back(self, gradient: DeviceArray, slope: DeviceArray) -> DeviceArray:
         """A gradient by the model, as one by the coefficients."""

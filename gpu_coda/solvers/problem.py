@@ -5,31 +5,30 @@ Data are (records, values of each), and a model is the departure from a uniform 
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.grid import Grid
+from gpu_coda.solvers.misfit import Comparison, LocalComparison, inner
 from gpu_coda.solvers.nuisance import Whitening
+from gpu_coda.solvers.outliers import outlier_trust
+from gpu_coda.solvers.plain_model import Coordinates, PlainModel, Sites, candidate_model, layers
 from gpu_coda.solvers.scaling import LEAST_RATIO, Scaling
+from gpu_coda.solvers.term_sizes import sized
+from gpu_coda.solvers.terms import Terms
 
 _FOLDS = 5
 _ENOUGH_HELD_OUT = 80  # events; more folds than reach this would only cost time
+_FEWEST_FOR_TERMS = 16  # records; fewer cannot say how large the terms are
+_WORTH_RESIZING = 1.15  # the gain in an image's squared signal-to-noise ratio that pays for making it again
 
-
-class Operator(Protocol):
-    """Linear. It takes and gives float32 arrays on the backend's device."""
-
-    def forward(self, model: DeviceArray) -> DeviceArray: ...
-
-    def adjoint(self, data: DeviceArray) -> DeviceArray: ...
-
-    def select(self, records: Array) -> "Operator": ...
+Kept = TypeVar("Kept")
 
 
 class Split(NamedTuple):
@@ -39,59 +38,9 @@ class Split(NamedTuple):
     held_out: Array
 
 
-def inner(first: DeviceArray, second: DeviceArray) -> float:
-    return float((first * second).sum(dtype=np.float64))
-
-
 def relative_rms(misfits: Sequence[float], of_nothing: float) -> Array:
     """Squared misfits as rms ones, over that of a uniform medium."""
     return np.sqrt(np.array(misfits) / max(of_nothing, 1e-300))
-
-
-class Fit(Protocol):
-    """Half the squared misfit of a model, weighted and free of the nuisance terms."""
-
-    @property
-    def of_nothing(self) -> float:
-        """The misfit of a uniform medium."""
-
-    def misfit(self, model: DeviceArray) -> float: ...
-
-    def misfit_and_gradient(self, model: DeviceArray) -> tuple[float, DeviceArray]: ...
-
-
-@dataclass(frozen=True)
-class LocalFit:
-    """On one device."""
-
-    namespace: Any
-    operator: Operator
-    whiten: Whitening
-    target: DeviceArray
-    logarithmic: bool
-
-    @cached_property
-    def of_nothing(self) -> float:
-        return inner(self.target, self.target) / 2
-
-    def residual(self, model: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
-        """And what its derivative is to be divided by."""
-        predicted = self.operator.forward(model)
-        if not self.logarithmic:
-            return self.whiten(predicted) - self.target, 1
-        predicted = self.namespace.maximum(predicted, LEAST_RATIO - 1)
-        return self.whiten(self.namespace.log1p(predicted)) - self.target, 1 + predicted
-
-    def gradient(self, residual: DeviceArray, ratio: DeviceArray) -> DeviceArray:
-        return self.operator.adjoint(self.whiten.adjoint(residual) / ratio)
-
-    def misfit(self, model: DeviceArray) -> float:
-        residual, _ = self.residual(model)
-        return inner(residual, residual) / 2
-
-    def misfit_and_gradient(self, model: DeviceArray) -> tuple[float, DeviceArray]:
-        residual, ratio = self.residual(model)
-        return inner(residual, residual) / 2, self.gradient(residual, ratio)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -103,6 +52,7 @@ class Problem:
     data: Array
     """NaN where there is no datum."""
     events: Array
+    sites: Sites
     network_km: float
     """The rms distance of the sources and stations from their centre."""
     scalings: tuple[Scaling, ...] = (Scaling(),)
@@ -117,6 +67,16 @@ class Problem:
     """The data are a ratio less 1, and their noise is multiplicative."""
     least_outlier: float = 0.0
     """Scatter of less than this is never taken for a fault of the data."""
+    doubling: float = 1.0
+    """The model of a body that has twice the value round it."""
+    plain: PlainModel | None = None
+    """Once `with_terms` has sized it. It then stays, whatever records or data are chosen."""
+    plain_beside_image: PlainModel | None = None
+    """The same, sized against what an image leaves. A solver that is given one keeps it."""
+    _kept: dict[Hashable, Any] = field(default_factory=dict)
+    """What depends on the records and the terms, but not on the data."""
+    _layer_responses: list[Array] = field(default_factory=list)
+    """The data of each of `layers`, once they are needed."""
 
     def __len__(self) -> int:
         return len(self.data)
@@ -142,14 +102,138 @@ class Problem:
     def upload(self, array: Array) -> DeviceArray:
         return self.backend.namespace.asarray(array, np.float32)
 
-    def fit(self, root_weights: Array, logarithmic: bool) -> Fit:
-        return self.local_fit(root_weights, logarithmic)
+    def _keep(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
 
-    def local_fit(self, root_weights: Array, logarithmic: bool) -> LocalFit:
+    def root_weights(self, robust: bool) -> Array:
+        """Square roots of the weights. If `robust`, noisy records and wild values have less."""
+        given = self.present * (1.0 if self.weights is None else np.sqrt(self.weights / self.weights.mean()))
+        return given * self._trust if robust and given.any() else given
+
+    @cached_property
+    def _trust(self) -> Array:
+        data = self.filled(self.logarithmic)
+        return outlier_trust(data, self.root_weights(robust=False), self.lines, self.shared, self.least_outlier)
+
+    @cached_property
+    def with_terms(self) -> Self:
+        """With the terms of stations, events and a layered medium that its data call for."""
+        if self.plain is not None:
+            return self
+        return replace(self, plain=self._sized(self.filled(self.logarithmic)), _kept={})
+
+    def _sized(self, data: Array) -> PlainModel:
+        bare = PlainModel.bare(len(self), self.shared)
+        if len(self) < _FEWEST_FOR_TERMS:
+            return bare
+        coordinates = Coordinates(self.root_weights(robust=True), self.lines)
+        # Too few events are dealt into folds record by record, so they can have no terms.
+        events = self.events if len(np.unique(self.events)) >= _FOLDS else np.arange(len(self))
+        if not self._layer_responses:
+            uniform = np.ones(self.grid.shape, np.float32)
+            self._layer_responses.extend([self.predict(wave[:, None, None] * uniform) for wave in layers(len(uniform))])
+        responses = np.stack(self._layer_responses, axis=1, dtype=np.float32)
+        found = sized(candidate_model(self.sites, events, responses, coordinates.count), coordinates, data)
+        return bare if found is None else replace(found, families=found.families + bare.families)
+
+    def beside(self, model: Array) -> Self:
+        """With terms sized against what this image leaves of the data.
+
+        Sized alone, they take true bodies for effects of stations and for noise, and would hold the image back.
+        """
+        left = self.filled(self.logarithmic) - self.detrended(self.predict_as_fitted(model))
+        return self.with_terms_of(self._sized(left))
+
+    def with_terms_of(self, beside_image: PlainModel | None) -> Self:
+        if beside_image is None:
+            return self.with_terms
+        return replace(self.with_terms, plain_beside_image=beside_image, _kept={})
+
+    @property
+    def can_resize(self) -> bool:
+        """It has terms whose sizes are from the data, and have not been settled beside an image."""
+        return self.plain_beside_image is None and self.plain_model.noise is not None
+
+    def beside_if_clearer(self, model: Array) -> Self | None:
+        """`beside`, or None if the sizes are settled, or would hardly change the image."""
+        if not self.can_resize:
+            return None
+        resized = self.beside(model)
+        signal = self.predict_as_fitted(model)
+        before, after = (
+            inner(signal, one.weighed(signal, True)) / one.noise(True) ** 2 for one in (self.fitting, resized.fitting)
+        )
+        return resized if after > _WORTH_RESIZING * before else None
+
+    @cached_property
+    def fitting(self) -> Self:
+        """With the terms that are fitted along with an image."""
+        if self.plain_beside_image is None:
+            return self.with_terms
+        return replace(self, plain=self.plain_beside_image, plain_beside_image=None, _kept=self._keep("fitting", dict))
+
+    @property
+    def without_terms(self) -> Self:
+        return replace(self, plain=PlainModel.bare(len(self), self.shared), plain_beside_image=None, _kept={})
+
+    @property
+    def plain_model(self) -> PlainModel:
+        return self.plain or self.with_terms.plain_model
+
+    def terms(self, robust: bool) -> Terms:
+        """On the device."""
+        return self._robust_terms if robust else self._keep("terms", lambda: self.terms_for(self.root_weights(False)))
+
+    @cached_property
+    def _robust_terms(self) -> Terms:
+        return self.terms_for(self.root_weights(robust=True))
+
+    def terms_for(self, root_weights: Array) -> Terms:
+        return Terms(self.backend.namespace, self.plain_model, Coordinates(root_weights, self.lines))
+
+    def host_terms(self, robust: bool) -> Terms:
+        terms = self.terms(robust)
+        return terms if terms.namespace is np else terms.on_host
+
+    def noise(self, robust: bool) -> float:
+        """Of a weighted datum, if its neighbours' were independent."""
+        if self.plain_model.noise:
+            return self.plain_model.noise
+        root_weights = self.root_weights(robust)
+        whitened = Whitening(np, root_weights, self.lines, self.shared)(self.filled(self.logarithmic))
+        return float(np.linalg.norm(whitened)) / max(int(np.count_nonzero(root_weights)), 1) ** 0.5
+
+    def weighed(self, data: Array, robust: bool = False) -> Array:
+        """On the host: data times their precision, which allows for the terms."""
+        terms = self.host_terms(robust)
+        coordinates = terms.coordinates
+        smooth = coordinates.of(data)
+        weighed = coordinates.root_weights**2 * coordinates.curves(terms.weigh(smooth))
+        if data.shape[1] == 1:
+            return weighed
+        whiten = Whitening(np, coordinates.root_weights, self.lines)
+        return weighed + whiten.adjoint(whiten(data - coordinates.curves(smooth)))
+
+    def comparison(self, root_weights: Array, logarithmic: bool, basis: Array | None = None) -> Comparison:
+        """Without a `basis`, no part of the residuals is set apart for terms."""
+        return self.local_comparison(root_weights, logarithmic, basis)
+
+    def comparison_of(self, records: Array | None, coordinates: Coordinates, logarithmic: bool) -> Comparison:
+        """Of some records, or of all."""
+        if records is None:
+            return self.comparison(coordinates.root_weights, logarithmic, coordinates.basis)
+        return self.select(records).comparison(
+            coordinates.root_weights[records], logarithmic, coordinates.basis[records]
+        )
+
+    def local_comparison(self, root_weights: Array, logarithmic: bool, basis: Array | None) -> LocalComparison:
         namespace = self.backend.namespace
-        whiten = Whitening(namespace, root_weights * self.present, self.lines, self.shared)
+        whiten = Whitening(namespace, root_weights * self.present, self.lines)
         target = whiten(self.upload(self.filled(logarithmic)))
-        return LocalFit(namespace, self.operator(), whiten, target, logarithmic)
+        basis = np.zeros_like(self.data[:, None]) if basis is None else basis
+        return LocalComparison(namespace, self.operator(), whiten, self.upload(basis), target, logarithmic)
 
     def select(self, records: Array) -> Self:
         return replace(
@@ -157,15 +241,24 @@ class Problem:
             operator=cache(lambda: self.operator().select(records)),
             data=self.data[records],
             events=self.events[records],
+            sites=self.sites.select(records),
             weights=None if self.weights is None else self.weights[records],
             shared=None if self.shared is None else self.shared[:, records],
+            plain=self.plain and self.plain.select(records),
+            plain_beside_image=self.plain_beside_image and self.plain_beside_image.select(records),
+            _kept={},
+            _layer_responses=[],
         )
 
     def with_data(self, data: Array) -> Self:
-        return replace(self, data=data)
+        return replace(self, data=data, _kept=self._kept if self.plain else {})
 
     def predict(self, model: Array) -> Array:
         return self.backend.to_host(self.operator().forward(self.upload(model))).astype(float)
+
+    def predict_as_fitted(self, model: Array) -> Array:
+        """In logarithms, if the data are fitted so."""
+        return self.with_data(self.predict(model)).filled(self.logarithmic)
 
     def send_back(self, data: Array) -> Array:
         """The adjoint of `predict`."""
@@ -177,14 +270,12 @@ class Problem:
 
     def first_step(self) -> Array:
         """Where any solver starts, before it makes a choice: the gradient of the misfit in a uniform medium."""
-        uniform = self.upload(np.zeros(model_shape(self.grid, len(self.scalings))))
-        _, gradient = self.fit(np.ones(1), self.logarithmic).misfit_and_gradient(uniform)
-        return self.backend.to_host(gradient)
+        return -self.send_back(self.weighed(self.filled(self.logarithmic)))
 
     def observed_and_predicted(self, model: Array) -> tuple[Array, Array]:
         """Two vectors, without the nuisance terms. Both are zero for a uniform medium's data."""
         observed = self.filled(self.logarithmic)
-        predicted = self.with_data(self.predict(model)).filled(self.logarithmic)
+        predicted = self.predict_as_fitted(model)
         return self.detrended(observed).ravel(), self.detrended(predicted).ravel()
 
     def detrended(self, values: Array) -> Array:
@@ -196,20 +287,22 @@ class Problem:
         return self.operator().hits()
 
     def scrambled(self, random: np.random.Generator) -> Array:
-        """Data with the same noise and no structure."""
-        scale = 1.0 if self.weights is None else np.sqrt(self.weights)  # a noisy record stays noisy
-        return random.permutation(self.detrended(self.filled(False)) * scale) / scale
+        """Data with the same noise, with stations and events that differ as much, and with no structure."""
+        terms = self.host_terms(robust=False)
+        smooth = terms.coordinates.of(self.filled(False))
+        noise = terms.shares(smooth).noise
+        # The terms take up some of the noise, which is put back. Being weighted, a noisy record stays noisy.
+        noise *= np.sqrt(max((smooth * terms.weigh(smooth)).sum(), 0) / max((noise**2).sum(), 1e-300))
+        drawn = terms.redrawn(smooth, self.plain_model.noise or 0.0, random)
+        return terms.coordinates.curves(random.permutation(noise) + sum(drawn))
 
     def synthetic(self, model: Array, noise: Array | None = None) -> Array:
         """What would have been measured in a model. `noise` comes from `scrambled`."""
         return self.predict(model) + (0 if noise is None else noise)
 
     def folds(self, seed: int) -> list[Split]:
-        """Enough folds to choose a setting by. There are none for a single record."""
-        if len(self) < 2:
-            return []
-        needed = fold_count(len(np.unique(self.events)))
-        return split_events(self.events, _FOLDS, seed)[:needed]
+        """There are none for a single record."""
+        return split_events(self.events, _FOLDS, seed) if len(self) > 1 else []
 
 
 def model_shape(grid: Grid, quantities: int) -> tuple[int, ...]:

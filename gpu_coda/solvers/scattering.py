@@ -15,6 +15,7 @@ from gpu_coda.measure.residuals import Residuals
 from gpu_coda.operators.shell_matrix import ShellMatrix, SmoothedShells
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.nuisance import common_curve_terms
+from gpu_coda.solvers.plain_model import Sites
 from gpu_coda.solvers.problem import Problem, network_radius_km
 from gpu_coda.solvers.solution import Solution
 
@@ -46,6 +47,7 @@ class ScatteringProblem(Problem):
             operator=operator,
             data=residuals.values - 1,
             events=residuals.events,
+            sites=Sites.of(residuals.stations, residuals.sources_km, residuals.stations_km),
             network_km=network_radius_km(residuals.sources_km, residuals.stations_km),
             weights=residuals.weights,
             lines=residuals.trend != "none",
@@ -79,11 +81,15 @@ class ScatteringProblem(Problem):
         """Each event's records are shifted in time together, round the ends of their codas.
 
         What one event's records share, such as an aftershock, is kept. Only what repeats from event to
-        event is lost.
+        event is lost. The terms of stations and of a layered medium repeat too, so they are drawn apart.
         """
         present = self.present
         events = np.unique(self.events, return_inverse=True)[1]
-        log_energy = self.detrended(self.filled(True))
+        terms = self.host_terms(robust=False)
+        smooth = terms.coordinates.of(self.filled(True))
+        fitted = terms.shares(smooth)
+        drawn = terms.redrawn(smooth, self.plain_model.noise or 0.0, random)
+        log_energy = self.detrended(self.filled(True) - terms.coordinates.curves(fitted.station + fitted.medium))
         if self.lines:
             slopes = random.normal(size=events.max() + 1)[events, None]
             log_energy = log_energy + _lost_slopes(log_energy, present) * slopes
@@ -91,7 +97,8 @@ class ScatteringProblem(Problem):
         gaps_last = np.argsort(~present, axis=1, kind="stable")
         packed = np.take_along_axis(log_energy, gaps_last, axis=1)
         places = (present.cumsum(axis=1) + shifts) % _counts(present)
-        return self.as_measured(np.take_along_axis(packed, places, axis=1))
+        shifted = np.take_along_axis(packed, places, axis=1)
+        return self.as_measured(shifted + terms.coordinates.curves(drawn.station + drawn.medium))
 
     def backprojection(self) -> Backprojection:
         return self.backend.backproject(self.geometry, self.data + 1)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,9 +12,13 @@ from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.progress import track
 from gpu_coda.common.variables import number
 from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.problem import Problem, deal_events, relative_rms
+from gpu_coda.solvers.held_out import HeldOut
+from gpu_coda.solvers.misfit import Comparison, inner
+from gpu_coda.solvers.problem import Problem, Split, deal_events, relative_rms
+from gpu_coda.solvers.significance import Support
 from gpu_coda.solvers.solution import Convergence, Prediction, Solution
 from gpu_coda.solvers.solver_settings import SirtSettings
+from gpu_coda.solvers.terms import Terms
 
 MOST_ITERATIONS = 120
 
@@ -22,6 +26,7 @@ _SUBSET_RECORDS = 48
 _MOST_SUBSETS = 32
 _PATIENCE = 3
 _STEP_BLOCKS = 1e-6
+_LEAST_PROGRESS = 1e-4  # of the plain model's misfit, for a pass to count as better
 
 
 @dataclass(frozen=True)
@@ -41,24 +46,27 @@ class Iterate:
 
     model: DeviceArray
     misfits: list[float]
+    smooth: DeviceArray = None
+    """For SIRT's terms: the smooth part of each record's residual, as it was last met."""
 
 
 @dataclass
 class _FoldsState:
     models: list[DeviceArray]
-    scores: list[float]
+    smooths: list[DeviceArray]
+    losses: list[Array]
 
 
 class _Stopping(NamedTuple):
     passes: Passes
     held_out_misfit: Array | None = None
-    prediction: Prediction | None = None
+    support: Support | None = None
 
 
 def published_form(problem: Problem) -> Problem:
     """W alone, as the thesis has it: the operator leaves out the smoothing and the removed line."""
     operator = replace(problem.operator(), smooth_windows=0.0)
-    return replace(problem, operator=lambda: operator, lines=False, shared=None)
+    return replace(problem, operator=lambda: operator, lines=False, shared=None).without_terms
 
 
 def kaczmarz_weights(problem: Problem) -> Array:
@@ -73,46 +81,66 @@ def kaczmarz_weights(problem: Problem) -> Array:
     return np.divide(matrix.row_sums * problem.present, squares, out=np.zeros(squares.shape), where=squares > 1e-20)
 
 
+class _Subset(NamedTuple):
+    rows: DeviceArray
+    comparison: Comparison
+
+
 class _Iteration:
     """m ← m - λ C Aᵀ R (A m - d) for each subset of the records in turn, with R and C diagonal.
 
-    "sums": 1/R and 1/C are the sums of the rows and columns; over its whole shell, a row sums to 1.
-    "thesis": R = 1 / |W_j|² as in ART, and C averages over the rows that touch a block.
+    "sums": 1/R and 1/C are the sums of the rows and columns; over its whole shell, a row sums to 1. The plain
+    model's terms are fitted to the latest residuals, and taken from d.
+    "thesis": R = 1 / |W_j|² as in ART, and C averages over the rows that touch a block. It has no terms.
     """
 
-    def __init__(self, problem: Problem, settings: SirtSettings, subsets: int) -> None:
+    def __init__(self, problem: Problem, settings: SirtSettings, subsets: int, terms: Terms, records: Array) -> None:
         self._problem = problem
         self._settings = settings
+        self._terms = terms
         namespace = problem.backend.namespace
-        thesis = settings.weighting == "thesis"
-        problem = published_form(problem) if thesis else problem
-        row_weights = kaczmarz_weights(problem) if thesis else np.ones(problem.data.shape)
-        self._fits = []
+        self._thesis = settings.weighting == "thesis"
+        problem = published_form(problem) if self._thesis else problem
+        root_weights = np.sqrt(kaczmarz_weights(problem)) if self._thesis else terms.coordinates.root_weights
+        self._subsets = []
+        self.first_smooth = namespace.zeros(terms.coordinates.present.shape)
         columns = problem.upload(np.zeros(problem.grid.shape))
-        for records in deal_events(problem.events, subsets, settings.seed):
-            part = problem.select(records)
-            self._fits.append(part.fit(np.sqrt(row_weights[records]), logarithmic=False))
+        for dealt in deal_events(problem.events[records], subsets, settings.seed):
+            rows = records[dealt]
+            part = problem.select(rows)
+            basis = terms.coordinates.basis[rows] * (not self._thesis)
+            subset = _Subset(namespace.asarray(rows), part.comparison(root_weights[rows], False, basis))
+            self._subsets.append(subset)
+            self.first_smooth[subset.rows] = subset.comparison.of_nothing.smooth
             ones = problem.upload(part.present)
-            own = part.operator().matrix.adjoint(ones, "counts") if thesis else part.operator().adjoint(ones)
+            own = part.operator().matrix.adjoint(ones, "counts") if self._thesis else part.operator().adjoint(ones)
             # One scale for all subsets keeps the plain iteration's fixed point, and the largest keeps it stable.
             columns = namespace.maximum(columns, own)
-        least = 1.0 if thesis else max(_STEP_BLOCKS * float(columns.max()), 1e-30)
+        least = 1.0 if self._thesis else max(_STEP_BLOCKS * float(columns.max()), 1e-30)
         self._step = settings.relaxation / namespace.maximum(columns, least)
-        self.of_nothing = max(sum(fit.of_nothing for fit in self._fits), 1e-300)
 
-    def advance(self, model: DeviceArray) -> tuple[DeviceArray, float]:
-        """One pass over the data, and the misfit that each subset met on the way."""
+    def advance(self, model: DeviceArray, smooth: DeviceArray) -> tuple[DeviceArray, float]:
+        """One pass over the data, and the misfit that each subset met on the way. `smooth` is brought up to date."""
         total = 0.0
-        for fit in self._fits:
-            misfit, gradient = fit.misfit_and_gradient(model)
-            model = model - self._step * gradient
-            total += misfit
+        for rows, comparison in self._subsets:
+            parts, gradient = comparison.compare(model)
+            smooth[rows] = parts.smooth
+            weighed = parts.smooth - self._terms.explained(smooth)[rows]
+            model = model - self._step * gradient(weighed)
+            total += parts.misfit(weighed)
             if self._settings.nonnegative and self._problem.bounded:
                 model = self._problem.backend.namespace.maximum(model, -1)
         return model, total
 
-    def misfit(self, model: DeviceArray) -> float:
-        return sum(fit.misfit(model) for fit in self._fits)
+    def misfit(self, model: DeviceArray | None) -> float:
+        """Of a model, or without one."""
+        smooth = self.first_smooth.copy()
+        rough = 0.0
+        for rows, comparison in self._subsets:
+            parts = comparison.of_nothing if model is None else comparison.compare(model)[0]
+            smooth[rows] = parts.smooth
+            rough += float(parts.rough.sum(dtype=np.float64))
+        return (rough + inner(smooth, self._terms.weigh(smooth))) / 2
 
 
 def sirt(problem: Problem, settings: SirtSettings, checkpoint: Checkpoint | None = None) -> Solution:
@@ -133,61 +161,85 @@ def sirt(problem: Problem, settings: SirtSettings, checkpoint: Checkpoint | None
         With the `Passes` that were made, and the misfit after each.
     """
     checkpoint = checkpoint or Checkpoint()
-    if settings.iterations is None:
-        passes, held_out_misfit, prediction = _stop_by_held_out(problem, settings, checkpoint)
+    with_terms = settings.terms and settings.weighting != "thesis"
+    problem = problem.with_terms if with_terms else problem.without_terms
+    splits = problem.folds(settings.seed) if settings.iterations is None else []
+    held_out = HeldOut(problem, splits) if splits else None
+    plain = problem.plain_model
+    # SIRT gives every datum the same weight. It has no prior that could share a layer with the medium's terms.
+    problem = problem.with_terms_of(plain.of_sites_alone).fitting
+    terms = problem.terms(robust=False) if problem.weights is None else problem.terms_for(1.0 * problem.present)
+    if held_out:
+        passes, held_out_misfit, support = _stop_by_held_out(problem, settings, terms, held_out, checkpoint)
     else:
-        passes, held_out_misfit, prediction = _Stopping(Passes(settings.iterations, settings.subsets or 1))
-    iteration = _Iteration(problem, settings, passes.subsets)
-    state = checkpoint.part("all", Iterate(problem.upload(np.zeros(problem.grid.shape)), []))
+        given = Passes(settings.iterations or MOST_ITERATIONS, settings.subsets or 1)
+        passes, held_out_misfit, support = _Stopping(given)
+    iteration = _Iteration(problem, settings, passes.subsets, terms, np.arange(len(problem)))
+    state = checkpoint.part(
+        "all", Iterate(problem.upload(np.zeros(problem.grid.shape)), [], iteration.first_smooth.copy())
+    )
     for _ in track(range(len(state.misfits), passes.iterations), "SIRT"):
-        state.model, misfit = iteration.advance(state.model)
+        state.model, misfit = iteration.advance(state.model, state.smooth)
         state.misfits.append(misfit)
         checkpoint.offer()
-    misfits = [iteration.of_nothing, *state.misfits[1:], iteration.misfit(state.model)]
-    convergence = Convergence(relative_rms(misfits, iteration.of_nothing), held_out_misfit, prediction=prediction)
-    return Solution(problem.backend.to_host(state.model), passes, convergence)
+    misfits = [iteration.misfit(None), *state.misfits[1:], iteration.misfit(state.model)]
+    prediction = Prediction(support.held_out_gain) if support else None
+    convergence = Convergence(relative_rms(misfits, misfits[0]), held_out_misfit, prediction=prediction)
+    model = problem.backend.to_host(state.model)
+    solution = Solution(model, passes, convergence)
+    return replace(solution, support=support, terms=plain) if with_terms else solution
 
 
-def _stop_by_held_out(problem: Problem, settings: SirtSettings, checkpoint: Checkpoint) -> _Stopping:
-    """The number of passes after which other events are predicted best."""
-    folds = problem.folds(settings.seed)
-    if not folds:
-        return _Stopping(Passes(MOST_ITERATIONS, settings.subsets or 1))
-    tests = [problem.select(fold.held_out).fit(np.ones(1), logarithmic=False) for fold in folds]
-    of_nothing = max(sum(test.of_nothing for test in tests), 1e-300)
-
-    def score(models: list[DeviceArray]) -> float:
-        return sum(test.misfit(model) for test, model in zip(tests, models, strict=True)) / of_nothing
-
+def _stop_by_held_out(
+    problem: Problem, settings: SirtSettings, terms: Terms, every_fold: HeldOut, checkpoint: Checkpoint
+) -> _Stopping:
+    """The fewest passes after which other events are predicted about as well as they can be."""
+    held_out = every_fold.for_choosing
+    fold_terms = [terms.without(split.held_out) for split in held_out.splits]
+    faint_p_value = every_fold.p_value(every_fold.losses(_faint_images(problem, settings, terms, every_fold.splits)))
     subsets = settings.subsets or int(np.clip(len(problem) // _SUBSET_RECORDS, 1, _MOST_SUBSETS))
     while True:
-        iterations = [_Iteration(problem.select(fold.fitted), settings, subsets) for fold in folds]
-        scores = _follow(problem, iterations, score, checkpoint, f"held out in {subsets}")
-        best = int(np.argmin(scores[1:])) + 1
+        iterations = [
+            _Iteration(problem, settings, subsets, own, split.fitted)
+            for own, split in zip(fold_terms, held_out.splits, strict=True)
+        ]
+        uniforms = [problem.upload(np.zeros(problem.grid.shape))] * len(iterations)
+        smooths = [iteration.first_smooth for iteration in iterations]
+        state = checkpoint.part(f"held out in {subsets}", _FoldsState(uniforms, smooths, []))
+        trials = _follow(iterations, state, held_out, checkpoint)
+        support = held_out.support(trials, faint_p_value)
+        passes = 1 + held_out.faintest(trials, support)
         # Noisy data are overfitted within a pass or two, so they need smaller steps to stop between.
-        if settings.subsets or subsets == 1 or best > 2:
+        if settings.subsets or subsets == 1 or passes > 2:
             break
         subsets = max(subsets // 6, 1)
-    return _Stopping(Passes(best, subsets), np.sqrt(scores), Prediction(1 - scores[best]))
+    scores = [1.0, *map(held_out.share, trials)]
+    support = held_out.with_gain(support.structure_p_value, trials[passes - 1])
+    return _Stopping(Passes(passes, subsets), np.sqrt(scores), support)
 
 
-def _follow(
-    problem: Problem,
-    iterations: list[_Iteration],
-    score: Callable[[list[DeviceArray]], float],
-    checkpoint: Checkpoint,
-    name: str,
-) -> list[float]:
-    """The score of the held-out events before the first pass and after each, until it has stopped falling."""
-    uniform = problem.upload(np.zeros(problem.grid.shape))
-    state = checkpoint.part(name, _FoldsState([uniform] * len(iterations), [1.0]))
+def _faint_images(
+    problem: Problem, settings: SirtSettings, terms: Terms, splits: Sequence[Split]
+) -> Iterator[DeviceArray]:
+    """Of each fold: one plain pass."""
+    for split in splits:
+        iteration = _Iteration(problem, settings, 1, terms.without(split.held_out), split.fitted)
+        yield iteration.advance(problem.upload(np.zeros(problem.grid.shape)), iteration.first_smooth)[0]
+
+
+def _follow(iterations: list[_Iteration], state: _FoldsState, held_out: HeldOut, checkpoint: Checkpoint) -> list[Array]:
+    """SIRT on each fold, and the losses after each pass, until they have stopped falling."""
     for _ in track(itertools.count(), "SIRT, predicting held-out events"):
-        best = int(np.argmin(state.scores))
-        patience = max(_PATIENCE, math.ceil(best / 5))
-        if len(state.scores) > min(best + patience, MOST_ITERATIONS):
+        scores = np.array([1.0, *map(held_out.share, state.losses)])
+        best = int(np.argmin(scores + _LEAST_PROGRESS * np.arange(len(scores)) / _PATIENCE))
+        if len(state.losses) >= min(best + max(_PATIENCE, math.ceil(best / 5)), MOST_ITERATIONS):
             break
-        state.models = [one.advance(model)[0] for one, model in zip(iterations, state.models, strict=True)]
-        state.scores.append(score(state.models))
+        state.models = [
+            iteration.advance(model, smooth)[0]
+            for iteration, model, smooth in zip(iterations, state.models, state.smooths, strict=True)
+        ]
+        state.losses.append(held_out.losses(state.models))
         checkpoint.offer()
     state.models = []
-    return state.scores
+    state.smooths = []
+    return state.losses

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import curve, number, read_record
 from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.plain_model import PlainModel
+from gpu_coda.solvers.significance import Support
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -56,6 +58,10 @@ class Solution:
     convergence: Convergence | None = None
     hits: Array | None = None
     """The records that sample each block, if the solver counted them on its way."""
+    support: Support | None = None
+    """If the solver held events out, and weighed its image against the plain model with all its terms."""
+    terms: PlainModel | None = None
+    """What the image was fitted along with, if stations and events had terms of their own."""
 
 
 @dataclass(frozen=True)

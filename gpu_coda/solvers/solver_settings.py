@@ -19,6 +19,7 @@ class SirtSettings(Section):
     subsets: Count | None = None
     relaxation: Relaxation = 1.0
     nonnegative: bool = True
+    terms: bool = True
     seed: Seed = 0
 
 
@@ -33,6 +34,7 @@ class LeastSquaresSettings(Section):
     smoothing_km: Positive | Annotated[list[Positive], Field(min_length=1)] | None = None
     prior: Literal["auto", "smooth", "sparse"] = "auto"
     robust: bool = True
+    terms: bool = True
     iterations: Iterations = 100
     seed: Seed = 0
 

@@ -1,4 +1,7 @@
-"""A scattering problem whose data stay on a cluster's workers, so that an iteration moves only images."""
+"""A scattering problem whose data stay on a cluster's workers.
+
+An iteration moves only images, and the few coordinates of each record that the plain model's terms act on.
+"""
 
 import uuid
 from dataclasses import dataclass, replace
@@ -8,15 +11,15 @@ import numpy as np
 
 from gpu_coda.backends.protocol import Shells
 from gpu_coda.backends.split import SplitShells, backend_on_worker
-from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.common.arrays import Array
 from gpu_coda.operators.shell_matrix import ShellMatrix, SmoothedShells
+from gpu_coda.solvers.misfit import Comparison, Gradient, LocalComparison, Parts
 from gpu_coda.solvers.nuisance import Whitening
-from gpu_coda.solvers.problem import Fit, LocalFit, inner
 from gpu_coda.solvers.scattering import ScatteringProblem
 
 
 class _Portion(NamedTuple):
-    """One worker's rows of everything in a fit."""
+    """One worker's rows of everything in a comparison."""
 
     ground: Array
     row_scale: Array
@@ -24,84 +27,69 @@ class _Portion(NamedTuple):
     smooth_windows: float
     root_weights: Array
     lines: bool
-    directions: Array | None
+    basis: Array
     target: Array
     logarithmic: bool
 
 
-class _WorkerFit:
+class _OnWorker:
     def __init__(self, name: str, shells: Shells, portion: _Portion) -> None:
         namespace = backend_on_worker(name).namespace
         ground = namespace.asarray(portion.ground, np.float32)
         row_scale = namespace.asarray(portion.row_scale, np.float32)
+        basis = namespace.asarray(portion.basis, np.float32)
         target = namespace.asarray(portion.target, np.float32)
         matrix = ShellMatrix(shells, ground, row_scale, np.empty(0), namespace)
         operator = SmoothedShells(matrix, portion.present, portion.smooth_windows)
         whiten = Whitening(namespace, portion.root_weights, portion.lines)
-        self.fit = LocalFit(namespace, operator, whiten, target, portion.logarithmic)
-        self.directions = None if portion.directions is None else namespace.asarray(portion.directions)
+        self._comparison = LocalComparison(namespace, operator, whiten, basis, target, portion.logarithmic)
         self._last: tuple[str, Any] = "", None
 
-    def residual(self, token: str, model: Array) -> tuple[DeviceArray, DeviceArray]:
+    def compare(self, token: str, model: Array) -> tuple[Parts, Gradient]:
         if self._last[0] != token:
-            self._last = token, self.fit.residual(self.fit.namespace.asarray(model))
+            self._last = token, self._comparison.compare(self._comparison.namespace.asarray(model))
         return self._last[1]
 
 
-def _size(name: str, part: _WorkerFit, token: str, model: Array) -> tuple[float, Array]:
-    """This worker's squared residual, and its part of the residual's projection on the shared terms."""
-    backend = backend_on_worker(name)
-    residual, _ = part.residual(token, model)
-    projection = np.zeros(0) if part.directions is None else backend.to_host(part.directions @ residual.ravel())
-    return inner(residual, residual), projection
+def _parts(name: str, held: _OnWorker, token: str, model: Array) -> Parts:
+    return Parts(*map(backend_on_worker(name).to_host, held.compare(token, model)[0]))
 
 
-def _gradient(name: str, part: _WorkerFit, token: str, model: Array, projection: Array | None) -> tuple[float, Array]:
+def _gradient(name: str, held: _OnWorker, token: str, model: Array, weighed: Array) -> Array:
     backend = backend_on_worker(name)
-    residual, ratio = part.residual(token, model)
-    if projection is not None:
-        shared = backend.namespace.asarray(projection, np.float32) @ part.directions
-        residual = residual - shared.reshape(residual.shape)
-    return inner(residual, residual), backend.to_host(part.fit.gradient(residual, ratio))
+    _, gradient = held.compare(token, model)
+    return backend.to_host(gradient(backend.namespace.asarray(weighed)))
 
 
 @dataclass(frozen=True)
-class _SplitFit:
+class _SplitComparison:
     workers: SplitShells
-    of_nothing: float
-    shared: bool
+    of_nothing: Parts
 
-    def _sizes(self, token: str, model: Array) -> tuple[float, Array]:
-        squares, projections = zip(*self.workers.on_each(_size, lambda _: (token, model)), strict=True)
-        return sum(squares), np.sum(projections, axis=0, dtype=float)
-
-    def misfit(self, model: Array) -> float:
-        square, projection = self._sizes(uuid.uuid4().hex, model)
-        return max(square - float(projection @ projection), 0) / 2
-
-    def misfit_and_gradient(self, model: Array) -> tuple[float, Array]:
+    def compare(self, model: Array) -> tuple[Parts, Gradient]:
         token = uuid.uuid4().hex
-        # The common curve belongs to all the records, so the workers first agree on its few coefficients.
-        projection = self._sizes(token, model)[1] if self.shared else None
-        squares, gradients = zip(*self.workers.on_each(_gradient, lambda _: (token, model, projection)), strict=True)
-        return sum(squares) / 2, np.sum(gradients, axis=0)
+        whole = Parts(*map(np.empty_like, self.of_nothing))
+        found = self.workers.on_each(_parts, lambda _: (token, model))
+        for share, parts in zip(self.workers.shares, found, strict=True):
+            whole.smooth[share.records] = parts.smooth
+            whole.rough[share.records] = parts.rough
+
+        def gradient(weighed: Array) -> Array:
+            return np.sum(self.workers.on_each(_gradient, lambda share: (token, model, weighed[share.records])), axis=0)
+
+        return whole, gradient
 
 
 class SplitProblem(ScatteringProblem):
-    def fit(self, root_weights: Array, logarithmic: bool) -> Fit:
-        whole = self.local_fit(root_weights, logarithmic)
+    def comparison(self, root_weights: Array, logarithmic: bool, basis: Array | None = None) -> Comparison:
+        whole = self.local_comparison(root_weights, logarithmic, basis)
         operator = self.operator()
         matrix = operator.matrix
-        directions = whole.whiten.directions
         backend = matrix.shells.backend
         weights = root_weights * self.present
         shares = []
         for share in matrix.shells.shares:
             rows = share.records
-            own = None
-            if directions is not None:
-                by_record = directions.reshape(-1, *self.data.shape)
-                own = by_record[:, rows].reshape(len(directions), -1)
             portion = _Portion(
                 matrix.ground,
                 matrix.row_scale[rows],
@@ -109,10 +97,10 @@ class SplitProblem(ScatteringProblem):
                 operator.smooth_windows,
                 weights[rows],
                 self.lines,
-                own,
+                whole.basis[rows],
                 whole.target[rows],
                 logarithmic,
             )
-            held = backend.cluster.hold(_WorkerFit, backend.worker_backend, share.held, portion, worker=share.worker)
+            held = backend.cluster.hold(_OnWorker, backend.worker_backend, share.held, portion, worker=share.worker)
             shares.append(replace(share, held=held))
-        return _SplitFit(replace(matrix.shells, shares=shares), whole.of_nothing, directions is not None)
+        return _SplitComparison(replace(matrix.shells, shares=shares), whole.of_nothing)

@@ -8,7 +8,7 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.formats.channel import Segment
 from gpu_coda.synthetic.synth_settings import SynthSettings
 
-_SIZE, _GAIN, _MECHANISM, _RINGING = range(2, 6)  # streams of random numbers
+_SIZE, _GAIN, _MECHANISM, _RINGING, _DECAY = range(2, 7)  # streams of random numbers
 
 
 @dataclass(frozen=True)
@@ -37,13 +37,17 @@ class Effects:
         return 1 + self.settings.radiation * (patterns - 1)
 
     def apply(self, record: int, segment: Segment) -> Segment:
-        """With its event's size, and its station's gain and ringing."""
+        """With its event's size, and its station's gain, decay and ringing."""
         from scipy.signal import fftconvolve
 
         settings = self.settings
         log_size = settings.size_spread * self._random(_SIZE, self.events[record]).normal()
         log_gain = settings.gain_spread * self._random(_GAIN, self.stations[record]).normal()
         samples = segment.samples * np.exp((log_size + log_gain) / 2)
+        if settings.decay_spread_per_s:
+            decay_per_s = settings.decay_spread_per_s * self._random(_DECAY, self.stations[record]).normal()
+            lapse_s = segment.start_s + np.arange(len(samples)) / settings.rate_hz
+            samples = samples * np.exp(-decay_per_s * np.maximum(lapse_s, 0) / 2)
         if settings.reverberation_s:
             samples = fftconvolve(samples, self.ringing(self.stations[record]))[: len(samples)]
         return segment._replace(samples=samples)

@@ -31,3 +31,4 @@ class SynthSettings(Section):
     gain_spread: NonNegative = 0.0
     radiation: Annotated[Number, Field(ge=0, le=1)] = 0.0
     reverberation_s: NonNegative = 0.0
+    decay_spread_per_s: NonNegative = 0.0

@@ -43,7 +43,8 @@ def test_a_body_is_significant_and_the_far_corners_are_not_resolved():
     problem = problem_of(cases.as_measured(geometry, clean.reshape(500, 40), 0.1), grid)
     fixed, sampled = LeastSquaresSettings(damping=0.4, prior="smooth"), problem.hits() > 0
     settings = ResolutionSettings(null_draws=19, probes=0, bootstrap_draws=4)
-    trials = Trials(problem, least_squares_solver(fixed), settings, sampled[None])
+    solver = least_squares_solver(fixed)
+    trials = Trials(problem.beside(solver(problem)), solver, settings, sampled[None])
     results = Appraisal(trials).assess(["alpha"])["alpha"]
     truth = body(grid.centres_km()).reshape(grid.shape)
     assert results.significance.image_p_value == 0.05

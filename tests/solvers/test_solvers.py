@@ -144,9 +144,14 @@ def correlation(solve, residuals, **settings):
     return cases.score(image, cases.ANOMALIES["two Gaussians"], cases.cube(16))[0]
 
 
-@pytest.mark.parametrize(("noise", "least"), [(0, 0.90), (0.15, 0.65), (0.4, 0.50)])
-def test_least_squares_recovers_the_test_case(test_case, noise, least):
-    assert correlation(gc.least_squares, cases.as_measured(*test_case, noise)) >= least
+@pytest.mark.parametrize(("noise", "of_stations", "least"), [(0.15, 0.2, 0.85), (0.4, 0, 0.75), (0, 0, 0.90)])
+def test_least_squares_recovers_the_test_case_and_calls_it_supported(test_case, noise, of_stations, least):
+    geometry, clean = test_case
+    ringing = (1 + clean) * np.exp(cases.station_curves(geometry, of_stations)) - 1
+    image = gc.least_squares(cases.as_measured(geometry, ringing, noise), cases.cube(16), cases.UNIFORM, "numba")
+    assert cases.score(image, cases.ANOMALIES["two Gaussians"], cases.cube(16))[0] >= least
+    assert image.structure_p_value < 0.01
+    assert image.supported.sel(x=-3, y=3, depth=1, method="nearest")
 
 
 def test_the_l_curve_finds_a_fair_damping(test_case):

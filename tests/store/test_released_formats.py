@@ -38,9 +38,13 @@ def test_measurements_hold_what_their_table_said(study):
 
 
 def test_measurements_give_the_stored_images_again(study, command):
+    """With the regularisation that each image records, since the rules for choosing one may improve."""
     images = study.parent / "out" / "images"
     stored = images.rename(study.parent / "stored")
-    assert command("invert", study)[0] == 0
+    for methods in (["backprojection", "peak_delay", "qc_kernel"], ["direct_q"]):
+        chosen = read_image(stored / f"{methods[-1]}.nc")
+        settings = f"damping={chosen.damping.item()}, smoothing_km={chosen.smoothing_km.item()}, terms=false"
+        assert command("invert", study, f"--set=methods={methods}", f"--set=least_squares={{{settings}}}")[0] == 0
     for method, quantity in (QUANTITIES | {"classes": "class"}).items():
         again = read_image(images / f"{method}.nc")[[quantity, "hits"]]
         xr.testing.assert_allclose(again, read_image(stored / f"{method}.nc")[[quantity, "hits"]], rtol=1e-4)

@@ -78,7 +78,7 @@ def test_particles_dealt_to_workers_give_the_serial_result(client):
         assert np.array_equal(part, expected)
 
 
-def test_an_iteration_moves_only_images(client, monkeypatch):
+def test_an_iteration_moves_only_images_and_a_few_numbers_for_each_record(client, monkeypatch):
     calls, start = [], Cluster.start
 
     def spy(self, function, *arguments, **options):
@@ -93,7 +93,7 @@ def test_an_iteration_moves_only_images(client, monkeypatch):
     both(client, "sirt", Marker(), iterations=2)
     shapes = {shape for call in calls[calls.index("iteration") :] if call != "iteration" for shape in call}
     assert GRID.shape in shapes
-    assert all(len(shape) == 1 and shape[0] < 20 for shape in shapes - {GRID.shape})  # the common curve's coefficients
+    assert all(len(shape) == 2 and shape[1] <= 8 for shape in shapes - {GRID.shape})
 
 
 def test_a_killed_worker_costs_no_result(client):

@@ -1,0 +1,66 @@
+"""The verdict on the image of a linear `Problem`, and the blocks that it covers."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from gpu_coda.appraisal.verdict import Support, Supported
+from gpu_coda.common.arrays import Array
+from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.held_out import HeldOut
+from gpu_coda.solvers.problem import Problem, split_events
+from gpu_coda.solvers.solution import Solution, Solver
+
+_PROBES = 6
+_LEAST_SIGNAL_TO_NOISE = 1.0
+
+
+def judge(problem: Problem, solver: Solver, solution: Solution, checkpoint: Checkpoint) -> tuple[Support, Supported]:
+    """Test an image against the plain model.
+
+    Parameters
+    ----------
+    problem, solver, solution
+        What made the image, and the image. If the solver held no events out, each half of them is predicted from
+        the other, which costs about as much as the image did.
+    checkpoint
+        Holds the state of those two solutions.
+
+    Returns
+    -------
+    The verdict, and the blocks that are supported.
+    """
+    problem = problem.with_terms_of(solution.terms)
+    support = solution.support or _support_of_halves(problem, solver.fixed(solution.choices), checkpoint)
+    supported = constrained_blocks(problem.fitting) if support.holds else np.zeros(problem.grid.shape, bool)
+    return support, Supported(supported)
+
+
+def _support_of_halves(problem: Problem, solver: Solver, checkpoint: Checkpoint) -> Support:
+    if len(np.unique(problem.events)) < 2:
+        return Support(1.0, 0.0)
+    splits = split_events(problem.events, 2, seed=0)
+    models = [
+        solver.solve(problem.select(split.fitted), checkpoint.within(f"half {number}")).model
+        for number, split in enumerate(splits)
+    ]
+    held_out = HeldOut(problem, splits)
+    return held_out.support([held_out.losses(map(problem.upload, models))])
+
+
+def constrained_blocks(problem: Problem) -> Array:
+    """Where a body of twice the mean, as wide as the network's smallest feature, would stand above the noise.
+
+    Its signal-to-noise ratio is the rms of its response to weighed random data, which gives all places at once.
+    """
+    grid = problem.grid
+    widths = problem.feature_km / grid.block_km[::-1] * (np.array(grid.shape) > 1)
+    peak_blocks = np.prod(np.maximum(np.sqrt(2 * np.pi) * widths, 1))
+    random = np.random.default_rng(0)
+    root_weights = problem.root_weights(robust=False)
+    power = np.zeros(grid.shape)
+    for _ in range(_PROBES):
+        noise = random.normal(size=root_weights.shape) / np.maximum(root_weights, 1e-6)
+        response = problem.send_back(problem.weighed(noise))
+        power += (peak_blocks * gaussian_filter(response, widths, mode="constant")) ** 2 / _PROBES
+    signal = problem.doubling * np.sqrt(gaussian_filter(power, widths / 2, mode="nearest"))
+    return signal >= _LEAST_SIGNAL_TO_NOISE * problem.noise(robust=True)

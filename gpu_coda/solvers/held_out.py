@@ -1,0 +1,151 @@
+"""Judging images by the events that they were not made from, against the plain model."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.solvers.misfit import Fit, Parts
+from gpu_coda.solvers.problem import Problem, Split, fold_count
+from gpu_coda.solvers.significance import SIGNIFICANCE, Support, chance_of_gain
+from gpu_coda.solvers.terms import Terms
+
+_COUNTED_IN_FULL = 0.9  # of the events
+_TIE_SHARE = 0.05  # of the best gain, for a shortfall that could be chance
+_SLIGHT_SHARE = 0.01  # of the best gain, for one that need not be
+_SLIGHT_RISE = 0.25  # of the best misfit, likewise
+
+
+class _Fold(NamedTuple):
+    """Its terms are fitted without the held-out records."""
+
+    held_out: Array
+    terms: Terms
+    generous_terms: Terms
+    unpredicted: DeviceArray
+    """By the plain model."""
+
+
+_WHOLE, _LATERAL = range(2)
+
+
+def fold_fits(problem: Problem, terms: Terms, splits: Sequence[Split]) -> Iterator[Fit]:
+    """Of the records that each fold is fitted to."""
+    namespace = terms.namespace
+
+    def fit(split: Split) -> Fit:
+        own_terms = terms.without(split.held_out)
+        rows = namespace.asarray(split.fitted)
+
+        def weigh(smooth: DeviceArray) -> DeviceArray:
+            of_all = namespace.zeros(terms.coordinates.present.shape)
+            of_all[rows] = smooth
+            return own_terms.weigh(of_all)[rows]
+
+        return Fit(problem.comparison_of(split.fitted, terms.coordinates, problem.logarithmic), weigh)
+
+    return map(fit, splits)
+
+
+class HeldOut:
+    """Losses are on the host: two rows, with a column for each held-out record of each fold in turn.
+
+    The first row is for the image with the terms fitted to what it leaves, and chooses between images. The second,
+    for the verdict, credits the image only with what no station or layer could do. Terms are shrunken and their
+    sizes uncertain, so an image could otherwise win by making up for them.
+    """
+
+    def __init__(self, problem: Problem, splits: Sequence[Split], robust: bool = True) -> None:
+        terms = problem.with_terms.terms(robust)
+        generous = terms.generous()
+        self._events = problem.events
+        self._to_host = problem.backend.to_host
+        self._whole = problem.comparison_of(None, terms.coordinates, problem.logarithmic)
+        self._folds = []
+        for _, held_out in splits:
+            own = terms.without(held_out)
+            unpredicted = own.unpredicted(self._whole.of_nothing.smooth)
+            self._folds.append(_Fold(held_out, own, generous.without(held_out), unpredicted))
+        self._use(splits)
+
+    def _use(self, splits: Sequence[Split]) -> None:
+        self.splits = splits
+        self._folds = self._folds[: len(splits)]
+        self._plain = np.hstack([self._losses(fold, self._whole.of_nothing) for fold in self._folds])
+        events = self._events[np.concatenate([split.held_out for split in splits])]
+        by_records = np.isin(self._events[splits[0].held_out], self._events[splits[0].fitted]).any()
+        self._units = np.arange(len(events)) if by_records else np.unique(events, return_inverse=True)[1]
+        # A pattern that two events share by chance helps each to predict the other, so it counts twice if both
+        # are held out in turn.
+        self._variance_factor = 1 + (len(events) - len(splits[0].held_out)) / len(splits[0].fitted)
+
+    @property
+    def for_choosing(self) -> Self:
+        """With only as many folds as it takes to choose a setting by."""
+        fewer = copy(self)
+        fewer._use(self.splits[: fold_count(len(np.unique(self._events)))])
+        return fewer
+
+    def _losses(self, fold: _Fold, parts: Parts) -> Array:
+        predicted = parts.smooth - self._whole.of_nothing.smooth
+        left = [fold.unpredicted + terms.unpredicted(predicted) for terms in (fold.terms, fold.generous_terms)]
+        return np.array([self._to_host(parts.rough + fold.terms.losses(own))[fold.held_out] for own in left])
+
+    def losses(self, models: Iterable[DeviceArray]) -> Array:
+        """Of each fold's image."""
+        pairs = zip(self._folds, models, strict=True)
+        return np.hstack([self._losses(fold, self._whole.compare(model)[0]) for fold, model in pairs])
+
+    def share(self, losses: Array) -> float:
+        """Their total, over that of the plain model."""
+        return float((losses[_WHOLE].sum() + 1e-300) / (self._plain[_WHOLE].sum() + 1e-300))
+
+    def ties(self, trials: Sequence[Array], most_share: float = np.inf) -> Array:
+        """Whether each of the losses is nearly as small as the least.
+
+        A shortfall may be chance: within a standard error, and up to `most_share` of the best gain. Or it may be
+        slight, as when all that is left to fit is the coarseness of the grid.
+        """
+        best = min(trials, key=self.share)[_WHOLE]
+        gain = max(float((self._plain[_WHOLE] - best).sum()), 1e-300)
+        shortfalls = np.array([np.bincount(self._units, losses[_WHOLE] - best) for losses in trials])
+        by_chance = np.minimum(shortfalls.std(axis=1) * np.sqrt(shortfalls.shape[1]), most_share * gain)
+        slight = min(_SLIGHT_SHARE * gain, _SLIGHT_RISE * best.sum())
+        return shortfalls.sum(axis=1) <= np.maximum(by_chance, slight)
+
+    def faintest(self, trials: Sequence[Array], support: Support) -> int:
+        """Of losses from the faintest image on, the first that will do. Without `support`, that is the first of all.
+
+        It ties with the best. Or it has enough of the lateral gain, and the weaker the verdict the less is enough:
+        a strong image needs strong evidence.
+        """
+        if not support.holds:
+            return 0
+        gains = np.array([(self._plain - losses)[_LATERAL].sum() for losses in trials])
+        doubt = np.sqrt(support.structure_p_value / SIGNIFICANCE)
+        return int(np.argmax(self.ties(trials, _TIE_SHARE) | (gains >= gains.max() - doubt * abs(gains.max()))))
+
+    def p_value(self, losses: Array) -> float:
+        """Of one image's gain. An event unlike the rest is predicted wildly, so the largest count for less."""
+        gains = np.bincount(self._units, (self._plain - losses)[_LATERAL])
+        most = np.quantile(np.abs(gains), _COUNTED_IN_FULL)
+        return chance_of_gain(np.clip(gains, -most, most), self._variance_factor)
+
+    def support(self, trials: Sequence[Array], faint_p_value: float | None = None) -> Support:
+        """The verdict on the best of some images, given also the test of the solver's faintest.
+
+        A faint image shows weak structure best, as it adds the least noise, and a sharp one shows fine structure.
+        Either may pass, at half the level.
+        """
+        best = min(trials, key=self.share)
+        p_value = self.p_value(best)
+        if faint_p_value is not None:
+            p_value = min(2 * p_value, 2 * faint_p_value, 1)
+        return self.with_gain(p_value, best)
+
+    def with_gain(self, p_value: float, losses: Array) -> Support:
+        """An image that gains nothing never passes."""
+        gain = 1 - self.share(losses)
+        return Support(p_value if gain > 0 else max(p_value, 0.5), gain)
