@@ -56,8 +56,8 @@ class Case:
 
     @property
     def velocity_table(self):
-        speeds_km_s = [self.surface_km_s, self.surface_km_s + 200 * self.gradient_per_s]
-        return f"depth_km = [0, 200]\nvs_km_s = {speeds_km_s}"
+        speeds_km_s = [self.surface_km_s, self.surface_km_s + 80 * self.gradient_per_s]
+        return f"depth_km = [0, 80]\nvs_km_s = {speeds_km_s}"
 
 
 def moved_bodies(points_km):
