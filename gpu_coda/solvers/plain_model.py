@@ -15,7 +15,11 @@ _MOST_SHAPES = 8
 _DISTANCE_WAVES = 6
 _DEPTH_WAVES = 3
 _LAYER_WAVES = 6
-_UNSHRUNKEN = 1000.0  # times the noise
+
+# Spreads, over the noise, of what the measurement has removed. A wider one for the common curve would extrapolate
+# wildly to a held-out record at an unusual lapse time.
+_TREND_SPREAD = 1000.0
+_CURVE_SPREAD = 30.0
 
 
 class Sites(NamedTuple):
@@ -45,6 +49,8 @@ class Family(NamedTuple):
     """Of its coefficients, over the noise. It is zero if the data do not call for them."""
     generous_spread: float = 0.0
     """One so wide that they take up nearly all that they could."""
+    measured: bool = False
+    """The measurement has removed them from the data, so no solver can do without them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +70,8 @@ class PlainModel:
         if shared is None:
             return cls((), levels)
         peaks = np.maximum(np.abs(shared).max(axis=(1, 2), keepdims=True), 1e-30)
-        return cls((Family("medium", (shared / peaks).swapaxes(0, 1), None, _UNSHRUNKEN, _UNSHRUNKEN),), levels)
+        spread = _CURVE_SPREAD if shared.shape[2] > 1 else _TREND_SPREAD
+        return cls((Family("medium", (shared / peaks).swapaxes(0, 1), None, spread, spread, measured=True),), levels)
 
     @property
     def generous(self) -> Self:
@@ -78,7 +85,7 @@ class PlainModel:
         of_sites = [
             one._replace(spread=one.spread * roots[one.shape or 0]) for one in self.families if one.kind != "medium"
         ]
-        measured = [one for one in self.families if one.spread == _UNSHRUNKEN]
+        measured = [one for one in self.families if one.measured]
         return replace(self, families=(*of_sites, *measured), trust=1.0)
 
     def select(self, records: Array) -> Self:
