@@ -10,7 +10,7 @@ from gpu_coda.solvers.held_out import HeldOut
 from gpu_coda.solvers.problem import Problem, split_events
 from gpu_coda.solvers.solution import Solution, Solver
 
-_PROBES = 6
+_PROBES = 24  # which give the ratio to about 14%
 _LEAST_SIGNAL_TO_NOISE = 1.0
 
 

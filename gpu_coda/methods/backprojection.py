@@ -21,4 +21,4 @@ class Backprojection(ShellMethod):
         return Solver(backproject)
 
     def passes(self, workload: Workload) -> float:
-        return 8  # nearly all for its verdict
+        return 12  # nearly all for its verdict

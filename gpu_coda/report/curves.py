@@ -66,7 +66,7 @@ def convergence(bands: Mapping[str, xr.Dataset], title: str) -> Figure:
             others[1].semilogx(search.trial_damping, search.trial_held_out_misfit, "o-", color=colour, markersize=4)
             if chosen := find_record(Regularisation, image):
                 others[1].axvline(chosen.damping, color=colour, linestyle=":")
-    course.set(xlabel="Iteration", ylabel="Misfit over a uniform medium's")
+    course.set(xlabel="Iteration", ylabel="Misfit over that without an image")
     course.locator_params(axis="x", integer=True)
     course.legend(fontsize=9)
     if searched:

@@ -39,7 +39,7 @@ class Split(NamedTuple):
 
 
 def relative_rms(misfits: Sequence[float], of_nothing: float) -> Array:
-    """Squared misfits as rms ones, over that of a uniform medium."""
+    """Squared misfits as rms ones, over that without an image."""
     return np.sqrt(np.array(misfits) / max(of_nothing, 1e-300))
 
 

@@ -24,10 +24,10 @@ class DampingSearch:
     """The dampings that were tried, from heavy to light."""
 
     trial_damping: Array = curve("trial", "damping that was tried")
-    trial_misfit: Array = curve("trial", "rms misfit over that of a uniform medium")
+    trial_misfit: Array = curve("trial", "rms misfit over that without an image")
     trial_model_norm: Array = curve("trial", "norm of the prior's coefficients")
     trial_held_out_misfit: Array | None = curve(
-        "trial", "rms misfit of held-out events over that of a uniform medium", optional=True
+        "trial", "rms misfit of held-out events over that without an image", optional=True
     )
 
 
@@ -35,9 +35,9 @@ class DampingSearch:
 class Convergence:
     """The course of an iterative solver. The report draws it for any method that stores one."""
 
-    misfit: Array = curve("iteration", "rms misfit over that of a uniform medium")
+    misfit: Array = curve("iteration", "rms misfit over that without an image")
     held_out_misfit: Array | None = curve(
-        "iteration", "rms misfit of held-out events over that of a uniform medium", optional=True
+        "iteration", "rms misfit of held-out events over that without an image", optional=True
     )
     search: DampingSearch | None = None
     prediction: Prediction | None = None
