@@ -12,6 +12,7 @@ from gpu_coda.solvers.solution import Solution, Solver
 
 _PROBES = 24  # which give the ratio to about 14%
 _LEAST_SIGNAL_TO_NOISE = 1.0
+_MARGINS_ACROSS = 8  # a margin is no wider than the grid over this
 
 
 def judge(problem: Problem, solver: Solver, solution: Solution, checkpoint: Checkpoint) -> tuple[Support, Supported]:
@@ -63,4 +64,13 @@ def constrained_blocks(problem: Problem) -> Array:
         response = problem.send_back(problem.weighed(noise))
         power += (peak_blocks * gaussian_filter(response, widths, mode="constant")) ** 2 / _PROBES
     signal = problem.doubling * np.sqrt(gaussian_filter(power, widths / 2, mode="nearest"))
-    return signal >= _LEAST_SIGNAL_TO_NOISE * problem.noise(robust=True)
+    return (signal >= _LEAST_SIGNAL_TO_NOISE * problem.noise(robust=True)) & _clear_of_the_edges(grid.shape, widths)
+
+
+def _clear_of_the_edges(shape: tuple[int, ...], widths: Array) -> Array:
+    """Structure outside the grid is imaged within about a feature's width of its sides and its floor."""
+    levels, rows, columns = shape
+    down, north, east = np.minimum(np.round(widths).astype(int), np.array(shape) // _MARGINS_ACROSS)
+    clear = np.zeros(shape, bool)
+    clear[: levels - down, north : rows - north, east : columns - east] = True
+    return clear

@@ -175,7 +175,7 @@ def _check_plates(contents: Contents, name: str) -> Iterator[Plate]:
     bands = bands_of(contents.images[name])
     first = next(iter(bands.values()))
     if find_record(Convergence, first):
-        caption = "A misfit of 1 is that without an image. A weak verdict, or a near tie, goes to a fainter image than the best."
+        caption = "A misfit of 1 is that without an image. A weak verdict or a near tie chooses a fainter image."
         yield Plate(kind.title, f"{name}_convergence", caption, partial(curves.convergence, bands, kind.title))
     if find_record(Spectrum, first):
         caption = "Where the coefficients stop falling, the rest is noise."

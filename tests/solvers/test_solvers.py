@@ -152,6 +152,7 @@ def test_least_squares_recovers_the_test_case_and_calls_it_supported(test_case, 
     assert cases.score(image, cases.ANOMALIES["two Gaussians"], cases.cube(16))[0] >= least
     assert image.structure_p_value < 0.01
     assert image.supported.sel(x=-3, y=3, depth=1, method="nearest")
+    assert not (image.supported.isel(x=[0, -1]) > 0).any()  # where structure outside the grid would show
 
 
 def test_the_l_curve_finds_a_fair_damping(test_case):
