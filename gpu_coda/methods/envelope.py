@@ -55,6 +55,7 @@ ABSORPTION = Quantity(
 )
 
 _FEWEST_RECORDS = 2
+_MODES_PER_RECORD = 2  # more could not be fixed, and only cost time
 _UNSETTLED_CHANGE = 0.35
 _TELLING_SHARE = 0.04
 _SITE_S, _RECORD_S = 0.5, 0.01  # for a whole fit, on two cores
@@ -94,9 +95,8 @@ class Envelope(Method[Posed]):
         energies = [band.columns[name][usable] for name in ENVELOPE_WINDOWS.energy_columns(inputs.measured_tables)]
         event_names, events = np.unique(records["event"][usable].astype(str), return_inverse=True)
         station_names, stations = _stations(records["station"][usable], inputs.stations_km[usable])
-        media = Media(
-            inputs.grid, inputs.sources_km[usable], inputs.stations_km[usable], inputs.tables[self.name].modes
-        )
+        modes = min(inputs.tables[self.name].modes, _MODES_PER_RECORD * len(usable))
+        media = Media(inputs.grid, inputs.sources_km[usable], inputs.stations_km[usable], modes)
         survey = Survey(
             backend=inputs.backend,
             media=media,

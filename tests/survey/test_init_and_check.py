@@ -14,6 +14,8 @@ from tests.surveys import STATIONS, records_csv, survey_traces, write_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:obspy")
 
+QUICK = "--set", "envelope={modes=20, simulation_noise=0.2}", "--set", "grid.blocks=[12,12,8]"
+
 
 @pytest.mark.parametrize("feet", [False, True])
 def test_init_and_run_on_a_hammer_survey(tmp_path, command, feet):
@@ -23,7 +25,7 @@ def test_init_and_run_on_a_hammer_survey(tmp_path, command, feet):
     assert guessed["velocity"]["vs_km_s"] == pytest.approx(0.2, rel=0.1)
     assert guessed["grid"]["x_km"][0] < 499.98 < 500.044 < guessed["grid"]["x_km"][1] < 500.1
     assert (
-        command("run", tmp_path / "study.toml", *([] if not feet else ["--set", 'methods=["backprojection"]']))[0] == 0
+        command("run", tmp_path / "study.toml", *(["--set", 'methods=["backprojection"]'] if feet else QUICK))[0] == 0
     )
     rows = [row for row in records_csv(tmp_path / "study.toml") if row["coda_status"] == "ok"]
     assert len(rows) > 0.7 * 96 * len(guessed["measure"]["bands_hz"])
@@ -39,7 +41,7 @@ def test_init_and_run_on_qopens_example(tmp_path, command):
     guessed = tomllib.loads((tmp_path / "study.toml").read_text())
     assert guessed["data"]["components"] == "ZNE"
     assert guessed["velocity"]["vs_km_s"] == pytest.approx(3.4, rel=0.1)  # as Qopen's own configuration has it
-    assert command("run", tmp_path / "study.toml")[0] == 0
+    assert command("run", tmp_path / "study.toml", *QUICK)[0] == 0
     assert sum(row["coda_status"] == "ok" for row in records_csv(tmp_path / "study.toml")) >= 30
 
 
