@@ -200,7 +200,9 @@ class Appraisal:
         # The scale treats all draws alike, which keeps the test exact; a median is not swayed by the real one.
         scale = self.trials.local_mean(np.median(sizes, axis=0), quantity, 0.2)
         scores = sizes / np.maximum(scale, 1e-20) * self.trials.sampled[quantity]
-        return _Ranking(sizes, scores, np.square(scores, dtype=float).sum(axis=(1, 2, 3)))
+        # In a plain sum of squares, the many blocks that the data hardly sense would drown a compact body.
+        powers = np.sqrt((scores.astype(float) ** 4).sum(axis=(1, 2, 3)))
+        return _Ranking(sizes, scores, powers)
 
     def halves(self, quantity: int) -> Halves:
         """The agreement of two halves of the events, and what it would be if one were noise."""

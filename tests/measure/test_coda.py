@@ -73,7 +73,7 @@ def test_st_helens(tmp_path, field_data, command):
     study = tmp_path / "study.toml"
     text = f"[data]\nwaveforms = '{field_data}/st_helens/sac'\n[velocity]\nvp_km_s = 5.2\nvs_km_s = 3.0\n"
     study.write_text(f"{text}[measure]\nbands_hz = [[4, 8]]\n")
-    assert command("run", study)[0] == 0
+    assert command("run", study, "--set", "grid.blocks=[12,12,8]")[0] == 0
     rows = surveys.records_csv(study)
     kept = [float(row["coda_qc_inv"]) for row in rows if row["coda_status"] == "ok"]
     assert (len(rows), len({row["event"] for row in rows})) == (448, 65)
