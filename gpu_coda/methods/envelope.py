@@ -56,7 +56,7 @@ ABSORPTION = Quantity(
 
 _FEWEST_RECORDS = 2
 _MODES_PER_RECORD = 2  # more could not be fixed, and only cost time
-_UNSETTLED_CHANGE = 0.35
+_UNSETTLED_CHANGE = 0.5  # on field data the simulation's noise alone calls for 0.3 to 0.4
 _TELLING_SHARE = 0.04
 _SITE_S, _RECORD_S = 0.5, 0.01  # for a whole fit, on two cores
 
