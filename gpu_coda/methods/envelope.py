@@ -1,6 +1,5 @@
 """Envelope tomography: scattering and absorption together, by fitting whole envelopes with radiative transfer."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
@@ -94,7 +93,7 @@ class Envelope(Method[Posed]):
         records = inputs.measurements.records
         energies = [band.columns[name][usable] for name in ENVELOPE_WINDOWS.energy_columns(inputs.measured_tables)]
         event_names, events = np.unique(records["event"][usable].astype(str), return_inverse=True)
-        station_names, stations = _stations(records["station"][usable], inputs.stations_km[usable])
+        station_names, stations = inputs.stations(usable)
         modes = min(inputs.tables[self.name].modes, _MODES_PER_RECORD * len(usable))
         media = Media(inputs.grid, inputs.sources_km[usable], inputs.stations_km[usable], modes)
         survey = Survey(
@@ -234,16 +233,3 @@ def _rounded(value: Array | float) -> str:
 def _rows(band_hz: tuple[float, float], names: Array, values: Array, counts: Array) -> list[tuple[object, ...]]:
     used = np.flatnonzero(np.isfinite(values))
     return [(str(names[index]), *band_hz, float(values[index]), int(counts[index])) for index in used]
-
-
-def _stations(names: Array, stations_km: Array) -> tuple[Array, Array]:
-    """Their distinct names, and each record's number among them. A name that has moved is a new station."""
-    name_numbers = np.unique(names.astype(str), return_inverse=True)[1]
-    keys = np.column_stack([name_numbers, stations_km])
-    _, firsts, numbers = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    seen: Counter[str] = Counter()
-    labels = []
-    for name in names[firsts]:
-        seen[name] += 1
-        labels.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    return np.array(labels, object), numbers.ravel()
