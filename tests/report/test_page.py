@@ -42,7 +42,7 @@ def study(tmp_path_factory):
     inversion = Inversion(opened, read_measurements(opened.measurements_path), choose_backend("numba"))
     for method in opened.settings.methods:
         image = inversion.resolve(method)
-        image["resolved"][..., :3] = 1  # nine records resolve nothing, and the mask needs both kinds
+        image["supported"][..., :3] = 1  # nine records support nothing, and the mask needs both kinds
         write_image(opened.image_path(method), image)
     report(opened)
     return opened
@@ -94,7 +94,7 @@ def test_the_viewer_shows_the_stored_values_of_each_method_and_band(page, study)
         np.testing.assert_allclose(shown(page, plane), expected, atol=1e-4)
 
     page.check("#mask")
-    trusted = (image.resolved | image.significant).values[2] > 0
+    trusted = image.supported.values[2] > 0
     assert 0 < trusted.mean() < 1
     assert np.array_equal(np.isfinite(shown(page, "map")), trusted)
     assert np.array_equal(np.isfinite(shown(page, "map", 1)), ~trusted & np.isfinite(image.alpha[2]))
