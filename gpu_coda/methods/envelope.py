@@ -70,7 +70,8 @@ class Envelope(Method[Posed]):
     viewer_rank = 10
     note = (
         "Envelope tomography takes scattering as isotropic; where it is forward, the image is of g (1 - mean cosine). "
-        "Its held-out variance is that of the envelopes' shapes, beyond the best uniform medium."
+        "In its own table, held-out variance is that of the envelopes' shapes beyond the best uniform medium; "
+        "'gpu-coda resolution' gives what the lateral structure alone predicts."
     )
 
     def memory(self, workload: Workload) -> Need:
