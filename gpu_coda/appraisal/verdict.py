@@ -14,19 +14,17 @@ class Supported:
     supported: Array = block_map("1 where the verdict holds and the data constrain the block")
 
 
-def support_from(plain_losses: Array, image_losses: Array, variance_factor: float = 1.0) -> Support:
+def support_from(plain_losses: Array, image_losses: Array) -> Support:
     """Compare two models by a one-sided paired t test.
 
     Parameters
     ----------
     plain_losses, image_losses
         The misfit of each event when it is held out: of the model with no lateral structure, and of the image.
-    variance_factor
-        How much more their total difference varies than if events were independent.
 
     Returns
     -------
     The p-value and the gain. With fewer than two events, or equal losses, the p-value is 1.
     """
     gains = plain_losses - image_losses
-    return Support(chance_of_gain(gains, variance_factor), float(gains.sum() / max(plain_losses.sum(), 1e-300)))
+    return Support(chance_of_gain(gains), float(gains.sum() / max(plain_losses.sum(), 1e-300)))

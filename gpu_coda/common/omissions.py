@@ -62,6 +62,12 @@ def noting_omissions(*, say: bool = True) -> Iterator[Counter[Omission]]:
             _say(noted)
 
 
+def first_names(names: list[str], most: int) -> str:
+    """For a message: up to `most` of them, and a count of the rest."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
 def _say(noted: Counter[Omission]) -> None:
     for alike in grouped(noted, lambda omission: (omission.what, omission.expected)):
         by_file = grouped(alike, lambda omission: omission.file)
@@ -73,10 +79,7 @@ def _say(noted: Counter[Omission]) -> None:
 
 
 def _say_one(source: str, omissions: list[Omission], noted: Counter[Omission]) -> None:
-    names = list(dict.fromkeys(omission.name for omission in omissions))
-    listed = ", ".join(names[:_MOST_NAMES])
-    if len(names) > _MOST_NAMES:
-        listed += f" and {len(names) - _MOST_NAMES} more"
+    listed = first_names(list(dict.fromkeys(omission.name for omission in omissions)), _MOST_NAMES)
     count = sum(noted[omission] for omission in omissions)
     level = logging.INFO if omissions[0].expected else logging.WARNING
     _log.log(level, "%s: not used: %d × %s (%s).", source, count, omissions[0].what, listed)

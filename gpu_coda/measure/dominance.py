@@ -38,8 +38,10 @@ def own_energy(record: Record, waveforms: list[Waveform], band_hz: tuple[float, 
 
 
 def _lost_spans(record: Record, energy: BandEnergy) -> list[LostSpan]:
+    if record.lead.shot:
+        return []
     envelope = _Envelope(record, energy)
-    if record.lead.shot or not len(envelope.lapse_s):
+    if not len(envelope.lapse_s):
         return []
     spans = [envelope.unknown_event()]
     for neighbour in record.neighbours:

@@ -139,9 +139,9 @@ def _site_records(channels: list[Channel], components: str) -> Iterator[Record]:
 
 def _unlikeness(lead: Channel, other: Channel) -> tuple[bool, float]:
     """Two instruments may have the same headers. Components go together by their rates and their files' names."""
-    return not math.isclose(lead.rate_hz, other.rate_hz, rel_tol=1e-3), -SequenceMatcher(
-        None, lead.file, other.file
-    ).ratio()
+    other_rate = not math.isclose(lead.rate_hz, other.rate_hz, rel_tol=1e-3)
+    likeness = SequenceMatcher(None, lead.file, other.file).ratio()
+    return other_rate, -likeness
 
 
 def _share_times(channels: list[Channel]) -> None:

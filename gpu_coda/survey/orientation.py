@@ -5,6 +5,7 @@ import math
 from collections.abc import Hashable
 
 from gpu_coda.common.groups import grouped
+from gpu_coda.common.omissions import first_names
 from gpu_coda.formats.channel import Channel
 from gpu_coda.formats.channel_codes import component_of, counts_from_vertical, is_numbered, sensor_of
 from gpu_coda.survey.station_names import folded
@@ -47,8 +48,7 @@ def orient(channels: list[Channel]) -> None:
         if doubt:
             doubts.setdefault(doubt, set()).add(f"{sensor[0].station} {sensor_of(sensor[0].code)}".strip())
     for doubt, names in doubts.items():
-        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-        _log.warning(doubt, ", ".join(sorted(names)[:_MOST_NAMED]) + more)
+        _log.warning(doubt, first_names(sorted(names), _MOST_NAMED))
 
 
 def _axis(channel: Channel) -> Hashable:

@@ -103,6 +103,5 @@ class Progress:
         again.finished = self.finished[: Stage.LAYERED]
         again.abandoned = self.finished[Stage.LAYERED]
         again.plain_residuals = self.plain_residuals
-        again.likeness = self.likeness
         again.step_changes = self.step_changes[: again.steps]
         vars(self).update(vars(again))
