@@ -75,10 +75,13 @@ class VolumeTable(SlownessTable):
         return _interpolate(self.values_s_km, self.rows[sites], north / spacing, east / spacing, level)
 
 
-def _interpolate(values: Array, *indices: Array) -> Array:
+def _interpolate(values: Array, rows: Array, first: Array, *others: Array) -> Array:
+    """Rows are laid end to end, which halves the corners that are read."""
     from scipy.ndimage import map_coordinates
 
-    return map_coordinates(values, np.broadcast_arrays(*indices), np.float64, order=1, mode="nearest")
+    count = values.shape[1]
+    indices = np.broadcast_arrays(rows * count + np.clip(first, 0, count - 1), *others)
+    return map_coordinates(values.reshape(-1, *values.shape[2:]), indices, np.float64, order=1, mode="nearest")
 
 
 class Medium(Protocol):

@@ -1,7 +1,8 @@
 """∫ dV / (r1 r2)² over each window's whole shell below the surface, inside the grid or not.
 
 In spheroidal coordinates (path length L, η along the axis, φ round it) the integrand is 2 / (L² - r² η²).
-Rings of equal weight are cut where they meet the surface, and each piece is timed through the medium.
+Rings of equal weight are cut where they meet the surface. One point of each is timed through the medium: it
+turns from ring to ring, so that the points form a Fibonacci lattice over the shell.
 """
 
 from typing import NamedTuple
@@ -17,20 +18,8 @@ from gpu_coda.earth.slowness import UNIFORM, SlownessTable
 from gpu_coda.earth.velocity import Velocity
 
 _BINS = 16  # of lapse time. Apart from 1/t², the integral varies slowly
-_CHUNK_RECORDS = 48
-
-
-class _Sampling(NamedTuple):
-    rings: int
-    """Along the axis."""
-    pieces: int
-    """Of each ring."""
-    cells: int
-    """Of path length."""
-
-
-_IN_UNIFORM_MEDIA = _Sampling(rings=32, pieces=1, cells=_BINS)
-_IN_OTHER_MEDIA = _Sampling(rings=16, pieces=6, cells=2 * _BINS)
+_RINGS, _TURN = 34, 21  # successive Fibonacci numbers
+_CHUNK_RECORDS = 128
 
 
 class _Axes(NamedTuple):
@@ -41,10 +30,10 @@ class _Axes(NamedTuple):
     downward: Array
 
 
-class _RingPieces(NamedTuple):
-    """The buried pieces, over (records, paths, rings, pieces)."""
+class _Rings(NamedTuple):
+    """Their buried parts, over (records, paths, rings)."""
 
-    centres_km: Array
+    points_km: Array
     weights: Array
     """For each km of L."""
 
@@ -89,13 +78,11 @@ def _integrate(geometry: Geometry, table: SlownessTable) -> Array:
     first_s = edges_s[:, 0]
     last_s = np.maximum(edges_s[:, -1], 1.001 * first_s)
 
-    sampling = _IN_UNIFORM_MEDIA if table.kind == UNIFORM else _IN_OTHER_MEDIA
     least_s_km, most_s_km = table.range_s_km
     shortest_km = np.maximum(first_s / most_s_km, distances_km)
-    paths_km = np.geomspace(shortest_km, last_s / least_s_km, sampling.cells + 1, axis=1)
-    pieces = _ring_pieces(sources_km, stations_km, paths_km, geometry.grid, sampling)
-    records, paths = paths_km.shape
-    density = pieces.weights.reshape(records, paths, -1) * paths_km[..., None] ** 2  # for each unit of -1/L
+    paths_km = np.geomspace(shortest_km, last_s / least_s_km, _BINS + 1, axis=1)
+    rings = _rings(sources_km, stations_km, paths_km, geometry.grid)
+    density = rings.weights * paths_km[..., None] ** 2  # for each unit of -1/L
     weights = (density[:, 1:] + density[:, :-1]) / 2 * -np.diff(1 / paths_km)[..., None]
 
     # `binned` is the weight for each unit of -1/t, in bins of equal ratio.
@@ -103,18 +90,18 @@ def _integrate(geometry: Geometry, table: SlownessTable) -> Array:
     if table.kind == UNIFORM:
         binned = weights.sum(axis=-1)
     else:
-        points_km = pieces.centres_km.reshape(records, paths, -1, 3)
-        times_s = _leg_times_s(table, sites[:, 0], points_km) + _leg_times_s(table, sites[:, 1], points_km)
+        times_s = _leg_times_s(table, sites[:, 0], rings.points_km) + _leg_times_s(table, sites[:, 1], rings.points_km)
         inverse_times = (1 / np.maximum(times_s, 1e-12)).astype(np.float32)
-        binned = _spread(weights, inverse_times, inverse_bins)
+        binned = _spread(weights.astype(np.float32), inverse_times, inverse_bins)
     binned /= -np.diff(inverse_bins)
     return _into_windows(binned, edges_s, last_s)
 
 
 def _leg_times_s(table: SlownessTable, sites: Array, points_km: Array) -> Array:
-    """From one site of each record to its points (records, paths, pieces, 3)."""
+    """From one site of each record to its points (records, paths, rings, 3)."""
     sites = sites[:, None, None]
-    return np.linalg.norm(points_km - table.sites_km[sites], axis=-1) * table.at(sites, points_km)
+    offsets_km = points_km - table.sites_km[sites]
+    return np.sqrt(np.einsum("...i,...i", offsets_km, offsets_km)) * table.at(sites, points_km)
 
 
 def _into_windows(binned: Array, edges_s: Array, last_s: Array) -> Array:
@@ -132,11 +119,13 @@ def _spread(weights: Array, inverse_times: Array, inverse_bins: Array) -> Array:
     """Share each cell's weight among the bins, evenly in 1/t."""
     early = np.maximum(inverse_times[:, :-1], inverse_times[:, 1:])
     per_unit = 1 / np.maximum(np.abs(np.diff(inverse_times, axis=1)), 1e-6 * early)
-    weights_before = []
-    for edge in inverse_bins.T.astype(np.float32):
-        share_before = np.clip((early - edge[:, None, None]) * per_unit, 0, 1)
-        weights_before.append(np.einsum("ijk,ijk->i", weights, share_before))
-    return np.diff(np.transpose(weights_before))
+    edges = inverse_bins.astype(np.float32)
+    shares = np.zeros_like(early)
+    binned = []
+    for edge in edges.T:
+        earlier, shares = shares, np.clip((early - edge[:, None, None]) * per_unit, 0, 1)
+        binned.append(np.einsum("ijk,ijk->i", weights, shares - earlier))
+    return np.transpose(binned[1:]).astype(float)
 
 
 def _axes(span_km: Array, distance_km: Array) -> _Axes:
@@ -148,11 +137,7 @@ def _axes(span_km: Array, distance_km: Array) -> _Axes:
     return _Axes(along[:, None, None], level[:, None, None], downward[:, None, None])
 
 
-def _ring_pieces(
-    sources_km: Array, stations_km: Array, paths_km: Array, grid: Grid, sampling: _Sampling
-) -> _RingPieces:
-    rings = sampling.rings
-    pieces = sampling.pieces
+def _rings(sources_km: Array, stations_km: Array, paths_km: Array, grid: Grid) -> _Rings:
     span_km = stations_km - sources_km
     distance_km = np.linalg.norm(span_km, axis=1)
     axes = _axes(span_km, distance_km)
@@ -161,16 +146,17 @@ def _ring_pieces(
     path_km = paths_km[..., None]
     eccentricity = np.clip(distance_km[:, None, None] / path_km, 1e-6, 1 - 1e-4)
     stretch = np.arctanh(eccentricity)
-    along = np.tanh(stretch * ((2 * np.arange(rings) + 1) / rings - 1)) / eccentricity
+    along = np.tanh(stretch * ((2 * np.arange(_RINGS) + 1) / _RINGS - 1)) / eccentricity
     centre_km = middle_km + axes.along * (path_km * along / 2)[..., None]
     radius_km = path_km / 2 * np.sqrt((1 - eccentricity**2) * (1 - along**2))
     # A ring stands for a band of the shell, so a level ring does not leave the ground all at once.
-    band_km = path_km * stretch / eccentricity * (1 - (eccentricity * along) ** 2) / rings
+    band_km = path_km * stretch / eccentricity * (1 - (eccentricity * along) ** 2) / _RINGS
     rise_km = np.hypot(radius_km * axes.downward[..., 2], 0.4 * band_km * axes.along[..., 2])
 
     def on_ring(angle: Array) -> Array:
-        offset = np.cos(angle)[..., None] * axes.downward + np.sin(angle)[..., None] * axes.level
-        return centre_km + radius_km[..., None] * offset
+        angle = angle.astype(np.float32)  # whose sines are several times quicker
+        down_km, across_km = radius_km * np.cos(angle), radius_km * np.sin(angle)
+        return centre_km + down_km[..., None] * axes.downward + across_km[..., None] * axes.level
 
     def buried_angle(under_km: Array) -> Array:
         surface_km = grid.surface_depth_km(under_km[..., 0], under_km[..., 1])
@@ -181,10 +167,6 @@ def _ring_pieces(
     if callable(grid.surface_km):  # topography: look again where each side of the ring comes up
         left = buried_angle(on_ring(-left))
         right = buried_angle(on_ring(right))
-    if pieces > 1:
-        angles = [(left + right) * (piece + 0.5) / pieces - left for piece in range(pieces)]
-        centres_km = np.stack([on_ring(angle) for angle in angles], axis=-2)
-    else:
-        centres_km = centre_km[..., None, :]
-    weights = 4 * stretch / (eccentricity * path_km**2 * rings) * (left + right) / pieces
-    return _RingPieces(centres_km, np.repeat(weights[..., None], pieces, axis=-1))
+    turns = (np.arange(_RINGS) * _TURN % _RINGS + 0.5) / _RINGS
+    weights = 4 * stretch / (eccentricity * path_km**2 * _RINGS) * (left + right)
+    return _Rings(on_ring((left + right) * turns - left), weights)
