@@ -30,7 +30,7 @@ __device__ __noinline__ float thin_shape(float path, float distance) {
     return shape * half_power;
 }
 
-// Adds to the sums of a slab of the grid, which starts at block `first_block`.
+// Adds to the sums of a slab of the grid, which starts at block `first_block`. Each is (shares, `slab_blocks`).
 // `windows` is (records, windows + 2).
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) backproject(
     const Scene scene,
@@ -40,6 +40,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) backproject(
     const Window* __restrict__ windows,
     const int first_cube,
     const long long first_block,
+    const long long slab_blocks,
     float* __restrict__ weighted_sums,
     float* __restrict__ weight_sums,
     int* __restrict__ hit_counts) {
@@ -51,8 +52,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) backproject(
     float weighted[LEVELS] = {}, weights[LEVELS] = {};
     int hits[LEVELS] = {};
 
-    for (int batch = 0; batch < record_count; batch += THREADS) {
-        const int count = min(record_count - batch, THREADS);
+    const Share share = share_of(record_count);
+    for (int batch = share.first; batch < share.end; batch += THREADS) {
+        const int count = min(share.end - batch, THREADS);
         stage_records(scene, cube, records + batch, count, staged, reaches);
         if (!in_grid(scene, column)) continue;
 #pragma unroll 1
@@ -99,7 +101,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) backproject(
 #pragma unroll
     for (int level = 0; level < LEVELS; ++level) {
         if (!in_grid(scene, column, level)) continue;
-        const long long block = block_index(scene, column, level) - first_block;
+        const long long block = block_index(scene, column, level) - first_block + blockIdx.y * slab_blocks;
         weighted_sums[block] += weighted[level];
         weight_sums[block] += weights[level];
         hit_counts[block] += hits[level];

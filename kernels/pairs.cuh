@@ -104,6 +104,15 @@ __device__ __forceinline__ bool in_reach(const Scene& scene, const Cube& cube, c
     return path + scene.cube_diameter >= record.shortest && path - scene.cube_diameter <= record.longest;
 }
 
+// Thread blocks with the same x take the same cube, and deal the records out by y.
+struct Share {
+    int first, end;
+};
+
+__device__ __forceinline__ Share share_of(int record_count) {
+    return {(int)(blockIdx.y * record_count / gridDim.y), (int)((blockIdx.y + 1) * record_count / gridDim.y)};
+}
+
 // Each thread brings one record to shared memory, and says whether it can reach the cube.
 __device__ __forceinline__ void stage_records(
     const Scene& scene, const Cube& cube, const Record* records, int count, Record* staged, bool* reaches) {

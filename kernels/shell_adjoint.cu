@@ -2,7 +2,8 @@
 #include "pairs.cuh"
 #include "footprint.cuh"
 
-// Adds to `model`, over (depth, y, x). `data` is (records, windows).
+// Fills or adds to `parts`, (shares, depth, y, x), which the caller sums over its first axis.
+// `data` is (records, windows).
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) shell_adjoint(
     const Scene scene,
     const float* __restrict__ table,
@@ -11,7 +12,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) shell_adjoint(
     const int record_count,
     const float* __restrict__ data,
     const int first_cube,
-    float* __restrict__ model) {
+    const int adding,
+    float* __restrict__ parts) {
     __shared__ Record staged[THREADS];
     __shared__ bool reaches[THREADS];
     const Cube cube = locate_cube(scene, first_cube + blockIdx.x);
@@ -19,8 +21,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) shell_adjoint(
     const Levels local = block_slowness(scene, slowness, column);
     float sums[LEVELS] = {};
 
-    for (int batch = 0; batch < record_count; batch += THREADS) {
-        const int count = min(record_count - batch, THREADS);
+    const Share share = share_of(record_count);
+    for (int batch = share.first; batch < share.end; batch += THREADS) {
+        const int count = min(share.end - batch, THREADS);
         stage_records(scene, cube, records + batch, count, staged, reaches);
         if (!in_grid(scene, column)) continue;
 #pragma unroll 1
@@ -35,7 +38,11 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) shell_adjoint(
             }
         }
     }
+    float* part = parts + (long long)blockIdx.y * scene.blocks[0] * scene.blocks[1] * scene.blocks[2];
 #pragma unroll
-    for (int level = 0; level < LEVELS; ++level)
-        if (in_grid(scene, column, level)) model[block_index(scene, column, level)] += sums[level];
+    for (int level = 0; level < LEVELS; ++level) {
+        if (!in_grid(scene, column, level)) continue;
+        const long long block = block_index(scene, column, level);
+        part[block] = adding ? part[block] + sums[level] : sums[level];
+    }
 }

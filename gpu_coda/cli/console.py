@@ -2,9 +2,10 @@
 
 import logging
 import sys
+import threading
 import time
 from collections.abc import Iterable, Iterator, Sized
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from gpu_coda.common.progress import shown_by
@@ -33,46 +34,92 @@ def say(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
-def _plain_progress(items: Iterable[Any], label: str, total: int | None) -> Iterator[Any]:
+class _Lines:
     """For logs: a line now and then, and none for quick work."""
-    said_s = time.monotonic()
-    for done, item in enumerate(items):
-        if time.monotonic() - said_s > _PLAIN_INTERVAL_S:
-            print(f"{label}: {done}{f' of {total}' if total else ''}", file=sys.stderr)
-            said_s = time.monotonic()
-        yield item
+
+    def __init__(self) -> None:
+        self._said_s = time.monotonic()
+
+    def track(self, items: Iterable[Any], label: str, total: int | None) -> Iterator[Any]:
+        started_s = time.monotonic()
+        for done, item in enumerate(items):
+            self._mention(f"{label}: {done}{f' of {total}' if total else ''}", started_s)
+            yield item
+
+    @contextmanager
+    def waiting(self, label: str) -> Iterator[None]:
+        started_s, finished = time.monotonic(), threading.Event()
+
+        def watch() -> None:
+            while not finished.wait(1.1 * _PLAIN_INTERVAL_S):  # a loop inside it speaks first
+                self._mention(f"{label}: {time.monotonic() - started_s:.0f} s so far", started_s)
+
+        threading.Thread(target=watch, daemon=True).start()
+        try:
+            yield
+        finally:
+            finished.set()
+
+    def _mention(self, message: str, started_s: float) -> None:
+        if time.monotonic() - max(started_s, self._said_s) > _PLAIN_INTERVAL_S:
+            self._said_s = time.monotonic()
+            say(message)
+
+
+class _Bars:
+    """For a terminal: a row for the outermost loop, and one for each wait."""
+
+    def __init__(self) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+        label = TextColumn("{task.description}", markup=False)
+        columns = label, BarColumn(), TextColumn("{task.fields[count]}"), TimeElapsedColumn()
+        self.rows = Progress(
+            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False, refresh_per_second=4
+        )
+        self._counting = False
+
+    @contextmanager
+    def _row(self, label: str, total: int | None) -> Iterator[Any]:
+        row = self.rows.add_task(label, total=total, count="")
+        self.rows.start()
+        try:
+            yield row
+        finally:
+            self.rows.remove_task(row)
+            if not self.rows.tasks:
+                self.rows.stop()
+
+    def track(self, items: Iterable[Any], label: str, total: int | None) -> Iterator[Any]:
+        if self._counting:
+            yield from items
+            return
+        total = len(items) if isinstance(items, Sized) else total
+        self._counting = True
+        try:
+            with self._row(label, total) as row:
+                for done, item in enumerate(items):
+                    self.rows.update(row, completed=done, count=f"{done}/{total or '?'}")
+                    yield item
+        finally:
+            self._counting = False
+
+    def waiting(self, label: str) -> AbstractContextManager[Any]:
+        return self._row(label, None)
 
 
 @contextmanager
 def reporting() -> Iterator[None]:
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-
-    columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    bars = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False, refresh_per_second=4)
-    open_bars: list[Any] = []
-
-    def bar(items: Iterable[Any], label: str, total: int | None) -> Iterator[Any]:
-        if open_bars:  # only the outermost loop is shown
-            yield from items
-            return
-        open_bars.append(bars.add_task(label, total=len(items) if isinstance(items, Sized) else total))
-        try:
-            with bars:
-                for item in items:
-                    yield item
-                    bars.advance(open_bars[0])
-        finally:
-            bars.remove_task(open_bars.pop())
-
+    bars = _Bars()
     logger = logging.getLogger("gpu_coda")
     handler = _Messages()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        with shown_by(bar if bars.console.is_terminal else _plain_progress):
+        with shown_by(bars if bars.rows.console.is_terminal else _Lines()):
             yield
     finally:
-        if open_bars:
-            bars.stop()
+        if bars.rows.tasks:  # of a loop that an error cut short
+            bars.rows.stop()
         logger.removeHandler(handler)

@@ -1,12 +1,18 @@
-"""Progress of long loops. Silent unless the command line installs a display."""
+"""Progress of long work. Silent unless the command line installs a display."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any, TypeAlias, TypeVar
+from typing import Protocol, TypeVar
 
 Item = TypeVar("Item")
-Display: TypeAlias = Callable[[Iterable[Any], str, int | None], Iterable[Any]]
+
+
+class Display(Protocol):
+    def track(self, items: Iterable[Item], label: str, total: int | None) -> Iterable[Item]: ...
+
+    def waiting(self, label: str) -> AbstractContextManager[None]: ...
+
 
 _display: ContextVar[Display | None] = ContextVar("display", default=None)
 
@@ -14,7 +20,13 @@ _display: ContextVar[Display | None] = ContextVar("display", default=None)
 def track(items: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
     """The same items, counted on the display as they are used."""
     display = _display.get()
-    return items if display is None else display(items, label, total)
+    return items if display is None else display.track(items, label, total)
+
+
+def waiting(label: str) -> AbstractContextManager[None]:
+    """For work that has no steps to count, such as compiling. The display shows its time."""
+    display = _display.get()
+    return nullcontext() if display is None else display.waiting(label)
 
 
 @contextmanager

@@ -27,6 +27,20 @@ class StoredMatrix:
         return self.backend.namespace.asarray(self.rows)
 
     @cached_property
+    def _copies(self) -> tuple[DeviceArray, DeviceArray]:
+        """(repeats, the matrix's rows): which selected records each row is, and 1 where it is one.
+
+        CuPy's bincount would wait for the device twice, and add in no fixed order.
+        """
+        order = np.argsort(self.rows, kind="stable")
+        rows = self.rows[order]
+        repeat = np.arange(len(rows)) - np.searchsorted(rows, rows)
+        records = np.full((repeat.max() + 1, self.matrix.shape[0]), -1)
+        records[repeat, rows] = order
+        namespace = self.backend.namespace
+        return namespace.asarray(np.maximum(records, 0)), namespace.asarray(records >= 0, np.float32)
+
+    @cached_property
     def _transposed(self) -> Any:
         return self.matrix.T
 
@@ -37,8 +51,9 @@ class StoredMatrix:
 
     def adjoint(self, data: DeviceArray) -> DeviceArray:
         """From data (records, 1) to a model over the grid."""
-        every_row = self.backend.namespace.bincount(self._device_rows, data.ravel(), self.matrix.shape[0])
-        return (self._transposed @ every_row.astype(np.float32)).reshape(self.shape)
+        records, selected = self._copies
+        every_row = (data.ravel()[records] * selected).sum(axis=0)
+        return (self._transposed @ every_row.astype(np.float32, copy=False)).reshape(self.shape)
 
     def select(self, records: Array) -> "StoredMatrix":
         """The operator of the records with these numbers."""

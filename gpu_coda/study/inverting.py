@@ -19,6 +19,7 @@ from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import digest
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import file_state, replacing
+from gpu_coda.common.progress import waiting
 from gpu_coda.common.variables import find_record
 from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.measured import Measurements
@@ -173,13 +174,14 @@ class Inversion:
     def _solve(self, method: Method[Any], index: int, checkpoints: BandCheckpoints) -> _Solved:
         """A band's problem lives only in here, so that one stored matrix is held at a time."""
         band = self.measurements.bands[index]
-        posed = method.pose(self.inputs, band)
-        if posed is None:
-            return _Solved()
-        with checkpoints.of_band(index) as checkpoint:
-            started_s = time.perf_counter()
-            result = method.solve(posed, self.inputs, checkpoint)
-            effort = Effort(time.perf_counter() - started_s)
+        with waiting(f"{method.name}, {band.label}"):  # CuPy compiles each operation when it is first used
+            posed = method.pose(self.inputs, band)
+            if posed is None:
+                return _Solved()
+            with checkpoints.of_band(index) as checkpoint:
+                started_s = time.perf_counter()
+                result = method.solve(posed, self.inputs, checkpoint)
+                effort = Effort(time.perf_counter() - started_s)
         timed = replace(result, records=[*result.records, effort])
         image = to_dataset(timed, method.quantities, self.site.grid, self.backend.name)
         clauses = [_verdict(image), method.summary(image), f"{effort.time_s:.1f} s"]
@@ -193,11 +195,12 @@ class Inversion:
         self, method: Method[Any], index: int, image: xr.Dataset, checkpoints: BandCheckpoints
     ) -> xr.Dataset | None:
         band = self.measurements.bands[index]
-        posed = method.pose(self.inputs, band)
-        if posed is None:
-            return None
-        with checkpoints.of_band(index) as checkpoint:
-            return with_tests(method, posed, self.inputs, band, image.isel(band=index), checkpoint)
+        with waiting(f"Testing {method.name}, {band.label}"):
+            posed = method.pose(self.inputs, band)
+            if posed is None:
+                return None
+            with checkpoints.of_band(index) as checkpoint:
+                return with_tests(method, posed, self.inputs, band, image.isel(band=index), checkpoint)
 
     def _store(
         self, method: Method[Any], key: str, bands: Sequence[xr.Dataset | None], attributes: Mapping[str, Any]

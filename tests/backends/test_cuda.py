@@ -6,6 +6,7 @@ import operator
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -68,18 +69,36 @@ def test_cupy_has_everything_that_the_stand_in_has():
     for name in vars(gpu.EmulatedCupy().cuda.runtime):
         assert callable(getattr(cupy.cuda.runtime, name))
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+    assert callable(cupy.RawKernel.compile)
+    accelerators = cupy._core.get_reduction_accelerators()
+    cupy._core.set_reduction_accelerators([])
+    assert not cupy._core.get_reduction_accelerators()
+    assert cupy._core.get_routine_accelerators()  # the reductions that come compiled
+    cupy._core.set_reduction_accelerators(accelerators)
     assert "dtype" in inspect.signature(cupy.ascontiguousarray).parameters
 
 
+@pytest.fixture
+def one_share(monkeypatch):
+    """As on a large grid, where a thread block takes every record, in several batches."""
+    monkeypatch.setattr("gpu_coda.backends.cuda.device._BUSY_BLOCKS_EACH", 1)
+
+
+def test_records_need_not_be_shared_out(emulated_gpu, one_share):
+    found = dict(differences(choose_backend("cuda"), RESIDUALS, GRID, UNIFORM, ["weights"]))
+    assert max(found.values()) <= TOLERANCE
+    assert {grid[1] for _, grid in emulated_gpu.launches} == {1}
+
+
 @pytest.mark.parametrize("order", ["backward", "shuffled"])
-def test_the_order_of_threads_does_not_matter(emulated_gpu, order):
+def test_the_order_of_threads_does_not_matter(emulated_gpu, one_share, order):
     first = gc.sirt(RESIDUALS, GRID, UNIFORM, "cuda", iterations=1), gc.backproject(RESIDUALS, GRID, UNIFORM, "cuda")
     emulated_gpu.order = order
     assert gc.sirt(RESIDUALS, GRID, UNIFORM, "cuda", iterations=1).identical(first[0])
     assert gc.backproject(RESIDUALS, GRID, UNIFORM, "cuda").identical(first[1])
 
 
-def test_a_missing_barrier_would_be_caught(emulated_gpu, monkeypatch):
+def test_a_missing_barrier_would_be_caught(emulated_gpu, one_share, monkeypatch):
     from gpu_coda.backends.cuda import device
 
     barrier = "__syncthreads();  // the batch before is still being read"
@@ -170,17 +189,59 @@ def test_a_forward_product_is_the_same_in_any_memory(emulated_gpu):
     shells = backend.shells(Geometry.of(RESIDUALS.select(np.arange(30)), GRID, UNIFORM))
     model = emulated_gpu.ones(GRID.shape, np.float32)
     expected = backend.to_host(shells.forward(model))
-    memory.hidden_bytes = memory.capacity_bytes - memory.in_use_bytes - 15_000
+    memory.hidden_bytes = memory.capacity_bytes - memory.in_use_bytes - 8_000
     assert np.array_equal(backend.to_host(shells.forward(model)), expected)
     assert memory.refusals
 
 
 def test_launches_are_kept_short(emulated_gpu, monkeypatch):
     monkeypatch.setattr(cuda_backend, "LAUNCH_PAIRS", 20_000)
-    monkeypatch.setattr(cuda_backend, "LAUNCH_RECORDS", 7)
-    found = dict(differences(choose_backend("cuda"), RESIDUALS.select(np.arange(20)), GRID, example_media()["layered"]))
+    few = RESIDUALS.select(np.arange(8))
+    found = dict(differences(choose_backend("cuda"), few, GRID, example_media()["layered"], ["weights"]))
     assert max(found.values()) <= TOLERANCE
-    assert max(grid[0] for _, grid in emulated_gpu.launches) * 512 * 6 <= 20_000
+    for kernel in ("backproject", "shell_adjoint"):
+        assert [name for name, _ in emulated_gpu.launches].count(kernel) * 20_000 >= 8 * 12 * 512
+    assert emulated_gpu.counts["synchronisations"] >= len(emulated_gpu.launches) // 3
+
+
+def test_the_stand_in_counts_what_costs_the_host_time(emulated_gpu):
+    values = emulated_gpu.asarray(np.ones((3, 2)))
+    values[1:].T.reshape((2, 2))[0, 0]  # views
+    values *= values + 1
+    assert float(values.sum()) == 12
+    assert +emulated_gpu.counts == {"uploads": 1, "launches": 3, "reads": 1}
+
+
+@pytest.mark.parametrize("direction", ["forward", "adjoint"])
+def test_a_product_is_two_launches_and_waits_for_nothing(emulated_gpu, direction):
+    shells = choose_backend("cuda").shells(Geometry.of(example_residuals(6, 20), GRID, UNIFORM))
+    vector = emulated_gpu.ones(GRID.shape if direction == "forward" else (6, 20), np.float32)
+    emulated_gpu.counts.clear()
+    getattr(shells, direction)(vector)
+    assert +emulated_gpu.counts == {"launches": 2, "allocations": 1}
+
+
+@pytest.mark.parametrize("blocks", [(32, 32, 32), (34, 41, 22), (28, 28, 20)])
+def test_every_kernel_fills_a_card_at_default_sizes(monkeypatch, blocks):
+    """An RTX 4070 has 46 multiprocessors, each of which holds at most 12 of these thread blocks."""
+    monkeypatch.setitem(sys.modules, "cupy", gpu.EmulatedCupy(multiprocessors=46))
+    grids = []
+    monkeypatch.setattr(kernels.RawKernel, "__call__", lambda self, grid, *_: grids.append(grid))
+    backend, grid, residuals = choose_backend("cuda"), replace(GRID, blocks=blocks), example_residuals(100, 80)
+    geometry = Geometry.of(residuals, grid, UNIFORM)
+    backend.backproject(geometry, residuals.values)
+    shells = backend.shells(geometry)
+    shells.adjoint(shells.forward(backend.namespace.ones(grid.shape, np.float32)))
+    assert len(grids) == 3
+    assert min(map(np.prod, grids)) >= 3 * 46 * 12
+
+
+def test_no_reduction_compiles_cub(emulated_gpu):
+    mask = emulated_gpu.ones(4, bool)
+    with pytest.raises(arrays.SlowError):
+        mask.sum()
+    choose_backend("cuda")
+    assert float(mask.sum()) == 4
 
 
 def test_a_job_too_large_for_the_device_is_refused_before_any_launch(emulated_gpu):
@@ -227,7 +288,7 @@ def test_without_a_device_auto_says_why_and_cuda_names_the_remedy(monkeypatch, c
         choose_backend("cuda")
 
 
-def test_doctor_checks_each_kernel_on_a_device(command, emulated_gpu, monkeypatch):
+def test_doctor_checks_each_kernel_on_a_device(command, emulated_gpu, one_share, monkeypatch):
     from gpu_coda.backends import parity
     from gpu_coda.backends.cuda import device
 

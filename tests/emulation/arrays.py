@@ -2,6 +2,7 @@
 
 import operator
 import weakref
+from collections import Counter
 
 import numpy as np
 
@@ -10,13 +11,19 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
+class SlowError(Exception):
+    """CuPy would do it, but only after compiling CUB for seconds, or with one thread block."""
+
+
 class Memory:
-    """A device's memory, and a count of what crosses the bus. It doubles as CuPy's pool."""
+    """A device's memory, and a count of what the host asks of it. It doubles as CuPy's pool."""
 
     def __init__(self):
         self.capacity_bytes = 2**33
         self.hidden_bytes = 0  # reported free, but taken by the time it is asked for
         self.in_use_bytes = self.uploaded_bytes = self.downloaded_bytes = self.refusals = 0
+        self.counts = Counter()  # of launches, reads, uploads, synchronisations and memory_queries
+        self.reduction_accelerators = ["cub"]
 
     def allocate(self, owner):
         if self.in_use_bytes + owner.nbytes > self.capacity_bytes - self.hidden_bytes:
@@ -51,12 +58,13 @@ class DeviceArray:
     __array_ufunc__ = None
     __hash__ = None
 
-    def __init__(self, memory, values, base=None):
+    def __init__(self, memory, values, base=None, made_by="launches"):
         # Reductions give arrays of no dimensions, as CuPy's do.
         self.memory, self.memory_view = memory, np.asarray(values)
         if base is None or not np.may_share_memory(self.memory_view, base):
             self.memory_view = self.memory_view if self.memory_view.base is None else self.memory_view.copy()
             memory.allocate(self.memory_view)
+            memory.counts[made_by] += 1
 
     shape = property(lambda self: self.memory_view.shape)
     dtype = property(lambda self: self.memory_view.dtype)
@@ -76,9 +84,11 @@ class DeviceArray:
     def __float__(self):
         if self.ndim:
             raise TypeError("only 0-dimensional arrays can be converted to Python scalars")
+        self.memory.counts["reads"] += 1
         return float(self.memory_view)
 
     def __bool__(self):
+        self.memory.counts["reads"] += 1
         return bool(self.memory_view)
 
     def set(self, host):
@@ -86,14 +96,22 @@ class DeviceArray:
             raise TypeError("set needs a host array of the same type and shape")
         self.memory_view[...] = host
         self.memory.uploaded_bytes += host.nbytes
+        self.memory.counts["uploads"] += 1
 
     def fill(self, value):
+        self.memory.counts["launches"] += 1
         self.memory_view.fill(value)
 
     def __getitem__(self, index):
-        return self._like(self.memory_view[unwrap(index)])
+        if isinstance(index, DeviceArray) and index.dtype == bool:  # the result's size is read back
+            self.memory.counts["reads"] += 1
+        index = unwrap(index)
+        whole = index if isinstance(index, tuple) else (index,)
+        # With an ellipsis NumPy gives a view of one element, as CuPy always does.
+        return self._like(self.memory_view[whole if any(part is ... for part in whole) else (*whole, ...)])
 
     def __setitem__(self, index, value):
+        self.memory.counts["launches"] += 1
         self.memory_view[unwrap(index)] = unwrap(value)
 
 
@@ -101,7 +119,21 @@ def _method(function, reflected=False, in_place=False):
     def method(self, *arguments, **options):
         operands = (self.memory_view, *unwrap(arguments))
         result = function(*(operands[::-1] if reflected else operands), **options)
+        self.memory.counts["launches"] += in_place
         return self if in_place else self._like(result)
+
+    return method
+
+
+def _reduction(name):
+    """CuPy comes with sums and extremes of floats in their own type. For others it compiles."""
+    plain = _method(getattr(np.ndarray, name))
+
+    def method(self, axis=None, dtype=None, **options):
+        ready = self.dtype.kind == "f" and dtype in (None, self.dtype)
+        if not ready and self.memory.reduction_accelerators:
+            raise SlowError(f"{name} of {self.dtype} compiles CUB")
+        return plain(self, axis=axis, **options, **({} if dtype is None else {"dtype": dtype}))
 
     return method
 
@@ -113,6 +145,7 @@ for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or"):
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"):
     setattr(DeviceArray, f"__{_name}__", _method(getattr(operator, _name)))
 
-METHODS = ("astype", "copy", "max", "mean", "min", "ravel", "reshape", "sum", "transpose")
+REDUCTIONS = ("max", "mean", "min", "sum")
+METHODS = ("astype", "copy", "ravel", "reshape", "transpose", *REDUCTIONS)
 for _name in METHODS:
-    setattr(DeviceArray, _name, _method(getattr(np.ndarray, _name)))
+    setattr(DeviceArray, _name, _reduction(_name) if _name in REDUCTIONS else _method(getattr(np.ndarray, _name)))

@@ -10,7 +10,7 @@ from tests.emulation.kernels import RawKernel
 
 FUNCTIONS = (
     *("abs", "ascontiguousarray", "exp", "expm1", "log", "log1p", "maximum", "minimum", "ones", "ones_like"),
-    *("bincount", "cosh", "cumsum", "sinh", "sqrt", "where", "zeros", "zeros_like"),
+    *("cosh", "cumsum", "sinh", "sqrt", "where", "zeros", "zeros_like"),
 )
 LINEAR_ALGEBRA = "inv", "solve"
 
@@ -19,19 +19,22 @@ class EmulatedCupy:
     __version__ = "14"
     ndarray = DeviceArray  # xarray looks for both
 
-    def __init__(self, devices=1):
+    def __init__(self, devices=1, multiprocessors=1):
         self.memory, self.order, self.launches, self.current_device = Memory(), "forward", [], 0
         self.RawKernel = partial(RawKernel, self)
         properties = {"name": b"emulated GPU", "totalGlobalMem": 2**33, "major": 8, "minor": 9}
+        properties["multiProcessorCount"] = multiprocessors
+        self.counts = self.memory.counts
+        self._core = SimpleNamespace(set_reduction_accelerators=partial(setattr, self.memory, "reduction_accelerators"))
         self.cuda = SimpleNamespace(
             Device=lambda number: SimpleNamespace(use=lambda: setattr(self, "current_device", number)),
             memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
             runtime=SimpleNamespace(
-                deviceSynchronize=lambda: None,
+                deviceSynchronize=lambda: self.counts.update(["synchronisations"]),
                 driverGetVersion=lambda: 13000,
                 getDeviceCount=lambda: devices,
                 getDeviceProperties=lambda number: properties,
-                memGetInfo=lambda: (self.memory.capacity_bytes - self.memory.in_use_bytes, 2**33),
+                memGetInfo=self._memory_info,
             ),
         )
         for name in FUNCTIONS:
@@ -40,6 +43,10 @@ class EmulatedCupy:
             slogdet=lambda matrix: tuple(DeviceArray(self.memory, part) for part in np.linalg.slogdet(unwrap(matrix))),
             **{name: partial(self._apply, getattr(np.linalg, name)) for name in LINEAR_ALGEBRA},
         )
+
+    def _memory_info(self):
+        self.counts["memory_queries"] += 1
+        return self.memory.capacity_bytes - self.memory.in_use_bytes, 2**33
 
     def concatenate(self, arrays, axis=0):
         return self._apply(np.concatenate, tuple(arrays), axis)
@@ -53,17 +60,18 @@ class EmulatedCupy:
 
     def empty(self, shape, dtype):
         unwritten = np.nan if np.dtype(dtype).kind == "f" else -99  # so that it shows
-        return DeviceArray(self.memory, np.full(shape, unwritten, dtype))
+        return DeviceArray(self.memory, np.full(shape, unwritten, dtype), made_by="allocations")
 
     def asarray(self, values, dtype=None):
         if isinstance(values, DeviceArray):
             return self._apply(np.asarray, values, dtype)
         if isinstance(values, np.ma.MaskedArray) or np.asarray(values).dtype.kind not in "biuf":
             raise ValueError("Unsupported dtype")
-        array = DeviceArray(self.memory, np.array(values, dtype))
+        array = DeviceArray(self.memory, np.array(values, dtype), made_by="uploads")
         self.memory.uploaded_bytes += array.memory_view.nbytes
         return array
 
     def asnumpy(self, array):
+        self.counts["reads"] += 1
         self.memory.downloaded_bytes += array.memory_view.nbytes
         return array.memory_view.copy()

@@ -70,6 +70,9 @@ class RawKernel:
             raise TypeError("options must be a tuple")
         self.gpu, self.code, self.name = gpu, code, name
 
+    def compile(self):
+        _library(self.code, self.name)
+
     def __call__(self, grid, block, args):
         if not all(isinstance(part, tuple) for part in (grid, block, args)):
             raise TypeError("grid, block and args must be tuples")
@@ -83,5 +86,6 @@ class RawKernel:
         values = [_as_parameter(*pair) for pair in zip(args, parameters, strict=True)]
         pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
         self.gpu.launches.append((self.name, grid))
+        self.gpu.counts["launches"] += 1
         if not library.kernel_launch((ctypes.c_uint * 3)(*grid), block[0], pointers, ORDERS.index(self.gpu.order)):
             raise LaunchError(f"the threads of {self.name} do not all reach the same barriers")

@@ -16,6 +16,7 @@ backend, grid = choose_backend("cuda"), gc.Grid((-7, 7), (-5, 6), (-0.5, 9), (9,
 for velocity in example_media().values():
     for name, difference in differences(backend, example_residuals(5, 43), grid, velocity, ["weights"]):
         assert difference <= TOLERANCE, name
+backend.device.busy_blocks = 1  # so that one thread block takes more than a batch of records
 assert next(differences(backend, example_residuals(131, 43), grid, velocity))[1] <= TOLERANCE
 assert row_difference(backend) <= TOLERANCE
 assert transport_difference(backend, "3-D", hilly=True) <= TOLERANCE

@@ -6,6 +6,7 @@ CuPy checks no launch argument, so every scalar here has its NumPy type and ever
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,12 +22,11 @@ from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.slowness import UNIFORM, SlownessTable
 
 LAUNCH_PAIRS = 2_000_000_000
-"""A display GPU kills a launch after about 2 s. This many pairs need only a billion a second."""
+"""A display GPU kills a launch after about 2 s. Two of this many pairs need only two billion a second."""
 
 LAUNCH_RECORDS = 2048
 """Also the most terms in one float32 running sum."""
 
-_BUSY_THREAD_BLOCKS = 4096  # enough to fill any GPU several times
 _MOST_RUN_CUBES = 512
 _MOST_BATCH_BYTES = 2**27  # each batch is first packed on the host
 
@@ -38,11 +38,28 @@ def _runs(count: int, most: int, first: int = 0) -> Iterator[slice]:
         yield slice(first + start, first + min(start + length, count))
 
 
-def _launches(records: int, cubes: range, pairs: int) -> Iterator[tuple[slice, slice]]:
-    for some_records in _runs(records, LAUNCH_RECORDS):
-        most_cubes = pairs // (SIDE**3 * _length(some_records))
-        for some_cubes in _runs(len(cubes), most_cubes, cubes.start):
-            yield some_records, some_cubes
+class _Launch(NamedTuple):
+    records: slice
+    cubes: slice
+    load: float
+
+
+def _launches(device: Device, records: int, cubes: range, pairs: int) -> Iterator[_Launch]:
+    """Records are cut before cubes are, so that a short launch still fills the card."""
+    most_records = min(pairs // (SIDE**3 * min(len(cubes), device.busy_blocks)), LAUNCH_RECORDS)
+    for some_records in _runs(records, most_records):
+        cube_pairs = SIDE**3 * _length(some_records)
+        for some_cubes in _runs(len(cubes), pairs // cube_pairs, cubes.start):
+            yield _Launch(some_records, some_cubes, cube_pairs * _length(some_cubes) / pairs)
+
+
+def _shares(device: Device, records: int, cubes: int) -> int:
+    """Into how many the records are dealt, where the cubes alone would not fill the card. Each has its own sums."""
+    return min(math.ceil(device.busy_blocks / cubes), records)
+
+
+def _total(parts: DeviceArray) -> DeviceArray:
+    return parts.sum(axis=0) if len(parts) > 1 else parts[0]
 
 
 def _length(run: slice) -> int:
@@ -79,22 +96,26 @@ class CudaBackend:
             records, windows = self._upload(packed[batch]), self._upload(pack_windows(values[batch]))
             cubes = range(slab.start * east * north, slab.stop * east * north)
             first_block = np.int64(SIDE * slab.start * shape[1] * shape[2])
-            for some, some_cubes in _launches(_length(batch), cubes, LAUNCH_PAIRS):
+            shares, share_blocks = len(slab_sums[0]), np.int64(math.prod(slab_sums[0].shape[1:]))
+            for some, some_cubes, load in _launches(self.device, _length(batch), cubes, LAUNCH_PAIRS):
                 arguments = (
                     *(scene, table, records[some], np.int32(_length(some)), windows[some]),
-                    *(np.int32(some_cubes.start), first_block, *slab_sums),
+                    *(np.int32(some_cubes.start), first_block, share_blocks, *slab_sums),
                 )
-                self.device.launch("backproject", geometry.table.kind, (_length(some_cubes),), arguments)
+                grid = _length(some_cubes), shares
+                self.device.launch("backproject", geometry.table.kind, grid, arguments, load=load)
 
         def fill_slab(slab: slice, budget_bytes: int) -> None:
             totals = [total[SIDE * slab.start : SIDE * slab.stop] for total in sums]
-            slab_sums = [cupy.zeros(total.shape, total.dtype) for total in totals]
-            for batch in _runs(
-                len(geometry), min(budget_bytes - _length(slab) * layer_bytes, _MOST_BATCH_BYTES) // record_bytes
-            ):
+            slab_bytes = _length(slab) * layer_bytes
+            shares = _shares(self.device, len(geometry), _length(slab) * east * north)
+            shares = max(min(shares, budget_bytes // (2 * slab_bytes)), 1)
+            slab_sums = [cupy.zeros((shares, *total.shape), total.dtype) for total in totals]
+            batch_bytes = min(budget_bytes - shares * slab_bytes, _MOST_BATCH_BYTES)
+            for batch in _runs(len(geometry), batch_bytes // record_bytes):
                 add_batch(batch, slab, slab_sums)
             for total, slab_sum in zip(totals, slab_sums, strict=True):
-                total[...] = self.to_host(slab_sum)
+                total[...] = self.to_host(_total(slab_sum))
 
         def fill(budget_bytes: int) -> None:
             for slab in _runs(layers, int(0.75 * budget_bytes) // layer_bytes):
@@ -161,37 +182,42 @@ class CudaShells:
         passes = math.ceil(windows / PASS_WINDOWS)
         launch_records = max(self.launch_pairs // (SIDE**3 * self._cubes * passes), 1)
         # Runs do not depend on free memory, so neither does the order of the sums.
-        busy_runs = math.ceil(_BUSY_THREAD_BLOCKS / (min(count, launch_records) * passes))
+        busy_runs = math.ceil(self.device.busy_blocks / (min(count, launch_records) * passes))
         run_cubes = min(math.ceil(self._cubes / busy_runs), _MOST_RUN_CUBES)
         runs = math.ceil(self._cubes / run_cubes)
-        data = cupy.empty((count, windows), np.float32)
         record_bytes = 4 * (runs + 1) * windows
 
-        def fill_batch(some: slice) -> None:
+        def product(some: slice) -> DeviceArray:
             parts = cupy.empty((runs, _length(some), windows), np.float32)
             arguments = (self.scene, self.table, self.slowness, self.records[some], model, np.int32(run_cubes), parts)
-            grid = _length(some), runs, passes
-            self.device.launch("shell_forward", self.medium, grid, arguments, ENTRIES.index(entries))
-            data[some] = parts.sum(axis=0)
+            grid, load = (_length(some), runs, passes), _length(some) / launch_records
+            self.device.launch("shell_forward", self.medium, grid, arguments, ENTRIES.index(entries), load)
+            return _total(parts)
 
-        def fill(budget_bytes: int) -> None:
-            for some in _runs(count, min(launch_records, budget_bytes // record_bytes)):
-                fill_batch(some)
+        def in_batches(budget_bytes: int) -> DeviceArray:
+            batches = list(_runs(count, min(launch_records, budget_bytes // record_bytes)))
+            if len(batches) == 1:
+                return product(batches[0])
+            data = cupy.empty((count, windows), np.float32)
+            for some in batches:
+                data[some] = product(some)
+            return data
 
-        self.device.within_memory(fill, record_bytes)
-        return data
+        return self.device.within_memory(in_batches, record_bytes, min(count * record_bytes, _MOST_BATCH_BYTES))
 
     def adjoint(self, data: DeviceArray, entries: Entries = "weights") -> DeviceArray:
-        cupy = self.device.cupy
+        cupy, count = self.device.cupy, len(self.records)
         data = cupy.ascontiguousarray(data, np.float32)
-        model = cupy.zeros(tuple(self.scene["blocks"][0, ::-1].tolist()), np.float32)
-        for some, cubes in _launches(len(self.records), range(self._cubes), self.launch_pairs):
+        shares = _shares(self.device, count, self._cubes)
+        parts = cupy.empty((shares, *self.scene["blocks"][0, ::-1].tolist()), np.float32)
+        for some, cubes, load in _launches(self.device, count, range(self._cubes), self.launch_pairs):
             arguments = (
                 *(self.scene, self.table, self.slowness, self.records[some], np.int32(_length(some))),
-                *(data[some], np.int32(cubes.start), model),
+                *(data[some], np.int32(cubes.start), np.int32(some.start > 0), parts),
             )
-            self.device.launch("shell_adjoint", self.medium, (_length(cubes),), arguments, ENTRIES.index(entries))
-        return model
+            grid = _length(cubes), shares
+            self.device.launch("shell_adjoint", self.medium, grid, arguments, ENTRIES.index(entries), load)
+        return _total(parts)
 
     def select(self, records: Array) -> Shells:
         return replace(self, records=self.records[self.device.cupy.asarray(records)])

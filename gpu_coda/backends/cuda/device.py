@@ -1,6 +1,7 @@
 """Finding a CUDA device through CuPy, its memory, and launches on it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,8 +10,11 @@ from gpu_coda.backends.cuda.sources import OPTIONS, THREADS, kernel_source
 from gpu_coda.backends.protocol import WEIGHTS
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.errors import InputError
+from gpu_coda.common.progress import waiting
 
 Result = TypeVar("Result")
+
+_BUSY_BLOCKS_EACH = 48  # a multiprocessor holds 4 to 12 thread blocks at once, and they take unequal times
 
 _EXTRAS = (
     "'cuda12' for a card before Turing or a driver before 580, else 'cuda13'. "
@@ -65,13 +69,22 @@ class Device:
         if not 0 <= number < count:
             raise InputError(f"there is no CUDA device {number}; this machine has 0 to {count - 1}")
         self._kernels: dict[tuple[str, int, int], Any] = {}
+        self._queued_load = 0.0
+        # CuPy has the common reductions ready. Any other, even inside its own slogdet, would compile CUB for about
+        # 10 s for each size of array; without this it compiles a plain kernel. No public switch keeps the ready ones.
+        with suppress(AttributeError):
+            self.cupy._core.set_reduction_accelerators([])
         try:
             self.use()
             self.description = describe_device(self.cupy, number)
+            multiprocessors = self.cupy.cuda.runtime.getDeviceProperties(number)["multiProcessorCount"]
+            self.busy_blocks: int = _BUSY_BLOCKS_EACH * multiprocessors
+            """A launch of this many thread blocks fills the card."""
             # NVRTC, cuBLAS and cuSOLVER load on first use, and a new toolkit may have dropped an old card.
-            ones = self.cupy.ones((2, 2), "float32")
-            float((ones @ ones).sum())
-            self.cupy.linalg.inv(self.cupy.ones((1, 1), "float64"))
+            with waiting(f"Starting CUDA on device {number}"):
+                ones = self.cupy.ones((2, 2), "float32")
+                float((ones @ ones).sum())
+                self.cupy.linalg.inv(self.cupy.ones((1, 1), "float64"))
         except Exception as error:
             raise NoDeviceError(
                 f"device {number} fails a first calculation ({_first_line(error)}); "
@@ -93,9 +106,12 @@ class Device:
         free_bytes = self.cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
         return min(free_bytes, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free_bytes
 
-    def within_memory(self, work: Callable[[int], Result], least_bytes: int) -> Result:
-        """work(budget in bytes), again with half the budget each time that memory runs out."""
-        budget_bytes = max(int(0.8 * self.free_bytes()), least_bytes)
+    def within_memory(self, work: Callable[[int], Result], least_bytes: int, first_bytes: int = 0) -> Result:
+        """work(budget in bytes), again with half the budget each time that memory runs out.
+
+        The first budget is most of what is free, unless it is given: asking the driver is slow.
+        """
+        budget_bytes = max(first_bytes or int(0.8 * self.free_bytes()), least_bytes)
         while True:
             try:
                 return work(budget_bytes)
@@ -106,11 +122,24 @@ class Device:
             budget_bytes = max(budget_bytes // 2, least_bytes)
 
     def launch(
-        self, name: str, medium: int, grid: tuple[int, ...], arguments: tuple[Any, ...], entries: int = WEIGHTS
+        self,
+        name: str,
+        medium: int,
+        grid: tuple[int, ...],
+        arguments: tuple[Any, ...],
+        entries: int = WEIGHTS,
+        load: float = 1.0,
     ) -> None:
+        """`load` is its share of the longest launch that is safe. One of 1 has ended when this returns."""
         key = name, medium, entries
         if key not in self._kernels:
-            self._kernels[key] = self.cupy.RawKernel(kernel_source(*key), name, options=OPTIONS)
+            kernel = self.cupy.RawKernel(kernel_source(*key), name, options=OPTIONS)
+            with waiting(f"Compiling {name}"):
+                kernel.compile()
+            self._kernels[key] = kernel
         self._kernels[key](grid, (THREADS,), arguments)
         # Windows batches queued launches, and its watchdog times the whole batch.
-        self.cupy.cuda.runtime.deviceSynchronize()
+        self._queued_load += load
+        if self._queued_load >= 1:
+            self.cupy.cuda.runtime.deviceSynchronize()
+            self._queued_load = 0.0
