@@ -186,10 +186,11 @@ def test_backprojection_is_batched_to_fit_and_shrinks_when_memory_runs_out(emula
 
 def test_a_forward_product_is_the_same_in_any_memory(emulated_gpu):
     backend, memory = choose_backend("cuda"), emulated_gpu.memory
+    backend.device.busy_blocks = 200
     shells = backend.shells(Geometry.of(RESIDUALS.select(np.arange(30)), GRID, UNIFORM))
     model = emulated_gpu.ones(GRID.shape, np.float32)
     expected = backend.to_host(shells.forward(model))
-    memory.hidden_bytes = memory.capacity_bytes - memory.in_use_bytes - 8_000
+    memory.hidden_bytes = memory.capacity_bytes - memory.in_use_bytes - 15_000
     assert np.array_equal(backend.to_host(shells.forward(model)), expected)
     assert memory.refusals
 
