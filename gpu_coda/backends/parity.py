@@ -35,6 +35,16 @@ def example_residuals(records: int, windows: int, seed: int = 0) -> Residuals:
     return Residuals(sources_km, stations_km, start_s, 0.15, values)
 
 
+def warm_up(backend: Backend) -> None:
+    """Load the shells' kernels, or compile them."""
+    residuals = example_residuals(1, 2)
+    grid = Grid((0, 1), (0, 1), (0, 1), (1, 1, 1))
+    geometry = Geometry.of(residuals, grid, Velocity.constant(3.0))
+    shells = backend.shells(geometry)
+    backend.backproject(geometry, residuals.values)
+    shells.adjoint(shells.forward(backend.namespace.ones(grid.shape, np.float32)))
+
+
 def _difference(found: Array, expected: Array) -> float:
     return float(np.abs(found - expected).max() / (np.abs(expected).max() or 1))
 

@@ -1,9 +1,12 @@
 """The gpu-coda command. Each subcommand imports what it needs, so that --help is instant."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -103,10 +106,15 @@ def demo(
     changes: Changes = None,
 ) -> None:
     """Image known bodies from synthetic waveforms on the geometry of Galeras volcano."""
-    from gpu_coda.study import stages, synthesis
+    from gpu_coda.backends.parity import warm_up
+    from gpu_coda.common.background import in_background
 
     say("The waveforms of this demo are synthetic; only the positions of events and stations are real.")
-    with _backend(backend, device) as chosen:
+    with _backend(backend, device) as chosen, in_background() as background:
+        if chosen.name == "numba":  # a spare core fills Numba's cache while the waveforms are made
+            background.start("kernels", partial(warm_up, chosen))
+        from gpu_coda.study import stages, synthesis
+
         study = _study(synthesis.copy_sample("galeras", output), changes)
         synthesis.synthesise(study, backend, device)
         stages.run_study(study, chosen)
@@ -314,6 +322,7 @@ def doctor(device: DeviceNumber = None) -> None:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no reason to stop
         sys.stdout.reconfigure(errors="replace")
+    atexit.register(gc.freeze)  # Python's last search for garbage takes a fifth of a second
     try:
         app()
     except InputError as error:

@@ -56,12 +56,16 @@ def in_processes(work: Callable[[Item], Result], items: Sequence[Item]) -> Itera
         yield result
         # The first item also pays for imports.
         if done > 1 and thread_count() > 1 and sum(times_s[1:]) / (done - 1) * (len(items) - done) > _WORTH_PROCESSES_S:
-            # Unlike the standard pool, this neither forks our threads nor runs the user's script again.
-            from loky import ProcessPoolExecutor
-
-            pool = ProcessPoolExecutor(min(thread_count(), len(items) - done), timeout=20, env=_ONE_THREAD)
+            pool = process_pool(min(thread_count(), len(items) - done), timeout=20)
             yield from _in_pool(pool, work, items[done:])
             return
+
+
+def process_pool(processes: int, **options: Any) -> Any:
+    """Of one thread each. Unlike the standard pool, it neither forks our threads nor runs the user's script again."""
+    from loky import ProcessPoolExecutor
+
+    return ProcessPoolExecutor(processes, env=_ONE_THREAD, **options)
 
 
 def _in_pool(pool: Executor, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

@@ -26,6 +26,10 @@ _TURNING_STEP = 0.002  # relative change of speed from one turning depth to the 
 _MOST_NODES = 768
 _FAR_KM = 1e6
 
+# Wrappers that nothing calls would take as long to compile as the functions.
+_compiled = njit(cache=True, nogil=True, no_cfunc_wrapper=True)
+_inner = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
 
 @dataclass(frozen=True, eq=False)
 class Profile:
@@ -100,7 +104,7 @@ class Profile:
         return nodes, np.concatenate(turns)
 
 
-@njit(cache=True, nogil=True)
+@_inner
 def _crossing(nodes: Array, layer: int, top_km: float, bottom_km: float) -> tuple[float, float, float]:
     """The thickness of a layer's part between two depths, and the speeds at that part's ends."""
     upper_km, lower_km = max(nodes[layer, 0], top_km), min(nodes[layer + 1, 0], bottom_km)
@@ -111,7 +115,7 @@ def _crossing(nodes: Array, layer: int, top_km: float, bottom_km: float) -> tupl
     return lower_km - upper_km, upper_km_s, upper_km_s + gradient * (lower_km - upper_km)
 
 
-@njit(cache=True, nogil=True)
+@_inner
 def _ray(nodes: Array, first_km: float, second_km: float, slowness_s_km: float) -> tuple[float, float]:
     """X in km and τ in s between two depths. X is infinite if the ray cannot pass."""
     top_km, bottom_km = min(first_km, second_km), max(first_km, second_km)
@@ -136,7 +140,7 @@ def _ray(nodes: Array, first_km: float, second_km: float, slowness_s_km: float) 
     return distance_km, delay_s
 
 
-@njit(cache=True, nogil=True)
+@_compiled
 def _descents(nodes: Array, turns: Array, depths_km: Array) -> Array:
     """(depths, turns, 2): X and τ of the ray from each depth that levels out at each turn."""
     descents = np.empty((len(depths_km), len(turns), 2))
@@ -147,7 +151,7 @@ def _descents(nodes: Array, turns: Array, depths_km: Array) -> Array:
     return descents
 
 
-@njit(cache=True, nogil=True)
+@_compiled
 def _arrivals(
     nodes: Array,
     turns: Array,

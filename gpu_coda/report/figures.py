@@ -42,11 +42,16 @@ def plates(contents: Contents) -> Iterator[Plate]:
     """Every figure of the report, in order. None is drawn yet."""
     yield from _truth_plates(contents)
     for name in contents.images:
-        own = [shown for shown in contents.shown if shown.kind.name == name]
-        for shown in own:
-            yield from _image_plates(contents, shown, [other for other in own if other.band == shown.band])
-        yield from _check_plates(contents, name)
-    yield from _data_plates(contents)
+        yield from plates_of_image(contents, name)
+    yield from data_plates(contents)
+
+
+def plates_of_image(contents: Contents, name: str) -> Iterator[Plate]:
+    """They do not depend on the other images."""
+    own = [shown for shown in contents.shown if shown.kind.name == name]
+    for shown in own:
+        yield from _image_plates(contents, shown, [other for other in own if other.band == shown.band])
+    yield from _check_plates(contents, name)
 
 
 def _view(contents: Contents, shown: Shown) -> View:
@@ -190,7 +195,8 @@ def _hits(shown: Shown, title: str = "") -> Layer:
     return _rising(title, "Records that sample the block", np.where(hits > 0, hits, np.nan))
 
 
-def _data_plates(contents: Contents) -> Iterator[Plate]:
+def data_plates(contents: Contents) -> Iterator[Plate]:
+    """Of the images, they depend only on the first that has anything to show."""
     caption = "Many hits do not make a block resolved: its records must also cross at different angles."
     of_first_image = [shown for shown in contents.shown if shown.kind is contents.shown[0].kind]
     for shown in {shown.band: shown for shown in of_first_image}.values():

@@ -1,7 +1,5 @@
 """report.html, which holds all that it shows, and the same figures in figures/."""
 
-import base64
-import io
 import json
 import platform
 from collections.abc import Iterator, Mapping
@@ -10,22 +8,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
-from PIL import Image
 from plotly.offline import get_plotlyjs
 
+from gpu_coda.common.background import in_background
 from gpu_coda.common.files import replacing
 from gpu_coda.common.progress import track
 from gpu_coda.methods.table import image_kind
 from gpu_coda.report.contents import Contents
 from gpu_coda.report.figures import Plate, plates
 from gpu_coda.report.findings import findings, headline
-from gpu_coda.report.report_settings import ReportSettings
-from gpu_coda.report.style import rendered
+from gpu_coda.report.pictures import picture_works
 from gpu_coda.report.viewer import viewer_data
 from gpu_coda.store.images import bands_of
 
 _LIBRARIES = ("numpy", "scipy", "numba", "obspy")
-_WIDEST_PIXELS = 1400
 
 
 class _Picture(NamedTuple):
@@ -52,10 +48,11 @@ class _Counts(NamedTuple):
 
 def write_report(contents: Contents, folder: Path) -> Path:
     """Write report.html and figures/ in a folder, and return the page's path."""
+    every_plate = list(plates(contents))
+    drawn = _draw(every_plate, contents, folder / "figures")
     sections: dict[str, list[_Picture]] = {}
-    for plate in track(list(plates(contents)), "Drawing"):
-        data = _draw(plate, contents.settings, folder / "figures")
-        sections.setdefault(plate.section, []).append(_Picture(plate, data))
+    for plate in every_plate:
+        sections.setdefault(plate.section, []).append(_Picture(plate, drawn[plate.name]))
     loader = jinja2.PackageLoader("gpu_coda.report", ".")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     environment.policies["json.dumps_kwargs"] = {"allow_nan": False}
@@ -98,15 +95,14 @@ def _facts(contents: Contents) -> Iterator[_Facts]:
             yield _Facts(kind.title, list(headings), rows)
 
 
-def _draw(plate: Plate, settings: ReportSettings, folder: Path) -> str:
-    """Save a figure in each format that the study asks for. Returns a compact copy for the page."""
-    figure = plate.draw()
-    files = {kind: rendered(figure, kind, settings.dots_per_inch) for kind in {"png", *settings.formats}}
-    for kind in settings.formats:
-        with replacing(folder / f"{plate.name}.{kind}") as scratch:
-            scratch.write_bytes(files[kind])
-    picture = Image.open(io.BytesIO(files["png"])).convert("RGB")
-    compact = io.BytesIO()
-    picture.thumbnail((_WIDEST_PIXELS, 2 * _WIDEST_PIXELS))
-    picture.save(compact, "WEBP", quality=80, method=2)
-    return base64.b64encode(compact.getvalue()).decode()
+def _draw(every_plate: list[Plate], contents: Contents, folder: Path) -> dict[str, str]:
+    """Save the figures, and return their copies for the page by name."""
+    works = picture_works(every_plate, contents.settings)
+    drawn = {}
+    with in_background() as background:
+        for name, picture in track(background.finish(works), "Drawing", len(works)):
+            for kind, content in picture.files.items():
+                with replacing(folder / f"{name}.{kind}") as scratch:
+                    scratch.write_bytes(content)
+            drawn[name] = picture.for_page
+    return drawn

@@ -110,7 +110,7 @@ class View:
         axes.set(xlabel=f"{AXIS_NAMES[across]} ({unit})", ylabel=f"{AXIS_NAMES[up]} ({unit})")
         digits = ".0f" if abs(at_km * per_km) >= 100 else ".3g"
         place = f"{AXIS_NAMES[normal].lower()} {at_km * per_km:{digits}} {unit}"
-        axes.set_title(f"{layer.title}, {place}" if layer.title else place, fontsize=10)
+        axes.set_title(f"{layer.title}, {place}" if layer.title else place, fontsize=10, y=1)  # y spares a search
         axes.ticklabel_format(useOffset=False, style="plain")
         axes.locator_params(axis="x", nbins=2 if np.abs(self.limits_km[across]).max() * per_km > 9999 else 5)
 

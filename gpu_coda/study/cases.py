@@ -13,13 +13,11 @@ import xarray as xr
 
 from gpu_coda.appraisal.prediction import cross_validate, relative_misfit
 from gpu_coda.appraisal.resolution import RESOLVED_CORRELATION, Appraisal
-from gpu_coda.backends.geometry import Geometry
-from gpu_coda.backends.parity import example_media, example_residuals
+from gpu_coda.backends.parity import warm_up
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.backends.split import backend_on_worker
 from gpu_coda.common.arrays import digest
 from gpu_coda.common.variables import read_record
-from gpu_coda.earth.grid import Grid
 from gpu_coda.measure.measured import Band
 from gpu_coda.methods.contract import Method
 from gpu_coda.methods.image import Effort
@@ -49,7 +47,7 @@ def run_case(study: Study, backend: Backend) -> list[SweepRow]:
     rows = read_rows(path, key)
     if rows and all(study.image_path(name).exists() for name in names):
         return rows
-    _warm_up(backend)
+    warm_up(backend)  # so that the first case is not charged for it
     rows = []
     for name in names:
         with _peak_memory() as peak:
@@ -96,16 +94,6 @@ def _rows(inversion: Inversion, method: Method[Any], band: Band, image: xr.Datas
         if validation:
             row.held_out_misfit = float(1 - validation.cross_validated_variance_reduction) ** 0.5
     return rows
-
-
-def _warm_up(backend: Backend) -> None:
-    """So that the first case is not charged for loading the kernels."""
-    residuals = example_residuals(1, 2)
-    grid = Grid((0, 1), (0, 1), (0, 1), (1, 1, 1))
-    geometry = Geometry.of(residuals, grid, example_media()["uniform"])
-    shells = backend.shells(geometry)
-    backend.backproject(geometry, residuals.values)
-    shells.adjoint(shells.forward(backend.namespace.ones(grid.shape, np.float32)))
 
 
 @dataclass

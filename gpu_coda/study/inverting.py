@@ -3,7 +3,7 @@
 import json
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -116,11 +116,15 @@ class Inversion:
             "lower coda.step_s, or use fewer grid.blocks."
         )
 
-    def invert_all(self) -> dict[str, xr.Dataset]:
-        """The images of the study's methods, and those that are derived from them."""
+    def invert_all(self, on_image: Callable[[str, xr.Dataset], None] | None = None) -> dict[str, xr.Dataset]:
+        """The images of the study's methods, and those derived from them. `on_image` gets each method's when made."""
         if warning := self.long_windows():
             _log.warning("%s", warning)
-        images = {name: self.invert(name) for name in self.study.settings.methods}
+        images = {}
+        for name in self.study.settings.methods:
+            images[name] = self.invert(name)
+            if on_image:
+                on_image(name, images[name])
         derived = derived_images(images)
         for name, image in derived.items():
             write_image(self.study.image_path(name), image)

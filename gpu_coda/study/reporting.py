@@ -3,6 +3,8 @@
 import json
 import logging
 from collections.abc import Mapping, Sequence
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from gpu_coda.common.arrays import Array, digest
+from gpu_coda.common.background import Background, in_background
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.progress import track
 from gpu_coda.earth.frame import Frame
@@ -30,15 +33,20 @@ from gpu_coda.survey.timing import in_km
 _log = logging.getLogger(__name__)
 
 
-def stored_images(study: Study, measurements: Measurements) -> tuple[dict[str, xr.Dataset], list[str]]:
-    """The images of the study's methods, and a warning for whatever is missing or out of date."""
+def stored_images(
+    study: Study, measurements: Measurements, at_hand: Mapping[str, xr.Dataset] | None = None
+) -> tuple[dict[str, xr.Dataset], list[str]]:
+    """The images of the study's methods, and a warning for whatever is missing or out of date.
+
+    Those `at_hand` have just been stored, and are not read again.
+    """
     images: dict[str, xr.Dataset] = {}
     warnings = []
     for method in study.settings.methods:
         if not study.image_path(method).exists():
             warnings.append(f"There is no {method} image yet; 'gpu-coda invert' makes it.")
             continue
-        images[method] = read_image(study.image_path(method))
+        images[method] = at_hand[method] if at_hand else read_image(study.image_path(method))
         if images[method].attrs["key"] != image_key(study, measurements, method):
             warnings.append(f"The {method} image is from other settings or measurements; 'gpu-coda invert' renews it.")
     if not images:
@@ -85,10 +93,15 @@ def _tables_that_made(study: Study, measurements: Measurements, images: Mapping[
     return tables
 
 
-def gather(study: Study) -> Contents:
+def gather(study: Study, at_hand: Mapping[str, xr.Dataset] | None = None) -> Contents:
     """All that the report shows, from the study's output folder."""
     measurements = read_measurements(study.measurements_path)
-    images, warnings = stored_images(study, measurements)
+    return _contents(study, measurements, *stored_images(study, measurements, at_hand))
+
+
+def _contents(
+    study: Study, measurements: Measurements, images: Mapping[str, xr.Dataset], warnings: Sequence[str]
+) -> Contents:
     records = measurements.records
     used = measurements.used()
     frame = frame_of(next(iter(images.values())))
@@ -141,15 +154,43 @@ def export(study: Study, formats: Sequence[str], folder: Path | None) -> None:
             _log.warning("%s is from earlier images; 'gpu-coda export --format %s' renews it.", folder / kind, kind)
 
 
-@writes_output
-def report(study: Study) -> Path:
-    """Draw the figures and write the page, whose path is returned."""
-    from gpu_coda.report.page import write_report
+def prepare_to_draw(background: Background) -> None:
+    """Have the spare processes load their libraries, so that none takes a figure before it is ready."""
+    for process in range(background.processes):
+        background.start(("libraries", process), partial(_load, "gpu_coda.report.pictures"))
 
-    contents = gather(study)
-    if not contents.shown:
-        raise InputError(f"{study.path}: the data constrain no block of any image; use more records, or larger blocks")
-    with renewing(study.output, study.output / "figures"):
-        path = write_report(contents, study.output)
+
+def _load(module: str) -> None:
+    import_module(module)
+
+
+def draw_ahead(background: Background, study: Study, measurements: Measurements, name: str, image: xr.Dataset) -> None:
+    """Start on the figures of an image that will not change before `report`. Give the images in the study's order."""
+    if not background.processes:
+        return
+    from gpu_coda.report.figures import data_plates, plates_of_image
+    from gpu_coda.report.pictures import picture_works
+
+    contents = _contents(study, measurements, {name: image}, [])
+    if contents.shown:
+        plates = [*plates_of_image(contents, name), *data_plates(contents)]
+        for key, work in picture_works(plates, contents.settings).items():
+            background.start(key, work)
+
+
+@writes_output
+def report(study: Study, at_hand: Mapping[str, xr.Dataset] | None = None) -> Path:
+    """Draw the figures and write the page, whose path is returned. `at_hand` has all of the stored images, if any."""
+    with in_background() as background:
+        prepare_to_draw(background)
+        from gpu_coda.report.page import write_report
+
+        contents = gather(study, at_hand)
+        if not contents.shown:
+            raise InputError(
+                f"{study.path}: the data constrain no block of any image; use more records, or larger blocks"
+            )
+        with renewing(study.output, study.output / "figures"):
+            path = write_report(contents, study.output)
     _log.info("The report is %s.", path)
     return path

@@ -1,6 +1,7 @@
 """The stages of a study, as the commands run them."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,11 @@ import xarray as xr
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.backends.split import SplitBackend
+from gpu_coda.common.background import in_background
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.measuring import measure
-from gpu_coda.study.reporting import report
+from gpu_coda.study.reporting import draw_ahead, prepare_to_draw, report
 from gpu_coda.study.schema import Study, load_study, writes_output
 from gpu_coda.study.staleness import warn_if_stale
 
@@ -32,19 +34,27 @@ def invert(study: Study, backend: Backend) -> dict[str, xr.Dataset]:
 @writes_output
 def resolve(study: Study, backend: Backend) -> None:
     """Invert if need be, test every image, and report."""
-    inversion = _inversion(study, backend)
-    inversion.invert_all()
-    for method in study.settings.methods:
-        inversion.resolve(method)
-    report(study)
+    with in_background() as background:
+        prepare_to_draw(background)
+        inversion = _inversion(study, backend)
+        inversion.invert_all()
+        images = {}
+        for name in study.settings.methods:
+            images[name] = inversion.resolve(name)
+            draw_ahead(background, study, inversion.measurements, name, images[name])
+        report(study, images)
 
 
 @writes_output
 def run_study(study: Study, backend: Backend) -> dict[str, xr.Dataset]:
     """Measure, invert and report."""
-    measure(study, backend.cluster if isinstance(backend, SplitBackend) else None)
-    images = invert(study, backend)
-    report(study)
+    with in_background() as background:
+        prepare_to_draw(background)
+        measure(study, backend.cluster if isinstance(backend, SplitBackend) else None)
+        inversion = _inversion(study, backend)
+        images = inversion.invert_all(partial(draw_ahead, background, study, inversion.measurements))
+        del inversion  # and with it the operators
+        report(study, images)
     return images
 
 

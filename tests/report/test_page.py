@@ -4,11 +4,13 @@ import os
 import shutil
 import xml.etree.ElementTree as ET
 
+import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
 
 from gpu_coda.backends.choice import choose_backend
+from gpu_coda.common.background import Background
 from gpu_coda.report.slices import Layer, View, along_profile
 from gpu_coda.report.style import Scale
 from gpu_coda.store.images import write_image
@@ -17,7 +19,7 @@ from gpu_coda.study import measuring
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.reporting import report
 from gpu_coda.study.schema import load_study
-from tests.surveys import STUDY, records_csv, sac_trace, survey_traces, write_study
+from tests.surveys import STUDY, records_csv, sac_trace, snapshot, survey_traces, write_study
 
 MARKUP = "<img src=x onerror=alert(1)>$_$.sac"
 
@@ -161,6 +163,25 @@ def test_figures_as_pdf_and_svg_and_along_a_profile(tmp_path, command):
     assert b"/Type3" not in stem.with_suffix(".pdf").read_bytes()
     assert ET.parse(stem.with_suffix(".svg")).getroot().tag.endswith("svg")
     assert not stem.with_suffix(".png").exists()
+
+
+def test_figures_drawn_during_a_run_are_those_of_the_stored_images(tmp_path, command, monkeypatch):
+    study, finish = write_study(tmp_path, text=STUDY + "[report]\ndots_per_inch = 50\n"), Background.finish
+    ahead = []
+
+    def after_the_spare_process(self, works):
+        ahead.extend(key for key in works if key in self._started and not self._started[key].exception())
+        return finish(self, works)
+
+    monkeypatch.setattr(Background, "finish", after_the_spare_process)
+    figures = []
+    with matplotlib.rc_context({"font.size": 14}):  # as a user's script may set
+        for threads, stage in (("2", "run"), ("1", "report")):
+            monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+            assert command(stage, study)[0] == 0
+            figures.append(snapshot(tmp_path / "out" / "figures"))
+    assert len(ahead) == len(figures[0]) > 2
+    assert figures[0] == figures[1]
 
 
 def test_a_profile_crosses_a_spike_at_the_right_distance_and_depth_at_true_aspect():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
 from typing import Any
@@ -20,6 +21,7 @@ from gpu_coda.backends.protocol import ENTRIES, Backprojection, Entries, Shells
 from gpu_coda.backends.reference import NumpyBackend
 from gpu_coda.backends.transport_job import Tallies, TransportJob
 from gpu_coda.common.arrays import Array
+from gpu_coda.common.progress import waiting
 from gpu_coda.common.threads import in_parallel, thread_count
 
 _LEAST_TASK_PAIRS = 1_000_000  # about a millisecond; less is not worth a thread
@@ -44,7 +46,8 @@ class NumbaBackend(NumpyBackend):
 
     def kernel_rows(self, job: KernelRows) -> Array:
         rows = np.empty((len(job.ends), math.prod(job.blocks)), np.float32)
-        list(in_parallel(lambda record: fill_row(job, record, rows[record]), range(len(rows))))
+        with _compiling(fill_row):
+            list(in_parallel(lambda record: fill_row(job, record, rows[record]), range(len(rows))))
         return rows
 
     def transport(self, job: TransportJob, derivatives: bool) -> Tallies:
@@ -77,8 +80,9 @@ class NumbaShells:
             return records, part
 
         data = np.zeros((len(batches.records), windows))
-        for records, part in _each(run, list(product(range(count), runs))):
-            data[records] += part
+        with _compiling(forward_batch):
+            for records, part in _each(run, list(product(range(count), runs))):
+                data[records] += part
         return data.astype(np.float32)
 
     def adjoint(self, data: Array, entries: Entries = "weights") -> Array:
@@ -100,7 +104,12 @@ class NumbaShells:
 
 def _over_tiles(kernel: Callable[..., None], scene: Scene, batches: Batches, *arguments: Any) -> None:
     runs = _tile_runs(scene, len(batches.records), 8 * thread_count())
-    list(_each(lambda tiles: kernel(scene, batches, *arguments, *_scratch(batches), *tiles), runs))
+    with _compiling(kernel):
+        list(_each(lambda tiles: kernel(scene, batches, *arguments, *_scratch(batches), *tiles), runs))
+
+
+def _compiling(kernel: Any) -> AbstractContextManager[None]:
+    return nullcontext() if kernel.signatures else waiting("Loading or compiling a kernel")
 
 
 def _tile_runs(scene: Scene, records: int, wanted: int) -> list[tuple[int, int]]:

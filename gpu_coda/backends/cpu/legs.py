@@ -28,8 +28,9 @@ from gpu_coda.backends.cpu.layout import Scene
 from gpu_coda.earth.slowness import LAYERED, TILE, UNIFORM
 
 # Kernels allocate nothing, so Numba's reference counting, an atomic for each array passed on, is off.
-kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
-inlined = njit(forceinline=True, error_model="numpy", _nrt=False)
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+kernel = njit(cache=True, nogil=True, **_OPTIONS)
+inlined = njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 LEG_FLOATS = 5 * TILE_LANES
 """Room for one site's leg in a kernel's scratch."""
