@@ -28,7 +28,7 @@ def _thin(centred: Array) -> Array:
     return shape_factor(np.sqrt(1 - root**8)) / root**4
 
 
-ROUND = _fit(lambda square: shape_factor(np.sqrt(square)), 0, ROUND_LIMIT, 5)
+ROUND = _fit(lambda square: shape_factor(np.sqrt(square)), 0, ROUND_LIMIT, 3)
 """h, in powers of ε²."""
 
 THIN = _fit(_thin, THINNEST**0.125 - THIN_CENTRE, (1 - ROUND_LIMIT) ** 0.125 - THIN_CENTRE, 11)

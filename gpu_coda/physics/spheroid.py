@@ -4,6 +4,8 @@ A point is r1 from the source and r2 from the station, which are r apart. The pa
 L = r1 + r2 and the eccentricity ε = r / L.
 """
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,6 +13,8 @@ from gpu_coda.common.arrays import Array
 
 THINNEST = 1e-6
 """The least 1 - ε². It keeps a weight above zero on the line from source to station."""
+
+_quadrature = cache(np.polynomial.legendre.leggauss)
 
 
 def shape_factor(eccentricity: ArrayLike) -> Array:
@@ -37,7 +41,7 @@ def pole_radius_km(block_km: Array) -> float:
     Legs are never shorter than this, which keeps a block that holds a source or station finite.
     By the divergence theorem the volume integral is that of (r · n) / r² over the faces.
     """
-    nodes, weights = np.polynomial.legendre.leggauss(48)
+    nodes, weights = _quadrature(48)
     integral_km = 0.0
     for axis in range(3):
         normal_km, first_km, second_km = np.roll(block_km, axis) / 2

@@ -16,7 +16,7 @@ def test_weight_check_values(legs_km, weight):
 
 def test_polynomials_hold_from_a_sphere_to_a_needle():
     squared = np.linspace(0, polynomials.ROUND_LIMIT, 500)
-    assert np.polyval(polynomials.ROUND, squared) == pytest.approx(shape_factor(np.sqrt(squared)), rel=2e-6)
+    assert np.polyval(polynomials.ROUND, squared) == pytest.approx(shape_factor(np.sqrt(squared)), rel=2e-5)
     thinness = np.geomspace(1e-6, 1 - polynomials.ROUND_LIMIT, 500)
     thin = np.sqrt(thinness) * np.polyval(polynomials.THIN, thinness**0.125 - polynomials.THIN_CENTRE)
     assert thin == pytest.approx(shape_factor(np.sqrt(1 - thinness)), rel=2e-5)

@@ -14,8 +14,8 @@ from gpu_coda.backends.cpu.lanes import PLANE_LANES, TILE_LANES
 from gpu_coda.backends.cpu.layout import BATCH_RECORDS, Batches, Scene, from_tiles, to_tiles
 from gpu_coda.backends.cpu.legs import LEG_FLOATS
 from gpu_coda.backends.cpu.shells import adjoint_tiles, forward_batch, record_footprints
-from gpu_coda.backends.cpu.weighted_sums import backproject_tiles
-from gpu_coda.backends.geometry import Geometry, interpolation_tables
+from gpu_coda.backends.cpu.weighted_sums import Tables, backproject_tiles
+from gpu_coda.backends.geometry import Geometry
 from gpu_coda.backends.kernel_rows import KernelRows
 from gpu_coda.backends.protocol import ENTRIES, Backprojection, Entries, Shells
 from gpu_coda.backends.reference import NumpyBackend
@@ -27,18 +27,27 @@ from gpu_coda.common.threads import in_parallel, thread_count
 _LEAST_TASK_PAIRS = 1_000_000  # about a millisecond; less is not worth a thread
 _MOST_TASK_PAIRS = 500_000_000  # so that Ctrl-C is heard
 _FORWARD_TASKS = 64
+_BATCH_SITES, _MOST_RECORDS = 160, 512
 
 
 class NumbaBackend(NumpyBackend):
     name = "numba"
 
     def backproject(self, geometry: Geometry, values: Array) -> Backprojection:
-        scene, batches, shape = Scene.of(geometry), Batches.of(geometry), geometry.grid.shape
-        sums = np.zeros((3, math.prod(scene.tiles), TILE_LANES))
-        _over_tiles(backproject_tiles, scene, batches, *interpolation_tables(values), sums)
-        return Backprojection(
-            from_tiles(sums[0], shape), from_tiles(sums[1], shape), from_tiles(sums[2].astype(np.int32), shape)
-        )
+        # Longer batches work out fewer legs twice, but their legs must still fit in the cache.
+        batch_records = np.clip(_BATCH_SITES * len(geometry) // len(geometry.table.rows), BATCH_RECORDS, _MOST_RECORDS)
+        scene, batches = Scene.of(geometry), Batches.of(geometry, int(batch_records))
+        tables = Tables.of(geometry, batches, values)
+        sums = np.zeros((3, math.prod(scene.tiles), TILE_LANES), np.float32)
+
+        def run(tiles: tuple[int, int]) -> None:
+            awkward = np.empty(batch_records, np.uint32)
+            backproject_tiles(scene, batches, tables, sums, *_scratch(batches), awkward, *tiles)
+
+        with _compiling(backproject_tiles):
+            _over_tiles(run, scene, batches)
+        weighted, weights, hits = (from_tiles(total, geometry.grid.shape) for total in sums)
+        return Backprojection(weighted, weights, hits.astype(np.int32))
 
     def shells(self, geometry: Geometry) -> "NumbaShells":
         slowness = to_tiles(geometry.block_slowness_s_km * geometry.windows_per_side)
@@ -87,7 +96,9 @@ class NumbaShells:
 
     def adjoint(self, data: Array, entries: Entries = "weights") -> Array:
         model, data = np.zeros(self.slowness.shape), np.ascontiguousarray(data, np.float32)
-        _over_tiles(adjoint_tiles, self.scene, self.batches, self.slowness, data, ENTRIES.index(entries), model)
+        arguments = self.scene, self.batches, self.slowness, data, ENTRIES.index(entries), model
+        with _compiling(adjoint_tiles):
+            _over_tiles(lambda tiles: adjoint_tiles(*arguments, *_scratch(self.batches), *tiles), *arguments[:2])
         return from_tiles(model.astype(np.float32), self.geometry.grid.shape)
 
     def select(self, records: Array) -> Shells:
@@ -102,10 +113,8 @@ class NumbaShells:
         return spans.reshape(3, -1)
 
 
-def _over_tiles(kernel: Callable[..., None], scene: Scene, batches: Batches, *arguments: Any) -> None:
-    runs = _tile_runs(scene, len(batches.records), 8 * thread_count())
-    with _compiling(kernel):
-        list(_each(lambda tiles: kernel(scene, batches, *arguments, *_scratch(batches), *tiles), runs))
+def _over_tiles(work: Callable[[tuple[int, int]], None], scene: Scene, batches: Batches) -> None:
+    list(_each(work, _tile_runs(scene, len(batches.records), 8 * thread_count())))
 
 
 def _compiling(kernel: Any) -> AbstractContextManager[None]:
@@ -125,8 +134,8 @@ def _each(work: Callable[[Any], Any], tasks: list[Any]) -> Iterator[Any]:
 
 def _scratch(batches: Batches) -> tuple[Array, Array]:
     """Room for a batch's legs, and for the bounds of their times."""
-    slots = min(len(batches.sites), 2 * BATCH_RECORDS)
-    return _aligned(slots * LEG_FLOATS), np.empty((slots, 2), np.float32)
+    slots = int(np.diff(batches.site_edges).max())
+    return _aligned(slots * LEG_FLOATS), np.empty(2 * slots, np.float32)
 
 
 def _aligned(size: int) -> Array:

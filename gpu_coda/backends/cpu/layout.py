@@ -10,7 +10,7 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.earth.slowness import TILE, whole_tiles
 
 BATCH_RECORDS = 128
-"""A batch's legs and sums stay in the second-level cache. Its sums are float32; totals are float64."""
+"""A batch's legs and sums stay in the second-level cache."""
 
 
 class Scene(NamedTuple):
@@ -50,7 +50,10 @@ class Scene(NamedTuple):
 
 
 class Batches(NamedTuple):
-    """Records sorted so that a batch has few distinct sites. Place i holds record `records[i]`."""
+    """Records sorted so that a batch has few distinct sites. Place i holds record `records[i]`.
+
+    Integers are unsigned, which spares the kernels Numba's test for a negative index.
+    """
 
     records: Array
     starts: Array
@@ -60,23 +63,26 @@ class Batches(NamedTuple):
     sites: Array
     site_edges: Array
     """Batch b has sites[site_edges[b] : site_edges[b + 1]]."""
+    place_edges: Array
+    """Likewise its places."""
 
     @classmethod
-    def of(cls, geometry: Geometry) -> "Batches":
+    def of(cls, geometry: Geometry, batch_records: int = BATCH_RECORDS) -> "Batches":
         ends = geometry.sites.T
         common, rare = ends if len(np.unique(ends[0])) < len(np.unique(ends[1])) else ends[::-1]
         # Few stations hear many events, or the reverse. With many of both, take the fewer 32 at a time.
         records = np.lexsort((common, rare, np.unique(common, return_inverse=True)[1] // 32))
-        batches, site_count = np.arange(len(records)) // BATCH_RECORDS, len(geometry.table.rows)
+        batches, site_count = np.arange(len(records)) // batch_records, len(geometry.table.rows)
         keys, slots = np.unique(geometry.sites[records] + site_count * batches[:, None], return_inverse=True)
         site_edges = np.searchsorted(keys, site_count * np.arange(batches[-1] + 2))
         return cls(
-            records,
+            records.astype(np.uint32),
             (geometry.start_s[records] / geometry.step_s).astype(np.float32),
             geometry.distances[records].astype(np.float32),
-            slots.reshape(-1, 2) - site_edges[batches, None],
-            keys % site_count,
-            site_edges,
+            (slots.reshape(-1, 2) - site_edges[batches, None]).astype(np.uint32),
+            (keys % site_count).astype(np.uint32),
+            site_edges.astype(np.uint32),
+            np.minimum(batch_records * np.arange(len(site_edges)), len(records)).astype(np.uint32),
         )
 
 
@@ -85,12 +91,17 @@ def to_tiles(image: Array) -> Array:
     padded = np.zeros([whole_tiles(count) for count in image.shape], np.float32)
     padded[tuple(map(slice, image.shape))] = image
     down, north, east = (count // TILE for count in padded.shape)
-    tiled = padded.reshape(down, TILE, north, TILE, east, TILE).transpose(0, 2, 4, 1, 3, 5)
-    return np.ascontiguousarray(tiled).reshape(-1, TILE_LANES)
+    tiled = _in_rows(padded).reshape(down, TILE, north, TILE, east).transpose(0, 2, 4, 1, 3)
+    return tiled.ravel().view(np.float32).reshape(-1, TILE_LANES)
 
 
 def from_tiles(tiled: Array, shape: tuple[int, int, int]) -> Array:
     padded_shape = [whole_tiles(count) for count in shape]
-    cubes = tiled.reshape(*(count // TILE for count in padded_shape), TILE, TILE, TILE)
-    padded = cubes.transpose(0, 3, 1, 4, 2, 5).reshape(padded_shape)
+    cubes = _in_rows(tiled).reshape(*(count // TILE for count in padded_shape), TILE, TILE)
+    padded = cubes.transpose(0, 3, 1, 4, 2).ravel().view(tiled.dtype).reshape(padded_shape)
     return np.ascontiguousarray(padded[tuple(map(slice, shape))])
+
+
+def _in_rows(values: Array) -> Array:
+    """Each row of a tile as one element, which NumPy moves several times faster."""
+    return values.ravel().view(f"V{TILE * values.itemsize}")

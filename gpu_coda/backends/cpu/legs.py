@@ -9,17 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from gpu_coda.backends.cpu.lane_tables import interpolate
 from gpu_coda.backends.cpu.lanes import (
     TILE_LANES,
     Lanes,
     absolute,
-    floor,
     inverse_root,
     least_lane,
     load_levels,
     load_plane,
     load_tile,
-    look_up,
     maximum,
     minimum,
     most_lane,
@@ -99,12 +98,9 @@ def leg_from(scene: Scene, tile: Tile, site: int) -> Leg:
 
 @inlined
 def _layered_slowness(scene: Scene, offset: int, excess: Lanes) -> Lanes:
-    position = maximum(excess * scene.nodes_per_unit, 0)
-    node = minimum(floor(position), scene.nodes[1] - 2)
-    least, most = int(least_lane(node)), int(most_lane(node))
-    near = look_up(scene.table, offset, scene.nodes[1], node, least, most)
-    far = look_up(scene.table, offset + 1, scene.nodes[1], node, least, most)
-    return near + (position - node) * (far - near)
+    position = minimum(maximum(excess * scene.nodes_per_unit, 0), scene.nodes[1] - 1.001)
+    first, last = int(least_lane(position)), int(most_lane(position))
+    return interpolate(scene.table, offset + first, scene.nodes[1], position - first, last - first + 1)
 
 
 @inlined

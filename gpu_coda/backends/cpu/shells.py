@@ -24,7 +24,7 @@ from gpu_coda.backends.cpu.lanes import (
     sum_lanes,
     sum_levels,
 )
-from gpu_coda.backends.cpu.layout import BATCH_RECORDS, Batches, Scene
+from gpu_coda.backends.cpu.layout import Batches, Scene
 from gpu_coda.backends.cpu.legs import LEG_FLOATS, inlined, kernel, leg_from, locate
 from gpu_coda.backends.geometry import GRAZING_SHARE, NARROWEST_WINDOWS
 from gpu_coda.backends.protocol import COUNTS, VOLUMES, WEIGHTS
@@ -51,7 +51,7 @@ def _keep_legs(
 ) -> None:
     tile, first = locate(scene, number), batches.site_edges[batch]
     half_slowness = load_tile(slowness, number * TILE_LANES) * 0.5
-    for slot in range(batches.site_edges[batch + 1] - first):
+    for slot in range(np.int64(batches.site_edges[batch + 1]) - first):
         leg = leg_from(scene, tile, batches.sites[first + slot])
         scale = half_slowness * leg.inverse
         east, north = scale * (leg.east * scene.block[0]), scale * (leg.north * scene.block[1])
@@ -64,15 +64,15 @@ def _keep_legs(
         store(legs, offset + _DOWN, down)
         # By the triangle inequality, a pair's spread is within the sum of its legs' spreads.
         spread = np.sqrt(most_lane(east * east + north * north + down * down)) + _HALF_NARROWEST
-        bounds[slot, 0], bounds[slot, 1] = least_lane(leg.time) - spread, most_lane(leg.time) + spread
+        bounds[2 * slot], bounds[2 * slot + 1] = least_lane(leg.time) - spread, most_lane(leg.time) + spread
 
 
 @inlined
 def _windows(scene: Scene, batches: Batches, place: int, bounds: Array) -> tuple[int, int]:
     """A range that holds every window that the tile touches."""
     source, station, start = batches.slots[place, 0], batches.slots[place, 1], batches.starts[place]
-    first = int(bounds[source, 0] + bounds[station, 0] - start)
-    end = int(bounds[source, 1] + bounds[station, 1] - start + np.float32(1))
+    first = int(bounds[2 * source] + bounds[2 * station] - start)
+    end = int(bounds[2 * source + 1] + bounds[2 * station + 1] - start + np.float32(1))
     return max(first, 0), min(end, scene.windows)
 
 
@@ -131,10 +131,10 @@ def forward_batch(
             _keep_legs(scene, batches, batch, number, slowness, legs, bounds)
             values = load_tile(model, number * TILE_LANES)
             for row in range(len(data)):
-                first, end = _windows(scene, batches, batch * BATCH_RECORDS + row, bounds)
+                first, end = _windows(scene, batches, batches.place_edges[batch] + row, bounds)
                 if first >= end:
                     continue
-                footprint = _footprint(batches, batch * BATCH_RECORDS + row, legs, entries)
+                footprint = _footprint(batches, batches.place_edges[batch] + row, legs, entries)
                 scaled, before = values * footprint.density, _edge(footprint, first)
                 for window in range(first, end):
                     after, slot = _edge(footprint, window + 1), (row * scene.windows + window) * PLANE_LANES
@@ -169,7 +169,7 @@ def adjoint_tiles(
         for number in range(first_tile, end_tile):
             _keep_legs(scene, batches, batch, number, slowness, legs, bounds)
             total = fill_tile(0)
-            for place in range(batch * BATCH_RECORDS, min((batch + 1) * BATCH_RECORDS, len(batches.records))):
+            for place in range(np.int64(batches.place_edges[batch]), batches.place_edges[batch + 1]):
                 first, end = _windows(scene, batches, place, bounds)
                 if first >= end:
                     continue
