@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from llvmlite.binding import get_host_cpu_features
 
 import gpu_coda as gc
+from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import TOLERANCE, differences, example_media, example_residuals
 from tests.conftest import compiled_backends
 
@@ -19,9 +21,17 @@ def one_record(source_km, station_km, start_s):
     return gc.Residuals([source_km], [station_km], start_s, 0.2, values)
 
 
+def without_gaps(residuals):
+    return replace(residuals, values=np.nan_to_num(residuals.values, nan=1.3))
+
+
 CENTRE_KM = GRID.centres_km()[600]
 CASES = {
     "more records than a batch": (example_residuals(131, 43), GRID),
+    "no gaps, late in the coda": (
+        without_gaps(example_residuals(9, 90)),
+        replace(GRID, x_km=(5, 19)),
+    ),
     "one record": (example_residuals(1, 20), GRID),
     "one window": (example_residuals(5, 1), GRID),
     "one block": (example_residuals(5, 60), replace(GRID, blocks=(1, 1, 1))),
@@ -91,9 +101,17 @@ def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
     assert images[0].identical(images[1])
 
 
-def test_the_portable_path_matches_numpy(tmp_path):
-    """As on a processor without AVX-512."""
-    code = "from gpu_coda.backends import choice, parity\n"
-    code += "print(max(row[2] for row in parity.check_kernels(choice.choose_backend('numba'))))"
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    assert float(subprocess.check_output([sys.executable, "-c", code], env=environment)) <= TOLERANCE
+def largest_difference():
+    """Of the kernels that read tables, in the cases that read them in different ways."""
+    backend, names = choose_backend("numba"), ("more records", "no gaps", "blocks of many")
+    cases = [case for name, case in CASES.items() if name.startswith(names)]
+    return max(found for case in cases for _, found in differences(backend, *case, MEDIA["layered"], ["weights"]))
+
+
+@pytest.mark.parametrize(("processor", "features"), [("generic", ""), ("haswell", "+avx2,+fma")])
+def test_the_paths_of_lesser_processors_match_numpy(tmp_path, processor, features):
+    if features and not get_host_cpu_features().get("avx512f"):
+        pytest.skip("this processor takes the AVX2 path in every test, or cannot take it")
+    code = "from tests.backends.test_parity import largest_difference; print(largest_difference())"
+    settings = {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert float(subprocess.check_output([sys.executable, "-c", code], env=os.environ | settings)) <= TOLERANCE
