@@ -8,7 +8,7 @@ import numpy as np
 from gpu_coda.appraisal.results import Diagonal
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import curve
-from gpu_coda.solvers.prior import Prior
+from gpu_coda.solvers.prior import GridPrior, PriorKind
 from gpu_coda.solvers.problem import Problem
 from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 
@@ -35,7 +35,7 @@ def spectrum(problem: Problem, settings: LeastSquaresSettings) -> Spectrum:
     backend = problem.backend
     operator = problem.operator()
     size = problem.data.size
-    prior = Prior(backend.namespace, problem.grid, settings.smoothing_km, "smooth", bounded=False)
+    prior = GridPrior(backend.namespace, problem.grid, PriorKind("smooth", settings.smoothing_km), bounded=False)
 
     def pulled_and_spread(vector: Array) -> tuple[Any, Any]:
         pulled = operator.adjoint(problem.upload(vector.reshape(problem.data.shape)))

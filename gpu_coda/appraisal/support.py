@@ -8,7 +8,10 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.held_out import HeldOut
 from gpu_coda.solvers.problem import Problem, split_events
+from gpu_coda.solvers.regularised import Regularisation
+from gpu_coda.solvers.search import choose
 from gpu_coda.solvers.solution import Solution, Solver
+from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 
 _PROBES = 24  # which give the ratio to about 14%
 _LEAST_SIGNAL_TO_NOISE = 1.0
@@ -30,9 +33,14 @@ def judge(problem: Problem, solver: Solver, solution: Solution, checkpoint: Chec
     -------
     The verdict, and the blocks that are supported.
     """
-    problem = problem.with_terms_of(solution.terms)
-    support = solution.support or _support_of_halves(problem, solver.fixed(solution.choices), checkpoint)
-    supported = constrained_blocks(problem.fitting) if support.holds else np.zeros(problem.grid.shape, bool)
+    problem = problem.with_terms
+    with_own_terms = problem.with_terms_of(solution.terms)
+    support = solution.support or _support_of_halves(with_own_terms, solver.fixed(solution.choices), checkpoint)
+    searched = solution.support and isinstance(solution.choices, Regularisation)
+    if support.holds and problem.reaches_outside and not searched:
+        # Only least squares can tell the ground in the grid from that outside it.
+        support = support.at_least(choose(problem, LeastSquaresSettings(), checkpoint.within("outside")).inside_p_value)
+    supported = constrained_blocks(with_own_terms.fitting) if support.holds else np.zeros(problem.grid.shape, bool)
     return support, Supported(supported)
 
 

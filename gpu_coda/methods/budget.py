@@ -20,7 +20,6 @@ from gpu_coda.solvers.problem import fold_count
 
 # Peak bytes for each block, of the solver that most methods share; scripts/benchmark checks them against real runs.
 LEAST_SQUARES_BLOCK_BYTES = 260
-FOLD_BLOCK_BYTES = 85  # more for each further fold, which few events call for
 
 _TIMED_SIDE = 64  # blocks
 
@@ -61,11 +60,6 @@ class Workload:
         speed_km_s = float(np.median(self.velocity.s_wave.speed_km_s(self.sources_km)))
         pair_s = _seconds_per_pair(self.residuals(), self.grid, Velocity.constant(speed_km_s), self.backend)
         return pair_s * self.records * self.grid.size
-
-
-def least_squares_passes(workload: Workload) -> float:
-    """Pairs of products that the solver needs on field data, with default settings."""
-    return 25 + 90 * workload.folds
 
 
 def require_memory(need: Need, method: str, records: int, grid: Grid, backend: Backend) -> None:

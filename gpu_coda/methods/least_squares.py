@@ -1,11 +1,13 @@
 """Regularised least squares on coda residuals, with an operator that includes the measurement."""
 
 from gpu_coda.measure.measurement import Tables
-from gpu_coda.methods.budget import FOLD_BLOCK_BYTES, LEAST_SQUARES_BLOCK_BYTES, Workload, least_squares_passes
+from gpu_coda.methods.budget import LEAST_SQUARES_BLOCK_BYTES, Workload
 from gpu_coda.methods.shell_method import ShellMethod
 from gpu_coda.solvers.regularised import least_squares_solver
 from gpu_coda.solvers.solution import Solver
 from gpu_coda.solvers.solver_settings import LeastSquaresSettings
+
+_SEARCH_BLOCKS = 1_200_000  # the search takes as long as a pass over this many blocks, whatever the grid
 
 
 class LeastSquares(ShellMethod):
@@ -18,10 +20,9 @@ class LeastSquares(ShellMethod):
     fits_terms = True
     block_bytes = LEAST_SQUARES_BLOCK_BYTES
     datum_bytes = 170
-    fold_block_bytes = FOLD_BLOCK_BYTES
 
     def solver(self, tables: Tables) -> Solver:
         return least_squares_solver(tables[self.name])
 
     def passes(self, workload: Workload) -> float:
-        return least_squares_passes(workload)
+        return 25 + _SEARCH_BLOCKS / workload.grid.size

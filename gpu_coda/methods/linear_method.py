@@ -20,7 +20,7 @@ from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.site_terms import SiteTerms, site_terms, terms_checks
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.problem import Problem
-from gpu_coda.solvers.solution import DampingSearch, Prediction, Solution, Solver
+from gpu_coda.solvers.solution import DampingSearch, Outside, Prediction, Solution, Solver
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -48,14 +48,17 @@ class LinearMethod(Method[PosedProblem[Facts]]):
         solver = self.solver(inputs.tables)
         solution = solver.solve(posed.problem, checkpoint)
         support, supported = judge(posed.problem, solver, solution, checkpoint)
-        problem = posed.problem.with_terms_of(solution.terms)
+        problem = posed.problem.with_terms_of(solution.terms).less(solution.outside)
         appraisal = self.appraise(problem, solver.fixed(solution.choices))
         terms = site_terms(problem.fitting, solution.model, inputs, posed.records) if solution.terms else None
         return result_of(posed.problem, solution, support, supported, terms, posed.facts, appraisal)
 
     def summary(self, image: "Dataset") -> str:
         terms = find_record(SiteTerms, image)
-        return f"stations' own effects are {terms.station_share:.0%} of the variance" if terms else ""
+        clauses = [f"stations' own effects are {terms.station_share:.0%} of the variance"] if terms else []
+        if find_record(Outside, image):
+            clauses.append("there is structure outside the grid, which a larger one would image")
+        return "; ".join(clauses)
 
     def checks(self, canvas: Canvas) -> Iterator[Check]:
         return terms_checks(self.name, canvas)
@@ -67,8 +70,12 @@ class LinearMethod(Method[PosedProblem[Facts]]):
     def linearise(self, posed: PosedProblem[Facts], inputs: Inputs, image: "Dataset") -> Linearised:
         tuned = any(find_record(kind, image) for kind in (Prediction, DampingSearch))
         problem = posed.problem.with_terms
+        if outside := find_record(Outside, image):
+            records, windows = problem.data.shape
+            problem = problem.less(outside.outside_data[:records, :windows])
         if find_record(SiteTerms, image):
-            problem = problem.beside(np.nan_to_num(problem.scalings[0].model_of(image[self.quantities[0].name].values)))
+            model = np.nan_to_num(problem.scalings[0].model_of(image[self.quantities[0].name].values))
+            problem = problem.beside(problem.predict_as_fitted(model))
         return Linearised(problem, self.solver(inputs.tables).as_for(image), tuned)
 
 
@@ -76,4 +83,5 @@ def result_of(problem: Problem, solution: Solution, *records: Any) -> Result:
     """A solution with its hits, and any further records to store."""
     hits = problem.hits() if solution.hits is None else solution.hits
     estimate = Estimate(solution.model, problem.scalings[0])
-    return Result([estimate], hits, [solution.convergence, solution.choices, *records])
+    outside = None if solution.outside is None else Outside(solution.outside.astype(np.float32))
+    return Result([estimate], hits, [solution.convergence, solution.choices, outside, *records])

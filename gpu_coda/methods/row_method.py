@@ -14,7 +14,7 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.earth.grid import Grid
 from gpu_coda.measure.measured import Band
 from gpu_coda.measure.measurement import Tables
-from gpu_coda.methods.budget import FOLD_BLOCK_BYTES, LEAST_SQUARES_BLOCK_BYTES, Need, Workload, least_squares_passes
+from gpu_coda.methods.budget import LEAST_SQUARES_BLOCK_BYTES, Need, Workload
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.least_squares import LeastSquares
 from gpu_coda.methods.linear_method import Facts, LinearMethod, PosedProblem
@@ -32,6 +32,8 @@ FEWEST_RECORDS = 4
 _KEPT_ENTRIES = 4_000_000  # a stored matrix up to this size is kept for the resolution tests
 _RECORD_BYTES = 20_000
 _DENSE_ENTRY_BYTES = 5
+_FOLDS_BLOCK_BYTES = 340  # for the folds, which are solved on the grid
+_PASSES = 475  # pairs of products, on field data with default settings
 
 
 @dataclass(frozen=True)
@@ -99,13 +101,13 @@ class RowMethod(LinearMethod[Facts]):
 
     def memory(self, workload: Workload) -> Need:
         matrix_bytes = _DENSE_ENTRY_BYTES * workload.records if self.dense else 0
-        block_bytes = LEAST_SQUARES_BLOCK_BYTES + 4 * FOLD_BLOCK_BYTES + matrix_bytes
+        block_bytes = LEAST_SQUARES_BLOCK_BYTES + _FOLDS_BLOCK_BYTES + matrix_bytes
         total_bytes = block_bytes * workload.grid.size + _RECORD_BYTES * workload.records
         return Need(total_bytes, total_bytes if self.dense else 0)
 
     def seconds(self, workload: Workload) -> float:
         speed_over_shells = 4 if self.dense else 20
-        return least_squares_passes(workload) / speed_over_shells * workload.pass_s
+        return _PASSES / speed_over_shells * workload.pass_s
 
 
 def robust_fit(columns: Array, values: Array) -> tuple[Array, Array]:

@@ -19,7 +19,8 @@ from gpu_coda.methods.image import Result
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.linear_method import LinearMethod, PosedProblem
 from gpu_coda.methods.quantity import Quantity
-from gpu_coda.solvers.problem import fold_count
+from gpu_coda.operators.cells import cell_count
+from gpu_coda.solvers.cell_folds import cell_folds_bytes
 from gpu_coda.solvers.scattering import ScatteringProblem
 from gpu_coda.solvers.split_fit import SplitProblem
 
@@ -47,8 +48,6 @@ class ShellMethod(LinearMethod[None]):
     # Peak bytes; scripts/benchmark checks them against real runs.
     block_bytes: int
     datum_bytes: int
-    fold_block_bytes = 0
-    """More for each block and each fold after the first."""
     device_share = 0.7
     """Of those bytes, what must stay on a GPU."""
     fits_terms = False
@@ -66,18 +65,18 @@ class ShellMethod(LinearMethod[None]):
 
     def memory_for(self, residuals: Residuals, grid: Grid, velocity: Velocity, judged: bool = False) -> Need:
         """As `memory`, where there is no study."""
-        folds = fold_count(int(residuals.events.max()) + 1)
-        block_bytes = self.block_bytes + self.fold_block_bytes * (folds - 1)
         datum_bytes = self.datum_bytes + (_COMMON_CURVE_BYTES if residuals.trend == "common" else 0)
         blocks = math.prod(whole_tiles(count) for count in grid.blocks)
-        solver_bytes = block_bytes * blocks + datum_bytes * residuals.values.size
+        solver_bytes = self.block_bytes * blocks + datum_bytes * residuals.values.size
         sites_km = np.concatenate([residuals.sources_km, residuals.stations_km])
         table_bytes = velocity.s_wave.table_bytes(sites_km, grid, residuals.step_s)
         device_bytes = self.device_share * solver_bytes
         if judged or self.fits_terms:
             terms_bytes = _TERMS_DATUM_BYTES * residuals.values.size + _TERMS_RECORD_BYTES * len(residuals.values)
-            solver_bytes += terms_bytes
+            search_bytes = cell_folds_bytes(len(residuals.values), cell_count(residuals.values.size))
+            solver_bytes += terms_bytes + search_bytes
             device_bytes = max(device_bytes, _JUDGED_BLOCK_BYTES * blocks) + _TERMS_DEVICE_SHARE * terms_bytes
+            device_bytes += search_bytes
         return Need(solver_bytes + table_bytes, int(device_bytes) + table_bytes)
 
     def pose(self, inputs: Inputs, band: Band) -> PosedProblem[None] | None:

@@ -22,4 +22,4 @@ class Sirt(ShellMethod):
         return Solver(sirt, tables[self.name], Passes)
 
     def passes(self, workload: Workload) -> float:
-        return 30 + 25 * workload.folds
+        return 30 + 8 * workload.folds

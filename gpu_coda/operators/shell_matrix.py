@@ -121,5 +121,12 @@ class SmoothedShells:
             data = (data * self._mean.scale) @ self._mean.kernel
         return self.matrix.adjoint(data * self._mean.mask)
 
+    def on_shells(self, records: Array, curves: DeviceArray) -> DeviceArray:
+        """Weights on some records' data, (records, any, windows), as weights on the entries of their `Shells`."""
+        rows = self.matrix.namespace.asarray(records)
+        if self.smooth_windows > 1:
+            curves = (curves * self._mean.scale[rows][:, None]) @ self._mean.kernel
+        return curves * (self._mean.mask[rows] * self.matrix.row_scale[rows])[:, None]
+
     def select(self, records: Array) -> "SmoothedShells":
         return SmoothedShells(self.matrix.select(records), self.present[records], self.smooth_windows)

@@ -52,14 +52,15 @@ def whole_shell_weights(geometry: Geometry, velocity: Velocity) -> Array:
     -------
     (records, windows), with lengths in block sides like the kernels' entries.
     """
-    table = geometry.table if geometry.table.kind == UNIFORM else _table_of_whole_shells(geometry, velocity)
+    table = geometry.table if geometry.table.kind == UNIFORM else table_of_whole_shells(geometry, velocity)
     firsts = range(0, len(geometry), _CHUNK_RECORDS)
     chunks = [geometry.select(slice(first, first + _CHUNK_RECORDS)) for first in firsts]
     weights_per_km = list(in_parallel(lambda chunk: _integrate(chunk, table), chunks))
     return np.concatenate(weights_per_km) * geometry.grid.side_km
 
 
-def _table_of_whole_shells(geometry: Geometry, velocity: Velocity) -> SlownessTable:
+def table_of_whole_shells(geometry: Geometry, velocity: Velocity) -> SlownessTable:
+    """Its grid holds every shell."""
     sites_km = geometry.table.sites_km
     last_s = geometry.start_s.max() + geometry.windows * geometry.step_s
     top_km = geometry.grid.surface_depth_km(sites_km[:, 0], sites_km[:, 1]).min()

@@ -1,19 +1,21 @@
 """The search for the damping of least squares: by held-out events, or by the corner of the L-curve."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
+from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.progress import track
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.descent import Descent, DescentState
-from gpu_coda.solvers.held_out import HeldOut
-from gpu_coda.solvers.misfit import Fit
+from gpu_coda.solvers.misfit import Misfit
 from gpu_coda.solvers.prior import Prior
 from gpu_coda.solvers.solution import DampingSearch
 
-_MOST_DAMPINGS = 14  # each half the last
+_MOST_DAMPINGS = 16
 _STEPS = 14
 _TOLERANCE = 1e-2
 
@@ -29,26 +31,14 @@ class DampingPath:
     """Empty if no events were held out."""
     losses: list[Array] = field(default_factory=list)
     """Of the held-out records."""
-    contrasts: list[float] = field(default_factory=list)
-    """Of the folds' images; see Prior."""
-    best_point: DeviceArray = None
-    """The folds' mean coefficients where they predicted best."""
+    best_models: list[DeviceArray] = field(default_factory=list)
+    """The folds', where they predicted best."""
     finished: bool = False
 
     @property
     def best(self) -> int:
         """The trial that predicts best, or else the corner of the L-curve."""
         return int(np.argmin(self.held_out)) if self.held_out else _corner(np.array(self.misfits), np.array(self.sizes))
-
-    def damping_at(self, trial: int) -> float:
-        """That of the best trial is refined between its neighbours."""
-        dampings = np.array(self.dampings)
-        if trial != self.best or not 0 < trial < len(self.held_out) - 1:
-            return float(dampings[trial])
-        around = slice(trial - 1, trial + 2)
-        rises = np.array(self.held_out[around]) - self.held_out[trial]
-        curving, slope, _ = np.polyfit(np.log(dampings[around] / dampings[trial]), rises, 2)
-        return float(dampings[trial] * np.exp(-slope / (2 * curving)))
 
     def curves(self) -> DampingSearch:
         return DampingSearch(
@@ -59,81 +49,74 @@ class DampingPath:
         )
 
 
-@dataclass(frozen=True)
-class Folds:
-    """The data on which dampings are tried."""
+class Referee(NamedTuple):
+    """Of the folds' models, by the events that they hold out."""
 
-    fits: list[Fit]
-    held_out: HeldOut | None
-    """What the fits are to predict. The L-curve needs none."""
+    losses: Callable[[Sequence[DeviceArray]], Array]
+    share: Callable[[Array], float]
+    """Of the plain model's losses."""
     noise: float
     """Of the data."""
 
 
-def follow_dampings(
-    folds: Folds, prior: Prior, start: DeviceArray, fixed: float | None, checkpoint: Checkpoint, name: str
-) -> DampingPath:
-    """Go from heavy damping to light, each solution starting the next, until held-out events are predicted worse.
+@dataclass(frozen=True)
+class Dampings:
+    """The data on which dampings are tried."""
 
-    Damping is the data's noise over the spread of the prior's field. So it stops too where that spread
-    would pass belief.
+    backend: Backend
+    fits: Sequence[Misfit]
+    referee: Referee | None = None
+    """The L-curve needs none."""
+    fixed: float | None = None
+    """The only damping to try, if the study gives one."""
 
-    Parameters
-    ----------
-    folds, prior
-        The data, and the prior that is on trial.
-    start
-        The first coefficients.
-    fixed
-        The only damping to try, if the study gives one.
-    checkpoint, name
-        Where the search keeps its state.
-    """
-    path = checkpoint.part(name, DampingPath())
-    if path.finished:
+    def follow(self, prior: Prior, checkpoint: Checkpoint, name: str) -> DampingPath:
+        """Go from heavy damping to light, each solution starting the next, until held-out events are predicted worse.
+
+        Damping is the data's noise over the spread of the prior's field. So it stops too where that spread
+        would pass belief. The search keeps its state in `checkpoint`, under `name`.
+        """
+        path = checkpoint.part(name, DampingPath())
+        if path.finished:
+            return path
+        parts = [f"{name}, fold {number}" for number in range(len(self.fits))]
+        descents = [
+            Descent(self.backend, fit, prior, checkpoint.part(part, DescentState()))
+            for fit, part in zip(self.fits, parts, strict=True)
+        ]
+        heaviest = descents[0].curvature() ** 0.5
+        # An image that is not supported keeps the first damping, which must leave it faint.
+        first_factor = 2 if self.referee else 1
+        most_dampings = 1 if self.fixed else _MOST_DAMPINGS
+        most_steps = 4 * _STEPS if self.fixed else _STEPS
+        for _ in track(range(len(path.dampings), most_dampings), "Choosing the damping"):
+            unexplained = min(path.held_out, default=1) ** 0.5
+            lightest = self.referee.noise * unexplained / prior.kind.widest_spread if self.referee else 0.0
+            lighter = (
+                path.dampings[-1] / prior.kind.damping_step if path.dampings else first_factor * max(heaviest, lightest)
+            )
+            damping = self.fixed or max(lighter, lightest)
+            if _past_the_best(path.held_out) or (path.dampings and damping > 0.8 * path.dampings[-1]):
+                break
+            for descent in descents:
+                descent.converge(damping, most_steps, _TOLERANCE, checkpoint.offer)
+            self._extend(path, damping, descents)
+        path.finished = True
+        for part in parts:
+            checkpoint.forget(part)
         return path
-    parts = [f"{name}, fold {number}" for number in range(len(folds.fits))]
-    descents = [
-        Descent(fit, prior, checkpoint.part(part, DescentState(start)))
-        for fit, part in zip(folds.fits, parts, strict=True)
-    ]
-    heaviest = descents[0].curvature() ** 0.5
-    # An image that is not supported keeps the first damping, which must leave it faint.
-    first_factor = 2 if folds.held_out else 1
-    most_dampings = 1 if fixed else _MOST_DAMPINGS
-    most_steps = 4 * _STEPS if fixed else _STEPS
-    for _ in track(range(len(path.dampings), most_dampings), "Choosing the damping"):
-        unexplained = min(path.held_out, default=1) ** 0.5
-        lightest = folds.noise * unexplained / prior.widest_spread if folds.held_out else 0.0
-        halved = path.dampings[-1] / 2 if path.dampings else first_factor * max(heaviest, lightest)
-        damping = fixed or max(halved, lightest)
-        if _past_the_best(path.held_out) or (path.dampings and damping > 0.8 * path.dampings[-1]):
-            break
-        for descent in descents:
-            descent.converge(damping, most_steps, _TOLERANCE, checkpoint.offer)
-        _extend(path, damping, descents, folds, prior)
-    path.finished = True
-    for part in parts:
-        checkpoint.forget(part)
-    return path
 
-
-def _extend(path: DampingPath, damping: float, descents: list[Descent], folds: Folds, prior: Prior) -> None:
-    path.dampings.append(damping)
-    path.misfits.append(_share([descent.state.misfit for descent in descents], folds.fits))
-    path.sizes.append(float(np.mean([descent.size for descent in descents])))
-    if not folds.held_out:
-        return
-    models = [descent.model for descent in descents]
-    path.losses.append(folds.held_out.losses(models))
-    path.contrasts.append(float(np.mean([prior.contrast(model) for model in models])))
-    path.held_out.append(folds.held_out.share(path.losses[-1]))
-    if path.held_out[-1] == min(path.held_out):
-        path.best_point = sum(descent.state.point for descent in descents) / len(descents)
-
-
-def _share(misfits: list[float], fits: list[Fit]) -> float:
-    return (sum(misfits) + 1e-300) / (sum(fit.of_nothing for fit in fits) + 1e-300)
+    def _extend(self, path: DampingPath, damping: float, descents: list[Descent]) -> None:
+        misfit = sum(descent.state.misfit for descent in descents)
+        path.dampings.append(damping)
+        path.misfits.append((max(misfit, 0) + 1e-300) / (sum(fit.of_nothing for fit in self.fits) + 1e-300))
+        path.sizes.append(float(np.mean([descent.size for descent in descents])))
+        if self.referee:
+            models = [descent.model for descent in descents]
+            path.losses.append(self.referee.losses(models))
+            path.held_out.append(self.referee.share(path.losses[-1]))
+            if path.best == len(path.held_out) - 1:
+                path.best_models = models
 
 
 def _past_the_best(scores: list[float]) -> bool:

@@ -2,29 +2,32 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
-from gpu_coda.common.arrays import DeviceArray
-from gpu_coda.solvers.misfit import Fit, inner
+import numpy as np
+
+from gpu_coda.backends.protocol import Backend
+from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.solvers.misfit import Misfit, inner
 from gpu_coda.solvers.prior import Prior
 
 _REMEMBERED_STEPS = 8
 _HALVINGS = 12
 _PROBE_LENGTH = 0.01
 
+# The rows of the history. Each remembered step is followed by the change of the gradient over it.
+_POINT, _GRADIENT, _FIRST_STEP = range(3)
+_ROWS = _FIRST_STEP + 2 * _REMEMBERED_STEPS
+
 
 @dataclass
 class DescentState:
     """All that changes, so that a checkpoint can hold it."""
 
-    point: DeviceArray
-    """The prior's coefficients."""
+    history: DeviceArray = None
+    """The prior's coefficients, the gradient of the misfit alone, and the remembered steps. None at first."""
+    step_rows: list[int] = field(default_factory=list)
+    """Oldest first."""
     misfit: float = 0.0
-    gradient: DeviceArray = None
-    """Of the misfit alone. None until the first point is evaluated."""
-    steps: list[DeviceArray] = field(default_factory=list)
-    changes: list[DeviceArray] = field(default_factory=list)
-    """Of the gradient, over each of the steps."""
     curvature: float | None = None
     damping: float | None = None
     objectives: list[float] = field(default_factory=list)
@@ -33,30 +36,43 @@ class DescentState:
     stuck: bool = False
 
 
-class _Correction(NamedTuple):
-    step: DeviceArray
-    change: DeviceArray
-    curving: float
-    share: float
-
-
 class Descent:
-    """The damping may change between steps: what has been learnt of the misfit's curvature still holds."""
+    """The damping may change between steps: what has been learnt of the misfit's curvature still holds.
 
-    def __init__(self, fit: Fit, prior: Prior, state: DescentState) -> None:
+    Every vector that L-BFGS forms is a mix of the history's rows. So one product gives all their inner products,
+    the recursion runs on the host, and a second product gives the step.
+    """
+
+    def __init__(
+        self, backend: Backend, fit: Misfit, prior: Prior, state: DescentState, start: DeviceArray = None
+    ) -> None:
+        self._backend = backend
         self._fit = fit
         self._prior = prior
         self.state = state
-        if state.gradient is None:
-            state.misfit, state.gradient = self._evaluate(state.point)
+        if state.history is None:
+            history = backend.namespace.zeros((_ROWS, prior.size), np.float32)
+            if start is not None:
+                history[_POINT] = start
+            state.misfit, history[_GRADIENT] = self._evaluate(history[_POINT])
+            state.history = history
+        self._products = self._inner_products()
+
+    @property
+    def point(self) -> DeviceArray:
+        return self.state.history[_POINT]
 
     @property
     def model(self) -> DeviceArray:
-        return self._prior.model_and_slope(self.state.point)[0]
+        return self._prior.model_and_slope(self.point)[0]
 
     @property
     def size(self) -> float:
-        return inner(self.state.point, self.state.point) ** 0.5
+        return float(self._products[_POINT, _POINT]) ** 0.5
+
+    def _inner_products(self) -> Array:
+        used = self.state.history[: _FIRST_STEP + 2 * len(self.state.step_rows)]
+        return self._backend.to_host(used @ used.T).astype(float)
 
     def _evaluate(self, point: DeviceArray) -> tuple[float, DeviceArray]:
         model, slope = self._prior.model_and_slope(point)
@@ -67,14 +83,14 @@ class Descent:
         """Of the misfit along its first gradient, which is near its largest. No damping above its root matters."""
         state = self.state
         if state.curvature is None:
-            length = inner(state.gradient, state.gradient) ** 0.5
-            probe = state.gradient * (-_PROBE_LENGTH / max(length, 1e-30))
-            change = self._evaluate(state.point + probe)[1] - state.gradient
+            gradient = state.history[_GRADIENT]
+            probe = gradient * (-_PROBE_LENGTH / max(float(self._products[_GRADIENT, _GRADIENT]) ** 0.5, 1e-30))
+            change = self._evaluate(self.point + probe)[1] - gradient
             state.curvature = max(abs(inner(change, probe)) / _PROBE_LENGTH**2, 1e-12)
         return state.curvature
 
     def converge(self, damping: float, most_steps: int, tolerance: float, between: Callable[[], None]) -> list[float]:
-        """Step until three steps gain less than `tolerance` of all that has been gained or is left.
+        """Step until the last steps gain less than `tolerance` of all that has been gained or is left.
 
         `between` is called after each step. Returns the misfit before the first step and after each.
         """
@@ -86,10 +102,10 @@ class Descent:
             state.stuck = False
         objectives = state.objectives
         while len(objectives) <= most_steps and not state.stuck:
-            scale = min(self._fit.of_nothing - objectives[-1], objectives[-1])
-            if len(objectives) > 3 and objectives[-4] - objectives[-1] <= tolerance * scale:
+            slight = tolerance * min(self._fit.of_nothing - objectives[-1], objectives[-1])
+            if len(objectives) > 3 and objectives[-4] - objectives[-1] <= slight:
                 break
-            state.stuck = not self._step(damping)
+            state.stuck = not self._step(damping, slight)
             objectives.append(self._objective(damping))
             state.misfits.append(state.misfit)
             between()
@@ -98,45 +114,61 @@ class Descent:
     def _objective(self, damping: float) -> float:
         return self.state.misfit + (damping * self.size) ** 2 / 2
 
-    def _step(self, damping: float) -> bool:
-        """False if no step lowers the objective."""
+    def _step(self, damping: float, slight: float) -> bool:
+        """False if no step lowers the objective, or if none could by more than a `slight` amount."""
         state = self.state
-        gradient = state.gradient + damping**2 * state.point
+        products = self._products
+        rows = np.eye(len(products))
+        gradient = rows[_GRADIENT] + damping**2 * rows[_POINT]
+        # The damping alone makes the objective curve this much, which bounds what is left to gain.
+        if gradient @ products @ gradient / (2 * damping**2) <= slight:
+            return False
         step = self._newton_step(gradient, damping)
-        objective = self._objective(damping)
-        slope = inner(gradient, step)
+        slope = float(gradient @ products @ step)
         for _ in range(_HALVINGS):
-            if -slope <= 1e-7 * objective:  # lost in float32's rounding
+            if -slope <= 1e-7 * self._objective(damping):  # lost in float32's rounding
                 return False
-            point = state.point + step
-            misfit, new_gradient = self._evaluate(point)
-            rise = misfit + damping**2 * inner(point, point) / 2 - objective
+            mixes = self._backend.namespace.asarray(np.array([rows[_POINT] + step, step]), np.float32)
+            moved = mixes @ state.history[: len(rows)]
+            misfit, new_gradient = self._evaluate(moved[0])
+            rise = misfit - state.misfit + damping**2 * float((rows[_POINT] + step / 2) @ products @ step)
             if rise <= 1e-4 * slope:
-                state.steps = [*state.steps, step][-_REMEMBERED_STEPS:]
-                state.changes = [*state.changes, new_gradient - state.gradient][-_REMEMBERED_STEPS:]
-                state.point = point
+                self._remember(moved[0], moved[1], new_gradient)
                 state.misfit = misfit
-                state.gradient = new_gradient
                 return True
             shrink = max(0.1, min(-slope / (2 * (rise - slope)), 0.5))  # the least of a parabola
             step = step * shrink
             slope = slope * shrink
         return False
 
-    def _newton_step(self, gradient: DeviceArray, damping: float) -> DeviceArray:
-        """The two-loop recursion, over the remembered steps along which the objective curves up."""
+    def _remember(self, point: DeviceArray, step: DeviceArray, gradient: DeviceArray) -> None:
+        history = self.state.history
+        step_rows = self.state.step_rows
+        row = step_rows.pop(0) if len(step_rows) == _REMEMBERED_STEPS else _FIRST_STEP + 2 * len(step_rows)
+        step_rows.append(row)
+        history[row] = step
+        history[row + 1] = gradient - history[_GRADIENT]
+        history[_POINT] = point
+        history[_GRADIENT] = gradient
+        self._products = self._inner_products()
+
+    def _newton_step(self, gradient: Array, damping: float) -> Array:
+        """The two-loop recursion, on mixes of rows, over the remembered steps along which the objective curves up."""
+        products = self._products
+        rows = np.eye(len(products))
         direction = -gradient
         corrections = []
         scale = None
-        for step, change in zip(self.state.steps[::-1], self.state.changes[::-1], strict=True):
-            change = change + damping**2 * step
-            curving = inner(step, change)
+        for row in self.state.step_rows[::-1]:
+            change = rows[row + 1] + damping**2 * rows[row]
+            with_change = products @ change
+            curving = with_change[row]
             if curving > 0:
-                share = inner(step, direction) / curving
+                share = products[row] @ direction / curving
                 direction = direction - share * change
-                corrections.append(_Correction(step, change, curving, share))
-                scale = scale or curving / inner(change, change)
+                corrections.append((row, with_change / curving, share))
+                scale = scale or curving / (with_change @ change)
         direction = direction * (scale or 1 / (self.curvature() + damping**2))
-        for step, change, curving, share in corrections[::-1]:
-            direction = direction + (share - inner(change, direction) / curving) * step
+        for row, with_change, share in corrections[::-1]:
+            direction[row] += share - with_change @ direction
         return direction

@@ -1,18 +1,19 @@
 """Judging images by the events that they were not made from, against the plain model."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
-from gpu_coda.solvers.misfit import Fit, Parts
+from gpu_coda.solvers.misfit import Parts
 from gpu_coda.solvers.problem import Problem, Split, fold_count
 from gpu_coda.solvers.significance import SIGNIFICANCE, Support, chance_of_gain
 from gpu_coda.solvers.terms import Terms
 
 _COUNTED_IN_FULL = 0.9  # of the events
+_CONVINCING = 1e-4  # the p-value at which an image that doubles or halves the mean keeps half of its gain
 _TIE_SHARE = 0.05  # of the best gain, for a shortfall that could be chance
 _SLIGHT_SHARE = 0.01  # of the best gain, for one that need not be
 _SLIGHT_RISE = 0.25  # of the best misfit, likewise
@@ -31,24 +32,6 @@ class _Fold(NamedTuple):
 _WHOLE, _LATERAL = range(2)
 
 
-def fold_fits(problem: Problem, terms: Terms, splits: Sequence[Split]) -> Iterator[Fit]:
-    """Of the records that each fold is fitted to."""
-    namespace = terms.namespace
-
-    def fit(split: Split) -> Fit:
-        own_terms = terms.without(split.held_out)
-        rows = namespace.asarray(split.fitted)
-
-        def weigh(smooth: DeviceArray) -> DeviceArray:
-            of_all = namespace.zeros(terms.coordinates.present.shape)
-            of_all[rows] = smooth
-            return own_terms.weigh(of_all)[rows]
-
-        return Fit(problem.comparison_of(split.fitted, terms.coordinates, problem.logarithmic), weigh)
-
-    return map(fit, splits)
-
-
 class HeldOut:
     """Losses are on the host: two rows, with a column for each held-out record of each fold in turn.
 
@@ -62,7 +45,7 @@ class HeldOut:
         generous = terms.generous()
         self._events = problem.events
         self._to_host = problem.backend.to_host
-        self._whole = problem.comparison_of(None, terms.coordinates, problem.logarithmic)
+        self._whole = problem.with_terms.whole_comparison(robust)
         self._folds = []
         for _, held_out in splits:
             own = terms.without(held_out)
@@ -95,41 +78,51 @@ class HeldOut:
 
     def losses(self, models: Iterable[DeviceArray]) -> Array:
         """Of each fold's image."""
-        pairs = zip(self._folds, models, strict=True)
-        return np.hstack([self._losses(fold, self._whole.compare(model)[0]) for fold, model in pairs])
+        return self.losses_of(self._whole.compare(model)[0] for model in models)
+
+    def losses_of(self, residuals: Iterable[Parts]) -> Array:
+        """Likewise, given what each fold's image leaves of all the data."""
+        return np.hstack([self._losses(fold, parts) for fold, parts in zip(self._folds, residuals, strict=True)])
 
     def share(self, losses: Array) -> float:
         """Their total, over that of the plain model."""
         return float((losses[_WHOLE].sum() + 1e-300) / (self._plain[_WHOLE].sum() + 1e-300))
 
-    def ties(self, trials: Sequence[Array], most_share: float = np.inf) -> Array:
-        """Whether each of the losses is nearly as small as the least.
+    def plainest(self, trials: Sequence[Array], doubt: float) -> int:
+        """Of losses from the plainest image on, the first that will do.
 
-        A shortfall may be chance: within a standard error, and up to `most_share` of the best gain. Or it may be
-        slight, as when all that is left to fit is the coarseness of the grid.
+        It nearly ties with the best, or it falls short of the best lateral gain by no more than the share `doubt`.
         """
+        gains = np.array([(self._plain - losses)[_LATERAL].sum() for losses in trials])
+        return int(np.argmax(self._ties(trials) | (gains >= gains.max() - doubt * abs(gains.max()))))
+
+    def _ties(self, trials: Sequence[Array]) -> Array:
+        """A small shortfall may be chance. Or it may be slight, as when all that is left is the grid's coarseness."""
         best = min(trials, key=self.share)[_WHOLE]
         gain = max(float((self._plain[_WHOLE] - best).sum()), 1e-300)
         shortfalls = np.array([np.bincount(self._units, losses[_WHOLE] - best) for losses in trials])
-        by_chance = np.minimum(shortfalls.std(axis=1) * np.sqrt(shortfalls.shape[1]), most_share * gain)
+        by_chance = np.minimum(shortfalls.std(axis=1) * np.sqrt(shortfalls.shape[1]), _TIE_SHARE * gain)
         slight = min(_SLIGHT_SHARE * gain, _SLIGHT_RISE * best.sum())
         return shortfalls.sum(axis=1) <= np.maximum(by_chance, slight)
 
-    def faintest(self, trials: Sequence[Array], support: Support) -> int:
-        """Of losses from the faintest image on, the first that will do. Without `support`, that is the first of all.
+    def doubt(self, losses: Array, halved: Array, doublings: float = 1.0) -> float:
+        """From 0 to 1, that an image's pattern is real, given its losses and those of half of it.
 
-        It ties with the best. Or it has enough of the lateral gain, and the weaker the verdict the less is enough:
-        a strong image needs strong evidence.
+        One uniform medium in twenty may pass the verdict, and none should get a strong image. So the more `doublings`
+        of the mean the image claims, the more clearly held-out data must regress on its prediction.
         """
-        if not support.holds:
-            return 0
-        gains = np.array([(self._plain - losses)[_LATERAL].sum() for losses in trials])
-        doubt = np.sqrt(support.structure_p_value / SIGNIFICANCE)
-        return int(np.argmax(self.ties(trials, _TIE_SHARE) | (gains >= gains.max() - doubt * abs(gains.max()))))
+        whole, half = (np.bincount(self._units, (self._plain - one)[_LATERAL]) for one in (losses, halved))
+        products, powers = 2 * half - whole / 2, 4 * half - 2 * whole
+        slope = products.sum() / max(powers.sum(), 1e-300)
+        p_value = chance_of_gain(products - slope * (powers - powers.mean()), self._variance_factor)
+        return p_value / (p_value + SIGNIFICANCE * (_CONVINCING / SIGNIFICANCE) ** min(doublings, 1))
 
-    def p_value(self, losses: Array) -> float:
-        """Of one image's gain. An event unlike the rest is predicted wildly, so the largest count for less."""
-        gains = np.bincount(self._units, (self._plain - losses)[_LATERAL])
+    def p_value(self, losses: Array, rival: Array | None = None) -> float:
+        """Of an image's gain over the plain model, or over another image.
+
+        An event unlike the rest is predicted wildly, so the largest count for less.
+        """
+        gains = np.bincount(self._units, ((self._plain if rival is None else rival) - losses)[_LATERAL])
         most = np.quantile(np.abs(gains), _COUNTED_IN_FULL)
         return chance_of_gain(np.clip(gains, -most, most), self._variance_factor)
 
@@ -149,3 +142,8 @@ class HeldOut:
         """An image that gains nothing never passes."""
         gain = 1 - self.share(losses)
         return Support(p_value if gain > 0 else max(p_value, 0.5), gain)
+
+
+def held_out_of(problem: Problem, seed: int, robust: bool = True) -> HeldOut:
+    """For the problem's own folds. Solvers share it."""
+    return problem.found(("held out", seed, robust), lambda: HeldOut(problem, problem.folds(seed), robust))

@@ -22,8 +22,23 @@ class Operator(Protocol):
     def select(self, records: Array) -> "Operator": ...
 
 
+class Misfit(Protocol):
+    """Half a sum of squares, as a function of the model."""
+
+    @property
+    def of_nothing(self) -> float:
+        """Without an image."""
+
+    def misfit_and_gradient(self, model: DeviceArray) -> tuple[float, DeviceArray]: ...
+
+
+def total(values: DeviceArray) -> float:
+    """In double precision. Converting first spares CuPy the compiling of a reduction."""
+    return float(values.astype(np.float64, copy=False).sum())
+
+
 def inner(first: DeviceArray, second: DeviceArray) -> float:
-    return float((first * second).sum(dtype=np.float64))
+    return total(first * second)
 
 
 class Parts(NamedTuple):
@@ -36,7 +51,7 @@ class Parts(NamedTuple):
 
     def misfit(self, weighed: DeviceArray) -> float:
         """Half the sum of squares, given the smooth part times its precision."""
-        return (float(self.rough.sum(dtype=np.float64)) + inner(self.smooth, weighed)) / 2
+        return total(self.rough + (self.smooth * weighed).sum(axis=1)) / 2
 
 
 Gradient = Callable[[DeviceArray], DeviceArray]
@@ -50,7 +65,8 @@ class Comparison(Protocol):
     def of_nothing(self) -> Parts:
         """Of a uniform medium."""
 
-    def compare(self, model: DeviceArray) -> tuple[Parts, Gradient]: ...
+    def compare(self, model: DeviceArray | None) -> tuple[Parts, Gradient]:
+        """None is the uniform medium."""
 
 
 @dataclass(frozen=True)
@@ -77,8 +93,8 @@ class LocalComparison:
         rest = residuals - self._curves(smooth)
         return Parts(smooth, (rest * rest).sum(axis=1)), rest
 
-    def compare(self, model: DeviceArray) -> tuple[Parts, Gradient]:
-        predicted = self.operator.forward(model)
+    def compare(self, model: DeviceArray | None) -> tuple[Parts, Gradient]:
+        predicted = 0 * self.target if model is None else self.operator.forward(model)
         ratio = 1
         if self.logarithmic:
             predicted = self.namespace.maximum(predicted, LEAST_RATIO - 1)

@@ -96,10 +96,10 @@ class PlainModel:
 class Coordinates:
     """For each record, orthonormal curves that span the smooth part of its weighted data, but for its own line."""
 
-    def __init__(self, root_weights: Array, lines: bool) -> None:
+    def __init__(self, root_weights: Array, lines: bool, count: int | None = None) -> None:
         records, windows = root_weights.shape
         first = 2 if lines else 0
-        self.count = int(np.clip((windows - first) // 2, 1, _MOST_SHAPES))
+        self.count = count or int(np.clip((windows - first) // 2, 1, _MOST_SHAPES))
         degrees = np.arange(first + self.count)
         places = (2 * np.arange(windows) + 1) / windows - 1
         shapes = np.polynomial.legendre.legvander(places, degrees[-1]) * np.sqrt(2 * degrees + 1)

@@ -1,13 +1,14 @@
 """Images as smooth random fields, so that damping their coefficients is all the regularisation needed."""
 
 import math
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_coda.common.arrays import DeviceArray
+from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.grid import Grid
-from gpu_coda.solvers.scaling import LEAST_RATIO
+from gpu_coda.operators.cells import Cells
 
 _SHARPNESS = {"smooth": 1.0, "sparse": 8.0}
 _WIDEST_SPREAD = {"smooth": 1.0, "sparse": 0.25}  # of the field; at 2.5 times these the model is 4 and 6
@@ -15,30 +16,70 @@ _MATERN_ORDER = 1.5
 _KNEE = 2.0  # the model beyond which it is linear in the field
 
 
-class Prior:
-    """Turns coefficients of unit variance into a model.
+class PriorKind(NamedTuple):
+    name: str
+    length_km: float
 
-    They weigh cosine waves to make a Matérn field x of unit variance and correlation length
-    `smoothing_km`. The model is sinh(k x) / k. The larger k is, the heavier its tails: a few strong
+    @property
+    def widest_spread(self) -> float:
+        return _WIDEST_SPREAD[self.name]
+
+    @property
+    def damping_step(self) -> float:
+        """From one trial to the next. A sparse image changes quickly, as its bodies appear one by one."""
+        return 2.0 if self.name == "smooth" else math.sqrt(2)
+
+
+class Prior(ABC):
+    """Turns a vector of coefficients of unit variance into a model.
+
+    They make a Matérn field x of unit variance and of the kind's correlation length.
+    The model is sinh(k x) / k. The larger k is, the heavier its tails: a few strong
     anomalies then cost less than many weak ones. Past a knee it goes on in a straight line, so that a
     large value costs its square. Were it to cost its logarithm, a block that the data hardly sense could take
     any value to explain one stray pulse. A bounded model bends toward -1 and never passes it.
     """
 
-    def __init__(self, namespace: Any, grid: Grid, smoothing_km: float, kind: str, bounded: bool) -> None:
-        from scipy.fft import dct
-
+    def __init__(self, namespace: Any, kind: PriorKind, bounded: bool, size: int) -> None:
+        self.kind = kind
+        self.size = size
         self._namespace = namespace
-        self._sharpness = _SHARPNESS[kind]
         self._bounded = bounded
-        self.widest_spread = _WIDEST_SPREAD[kind]
-        waves = [dct(np.eye(count), norm="ortho", axis=0).T.astype(np.float32) for count in grid.shape]
+
+    @abstractmethod
+    def field(self, coefficients: DeviceArray) -> DeviceArray: ...
+
+    @abstractmethod
+    def pull_back(self, gradient: DeviceArray, slope: DeviceArray) -> DeviceArray:
+        """A gradient by the model, as one by the coefficients."""
+
+    def model_and_slope(self, coefficients: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
+        """The model, and its derivative by the field."""
+        namespace = self._namespace
+        sharpness = _SHARPNESS[self.kind.name]
+        field = sharpness * self.field(coefficients)
+        knee = math.asinh(sharpness * _KNEE)
+        curved = namespace.minimum(namespace.maximum(field, -knee), knee)
+        slope = namespace.cosh(curved)
+        model = (namespace.sinh(curved) + slope * (field - curved)) / sharpness
+        if not self._bounded:
+            return model, slope
+        below = namespace.expm1(namespace.minimum(model, 0))
+        return namespace.maximum(model, 0) + below, slope * (1 + below)
+
+
+class GridPrior(Prior):
+    """Its coefficients weigh cosine waves."""
+
+    def __init__(self, namespace: Any, grid: Grid, kind: PriorKind, bounded: bool) -> None:
+        super().__init__(namespace, kind, bounded, grid.size)
+        waves = [_cosines(count) for count in grid.shape]
         sides_km = grid.block_km[::-1]
         wavenumbers_per_km = [
             np.pi * np.arange(count) / (count * side_km) for count, side_km in zip(grid.shape, sides_km, strict=True)
         ]
         down, north, east = np.ix_(*wavenumbers_per_km)
-        scaled = (down**2 + north**2 + east**2) * smoothing_km**2 / (2 * _MATERN_ORDER)
+        scaled = (down**2 + north**2 + east**2) * kind.length_km**2 / (2 * _MATERN_ORDER)
         spectrum = ((1 + scaled) ** -(_MATERN_ORDER + 1.5)).astype(np.float32)
         # Cosines pile up variance at the edges of the grid.
         self._scale = namespace.asarray(_along_axes([wave**2 for wave in waves], spectrum) ** -0.5)
@@ -46,33 +87,67 @@ class Prior:
         self._waves = [namespace.asarray(wave) for wave in waves]
 
     def field(self, coefficients: DeviceArray) -> DeviceArray:
-        return self._scale * _along_axes(self._waves, self._amplitudes * coefficients)
-
-    def model_and_slope(self, coefficients: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
-        """The model, and its derivative by the field in each block."""
-        namespace = self._namespace
-        field = self._sharpness * self.field(coefficients)
-        knee = math.asinh(self._sharpness * _KNEE)
-        curved = namespace.minimum(namespace.maximum(field, -knee), knee)
-        slope = namespace.cosh(curved)
-        model = (namespace.sinh(curved) + slope * (field - curved)) / self._sharpness
-        if not self._bounded:
-            return model, slope
-        below = namespace.expm1(namespace.minimum(model, 0))
-        return namespace.maximum(model, 0) + below, slope * (1 + below)
-
-    def contrast(self, model: DeviceArray) -> float:
-        """How far a model is from uniform: its mean size, in logarithms if it is bounded."""
-        namespace = self._namespace
-        departures = namespace.log1p(namespace.maximum(model, LEAST_RATIO - 1)) if self._bounded else model
-        return float(namespace.abs(departures).sum(dtype=np.float64)) / departures.size
+        return self._scale * _along_axes(self._waves, self._amplitudes * coefficients.reshape(self._scale.shape))
 
     def pull_back(self, gradient: DeviceArray, slope: DeviceArray) -> DeviceArray:
-        """A gradient by the model, as one by the coefficients."""
-        return self._amplitudes * _along_axes([wave.T for wave in self._waves], self._scale * slope * gradient)
+        along_waves = _along_axes([wave.T for wave in self._waves], self._scale * slope * gradient)
+        return (self._amplitudes * along_waves).ravel()
+
+
+def _cosines(count: int) -> Array:
+    """(places, waves), and orthonormal."""
+    waves = np.cos(np.pi * np.outer(np.arange(count) + 0.5, np.arange(count)) / count)
+    return (waves / np.linalg.norm(waves, axis=0)).astype(np.float32)
 
 
 def _along_axes(matrices: list[DeviceArray], image: DeviceArray) -> DeviceArray:
     down, north, east = matrices
     planes = north @ (image @ east.T)
     return (down @ planes.reshape(len(planes), -1)).reshape(image.shape)
+
+
+class CellField(NamedTuple):
+    """A Matérn field at the centres of cells, on the device. Those inside the grid are independent of the rest."""
+
+    inside_root: DeviceArray
+    outside_root: DeviceArray
+    """Of their covariances."""
+    shares: DeviceArray
+    """The spread of a cell's mean over that at its centre. A large cell averages many independent features."""
+
+    @classmethod
+    def of(cls, namespace: Any, cells: Cells, length_km: float) -> "CellField":
+        from scipy.spatial.distance import cdist
+
+        roots = []
+        for centres_km in np.split(cells.centres_km, [cells.inside]):
+            distances = np.minimum(math.sqrt(3) / length_km * cdist(centres_km, centres_km), 30)
+            root = np.linalg.cholesky((1 + distances) * np.exp(-distances) + 1e-6 * np.eye(len(distances)))
+            roots.append(root * (np.abs(root) > 1e-8))  # denormal numbers are slow
+        feature_km3 = 32 * np.pi * (length_km / math.sqrt(3)) ** 3  # the integral of the correlation
+        shares = np.sqrt(np.minimum(feature_km3 / cells.volumes_km3, 1))
+        return cls(*(namespace.asarray(part, np.float32) for part in (*roots, shares)))
+
+
+class CellPrior(Prior):
+    """Without `inside`, the ground inside the grid is uniform."""
+
+    def __init__(self, namespace: Any, field: CellField, kind: PriorKind, inside: bool) -> None:
+        super().__init__(namespace, kind, bounded=True, size=len(field.shares))
+        self._field = field
+        self._inside = inside
+
+    def _mixed(self, inside_root: DeviceArray, outside_root: DeviceArray, values: DeviceArray) -> DeviceArray:
+        inside, outside = values[: len(inside_root)], values[len(inside_root) :]
+        inside = inside_root @ inside if self._inside else 0 * inside
+        return self._namespace.concatenate([inside, outside_root @ outside])
+
+    def field(self, coefficients: DeviceArray) -> DeviceArray:
+        return self._mixed(self._field.inside_root, self._field.outside_root, coefficients)
+
+    def model_and_slope(self, coefficients: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
+        model, slope = super().model_and_slope(coefficients)
+        return model * self._field.shares, slope * self._field.shares
+
+    def pull_back(self, gradient: DeviceArray, slope: DeviceArray) -> DeviceArray:
+        return self._mixed(self._field.inside_root.T, self._field.outside_root.T, slope * gradient)

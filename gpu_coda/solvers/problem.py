@@ -15,6 +15,7 @@ import numpy as np
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.grid import Grid
+from gpu_coda.operators.cells import CellMatrix
 from gpu_coda.solvers.misfit import Comparison, LocalComparison, inner
 from gpu_coda.solvers.nuisance import Whitening
 from gpu_coda.solvers.outliers import outlier_trust
@@ -77,6 +78,8 @@ class Problem:
     """What depends on the records and the terms, but not on the data."""
     _layer_responses: list[Array] = field(default_factory=list)
     """The data of each of `layers`, once they are needed."""
+    _found: dict[Hashable, Any] = field(default_factory=dict, init=False)
+    """What depends on the data too."""
 
     def __len__(self) -> int:
         return len(self.data)
@@ -94,10 +97,24 @@ class Problem:
         """The second leaves blocks nearly independent, which is plain damped least squares."""
         return [self.feature_km, self.grid.detail_km / 4]
 
+    @property
+    def reaches_outside(self) -> bool:
+        """Its `cell_matrix` covers ground outside the grid."""
+        return False
+
+    def cell_matrix(self, length_km: float) -> CellMatrix | None:
+        """A coarse form of the operator for features of this length, where the operator itself is costly."""
+        return None
+
     def filled(self, logarithmic: bool) -> Array:
         """The data with zeros for NaN."""
         data = np.nan_to_num(self.data)
         return np.log1p(np.maximum(data, LEAST_RATIO - 1)) if logarithmic else data
+
+    def doublings(self, model: Array) -> float:
+        """How many times a model's most extreme block doubles or halves the mean."""
+        departures = np.log2(np.maximum(1 + model, LEAST_RATIO)) if self.bounded else model / self.doubling
+        return float(np.abs(departures).max())
 
     def upload(self, array: Array) -> DeviceArray:
         return self.backend.namespace.asarray(array, np.float32)
@@ -106,6 +123,12 @@ class Problem:
         if key not in self._kept:
             self._kept[key] = make()
         return self._kept[key]
+
+    def found(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """`make()`, worked out once for all the solvers that are given this very problem."""
+        if key not in self._found:
+            self._found[key] = make()
+        return self._found[key]
 
     def root_weights(self, robust: bool) -> Array:
         """Square roots of the weights. If `robust`, noisy records and wild values have less."""
@@ -138,12 +161,12 @@ class Problem:
         found = sized(candidate_model(self.sites, events, responses, coordinates.count), coordinates, data)
         return bare if found is None else replace(found, families=found.families + bare.families)
 
-    def beside(self, model: Array) -> Self:
-        """With terms sized against what this image leaves of the data.
+    def beside(self, predicted: Array) -> Self:
+        """With terms sized against what an image leaves of the data. `predicted` is its own, as they are fitted.
 
         Sized alone, they take true bodies for effects of stations and for noise, and would hold the image back.
         """
-        left = self.filled(self.logarithmic) - self.detrended(self.predict_as_fitted(model))
+        left = self.filled(self.logarithmic) - self.detrended(predicted)
         return self.with_terms_of(self._sized(left))
 
     def with_terms_of(self, beside_image: PlainModel | None) -> Self:
@@ -156,16 +179,17 @@ class Problem:
         """It has terms whose sizes are from the data, and have not been settled beside an image."""
         return self.plain_beside_image is None and self.plain_model.noise is not None
 
-    def beside_if_clearer(self, model: Array) -> Self | None:
-        """`beside`, or None if the sizes are settled, or would hardly change the image."""
+    def beside_if_clearer(self, predicted: Array, fitting: Self) -> Self | None:
+        """`beside`, or None if the sizes are settled, or the image would be hardly clearer than in `fitting`."""
         if not self.can_resize:
             return None
-        resized = self.beside(model)
-        signal = self.predict_as_fitted(model)
-        before, after = (
-            inner(signal, one.weighed(signal, True)) / one.noise(True) ** 2 for one in (self.fitting, resized.fitting)
-        )
+        resized = self.beside(predicted)
+        before, after = (one.power(predicted, robust=True) for one in (fitting, resized.fitting))
         return resized if after > _WORTH_RESIZING * before else None
+
+    def power(self, signal: Array, robust: bool) -> float:
+        """The squared signal-to-noise ratio of some data, beside the terms."""
+        return inner(signal, self.weighed(signal, robust)) / max(self.noise(robust), 1e-150) ** 2
 
     @cached_property
     def fitting(self) -> Self:
@@ -228,6 +252,11 @@ class Problem:
             coordinates.root_weights[records], logarithmic, coordinates.basis[records]
         )
 
+    def whole_comparison(self, robust: bool) -> Comparison:
+        """Of all the records, as least squares fits them."""
+        coordinates = self.terms(robust).coordinates
+        return self.found(("comparison", robust), lambda: self.comparison_of(None, coordinates, self.logarithmic))
+
     def local_comparison(self, root_weights: Array, logarithmic: bool, basis: Array | None) -> LocalComparison:
         namespace = self.backend.namespace
         whiten = Whitening(namespace, root_weights * self.present, self.lines)
@@ -252,6 +281,13 @@ class Problem:
 
     def with_data(self, data: Array) -> Self:
         return replace(self, data=data, _kept=self._kept if self.plain else {})
+
+    def less(self, explained: Array | None) -> Self:
+        """Without some part of the data, which is given as they are fitted."""
+        if explained is None:
+            return self
+        left = self.filled(self.logarithmic) - explained
+        return self.with_data(np.where(self.present, np.expm1(left) if self.logarithmic else left, np.nan))
 
     def predict(self, model: Array) -> Array:
         return self.backend.to_host(self.operator().forward(self.upload(model))).astype(float)

@@ -12,7 +12,9 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.measure.residuals import Residuals
+from gpu_coda.operators.cells import CellMatrix, adapted_cells, cell_count
 from gpu_coda.operators.shell_matrix import ShellMatrix, SmoothedShells
+from gpu_coda.operators.whole_shell import table_of_whole_shells
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.nuisance import common_curve_terms
 from gpu_coda.solvers.plain_model import Sites
@@ -25,6 +27,8 @@ _LEAST_OUTLIER = 0.3  # in ln e: about the least scatter of a real coda's energy
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ScatteringProblem(Problem):
     geometry: Geometry
+    velocity: Velocity
+    normalisation: str
 
     @classmethod
     def of(
@@ -55,6 +59,8 @@ class ScatteringProblem(Problem):
             logarithmic=True,
             least_outlier=_LEAST_OUTLIER,
             geometry=geometry,
+            velocity=velocity,
+            normalisation=normalisation,
         )
         return problem.with_data(problem.as_measured(problem.filled(True))) if common else problem
 
@@ -64,6 +70,16 @@ class ScatteringProblem(Problem):
     def smoothing_choices_km(self) -> list[float]:
         """Residuals are too noisy for held-out events to choose a length well, and each costs a search."""
         return [self.feature_km]
+
+    @property
+    def reaches_outside(self) -> bool:
+        """Rows that are normalised by the grid take it to hold their shells."""
+        return self.normalisation == "shell"
+
+    def cell_matrix(self, length_km: float) -> CellMatrix:
+        reach = table_of_whole_shells(self.geometry, self.velocity) if self.reaches_outside else None
+        cells = adapted_cells(self.geometry, reach, length_km, cell_count(int(self.present.sum())))
+        return CellMatrix.of(self.backend.namespace, self.geometry, reach, cells)
 
     def as_measured(self, log_energy: Array) -> Array:
         """e - 1 from any ln e: without its trend, and with mean 1 in each record."""

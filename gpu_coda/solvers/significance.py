@@ -19,6 +19,10 @@ class Support:
     def holds(self) -> bool:
         return self.structure_p_value <= SIGNIFICANCE
 
+    def at_least(self, p_value: float) -> "Support":
+        """If the image must pass another test too."""
+        return Support(max(self.structure_p_value, p_value), self.held_out_gain)
+
     @property
     def in_words(self) -> str:
         """For the console and the report, in lower case and without a full stop."""

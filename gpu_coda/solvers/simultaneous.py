@@ -1,8 +1,6 @@
 """SIRT: every row's correction is worked out from the same image, and they are applied together."""
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,9 +10,9 @@ from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.progress import track
 from gpu_coda.common.variables import number
 from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.held_out import HeldOut
-from gpu_coda.solvers.misfit import Comparison, inner
-from gpu_coda.solvers.problem import Problem, Split, deal_events, relative_rms
+from gpu_coda.solvers.held_out import HeldOut, held_out_of
+from gpu_coda.solvers.misfit import Comparison, inner, total
+from gpu_coda.solvers.problem import Problem, deal_events, relative_rms
 from gpu_coda.solvers.significance import Support
 from gpu_coda.solvers.solution import Convergence, Prediction, Solution
 from gpu_coda.solvers.solver_settings import SirtSettings
@@ -24,9 +22,12 @@ MOST_ITERATIONS = 120
 
 _SUBSET_RECORDS = 48
 _MOST_SUBSETS = 32
-_PATIENCE = 3
+_NOISY_SUBSETS = 3  # times fewer
+_CLEAR_GAIN = 0.01  # of one plain pass, below which data are noisy
 _STEP_BLOCKS = 1e-6
-_LEAST_PROGRESS = 1e-4  # of the plain model's misfit, for a pass to count as better
+
+# Passes end with one that adds less than this share of the gain, and removes less than this share of the misfit.
+_LEAST_OF_GAIN, _LEAST_OF_MISFIT = 0.04, 0.01
 
 
 @dataclass(frozen=True)
@@ -119,18 +120,21 @@ class _Iteration:
         least = 1.0 if self._thesis else max(_STEP_BLOCKS * float(columns.max()), 1e-30)
         self._step = settings.relaxation / namespace.maximum(columns, least)
 
-    def advance(self, model: DeviceArray, smooth: DeviceArray) -> tuple[DeviceArray, float]:
-        """One pass over the data, and the misfit that each subset met on the way. `smooth` is brought up to date."""
-        total = 0.0
+    def advance(self, model: DeviceArray | None, smooth: DeviceArray) -> tuple[DeviceArray, float]:
+        """One pass over the data, and the misfit that each subset met on the way. `smooth` is brought up to date.
+
+        A model of None is the uniform medium.
+        """
+        misfit = 0.0
         for rows, comparison in self._subsets:
             parts, gradient = comparison.compare(model)
             smooth[rows] = parts.smooth
             weighed = parts.smooth - self._terms.explained(smooth)[rows]
-            model = model - self._step * gradient(weighed)
-            total += parts.misfit(weighed)
+            model = (0 if model is None else model) - self._step * gradient(weighed)
+            misfit += parts.misfit(weighed)
             if self._settings.nonnegative and self._problem.bounded:
                 model = self._problem.backend.namespace.maximum(model, -1)
-        return model, total
+        return model, misfit
 
     def misfit(self, model: DeviceArray | None) -> float:
         """Of a model, or without one."""
@@ -139,7 +143,7 @@ class _Iteration:
         for rows, comparison in self._subsets:
             parts = comparison.of_nothing if model is None else comparison.compare(model)[0]
             smooth[rows] = parts.smooth
-            rough += float(parts.rough.sum(dtype=np.float64))
+            rough += total(parts.rough)
         return (rough + inner(smooth, self._terms.weigh(smooth))) / 2
 
 
@@ -163,8 +167,7 @@ def sirt(problem: Problem, settings: SirtSettings, checkpoint: Checkpoint | None
     checkpoint = checkpoint or Checkpoint()
     with_terms = settings.terms and settings.weighting != "thesis"
     problem = problem.with_terms if with_terms else problem.without_terms
-    splits = problem.folds(settings.seed) if settings.iterations is None else []
-    held_out = HeldOut(problem, splits) if splits else None
+    held_out = held_out_of(problem, settings.seed) if settings.iterations is None and len(problem) > 1 else None
     plain = problem.plain_model
     # SIRT gives every datum the same weight. It has no prior that could share a layer with the medium's terms.
     problem = problem.with_terms_of(plain.of_sites_alone).fitting
@@ -175,9 +178,7 @@ def sirt(problem: Problem, settings: SirtSettings, checkpoint: Checkpoint | None
         given = Passes(settings.iterations or MOST_ITERATIONS, settings.subsets or 1)
         passes, held_out_misfit, support = _Stopping(given)
     iteration = _Iteration(problem, settings, passes.subsets, terms, np.arange(len(problem)))
-    state = checkpoint.part(
-        "all", Iterate(problem.upload(np.zeros(problem.grid.shape)), [], iteration.first_smooth.copy())
-    )
+    state = checkpoint.part("all", Iterate(None, [], iteration.first_smooth.copy()))
     for _ in track(range(len(state.misfits), passes.iterations), "SIRT"):
         state.model, misfit = iteration.advance(state.model, state.smooth)
         state.misfits.append(misfit)
@@ -194,46 +195,42 @@ def _stop_by_held_out(
     problem: Problem, settings: SirtSettings, terms: Terms, every_fold: HeldOut, checkpoint: Checkpoint
 ) -> _Stopping:
     """The fewest passes after which other events are predicted about as well as they can be."""
-    held_out = every_fold.for_choosing
-    fold_terms = [terms.without(split.held_out) for split in held_out.splits]
-    faint_p_value = every_fold.p_value(every_fold.losses(_faint_images(problem, settings, terms, every_fold.splits)))
+    fold_terms = [terms.without(split.held_out) for split in every_fold.splits]
+
+    def iterations(subsets: int, held_out: HeldOut) -> list[_Iteration]:
+        pairs = zip(fold_terms, held_out.splits, strict=False)
+        return [_Iteration(problem, settings, subsets, own, split.fitted) for own, split in pairs]
+
+    faint_models = [one.advance(None, one.first_smooth)[0] for one in iterations(1, every_fold)]
+    faint = every_fold.losses(faint_models)
+    faint_p_value = every_fold.p_value(faint)
+    doubt = every_fold.doubt(faint, every_fold.losses(model / 2 for model in faint_models))
+    # Noisy data are soon overfitted, so they need smaller steps to stop between.
+    noisy = every_fold.share(faint) > 1 - _CLEAR_GAIN
     subsets = settings.subsets or int(np.clip(len(problem) // _SUBSET_RECORDS, 1, _MOST_SUBSETS))
-    while True:
-        iterations = [
-            _Iteration(problem, settings, subsets, own, split.fitted)
-            for own, split in zip(fold_terms, held_out.splits, strict=True)
-        ]
-        uniforms = [problem.upload(np.zeros(problem.grid.shape))] * len(iterations)
-        smooths = [iteration.first_smooth for iteration in iterations]
-        state = checkpoint.part(f"held out in {subsets}", _FoldsState(uniforms, smooths, []))
-        trials = _follow(iterations, state, held_out, checkpoint)
-        support = held_out.support(trials, faint_p_value)
-        passes = 1 + held_out.faintest(trials, support)
-        # Noisy data are overfitted within a pass or two, so they need smaller steps to stop between.
-        if settings.subsets or subsets == 1 or passes > 2:
-            break
-        subsets = max(subsets // 6, 1)
-    scores = [1.0, *map(held_out.share, trials)]
-    support = held_out.with_gain(support.structure_p_value, trials[passes - 1])
-    return _Stopping(Passes(passes, subsets), np.sqrt(scores), support)
+    subsets = settings.subsets or (math.ceil(subsets / _NOISY_SUBSETS) if noisy else subsets)
+    held_out = every_fold.for_choosing
+    trials = _follow(iterations(subsets, held_out), held_out, doubt, checkpoint)
+    support = held_out.support(trials, faint_p_value)
+    offers = {} if settings.subsets else {Passes(1, 1): faint[:, : trials[0].shape[1]]}
+    offers |= {Passes(passes, subsets): losses for passes, losses in enumerate(trials, 1)}
+    passes = list(offers)[held_out.plainest(list(offers.values()), doubt) if support.holds else 0]
+    support = held_out.with_gain(support.structure_p_value, offers[passes])
+    return _Stopping(passes, np.sqrt([1.0, *map(held_out.share, trials)]), support)
 
 
-def _faint_images(
-    problem: Problem, settings: SirtSettings, terms: Terms, splits: Sequence[Split]
-) -> Iterator[DeviceArray]:
-    """Of each fold: one plain pass."""
-    for split in splits:
-        iteration = _Iteration(problem, settings, 1, terms.without(split.held_out), split.fitted)
-        yield iteration.advance(problem.upload(np.zeros(problem.grid.shape)), iteration.first_smooth)[0]
+def _follow(iterations: list[_Iteration], held_out: HeldOut, doubt: float, checkpoint: Checkpoint) -> list[Array]:
+    """SIRT on each fold, and the losses after each pass, until they have nearly stopped falling.
 
-
-def _follow(iterations: list[_Iteration], state: _FoldsState, held_out: HeldOut, checkpoint: Checkpoint) -> list[Array]:
-    """SIRT on each fold, and the losses after each pass, until they have stopped falling."""
-    for _ in track(itertools.count(), "SIRT, predicting held-out events"):
-        scores = np.array([1.0, *map(held_out.share, state.losses)])
-        best = int(np.argmin(scores + _LEAST_PROGRESS * np.arange(len(scores)) / _PATIENCE))
-        if len(state.losses) >= min(best + max(_PATIENCE, math.ceil(best / 5)), MOST_ITERATIONS):
-            break
+    With much `doubt` an early pass will be taken, so the last of the gain is not worth finding.
+    """
+    smooths = [iteration.first_smooth for iteration in iterations]
+    state = checkpoint.part("held out", _FoldsState([None] * len(iterations), smooths, []))
+    for _ in track(range(len(state.losses), MOST_ITERATIONS), "SIRT, predicting held-out events"):
+        if len(state.losses) > 1:
+            before, now = map(held_out.share, state.losses[-2:])
+            if before - now <= min(max(_LEAST_OF_GAIN, doubt / 2) * abs(1 - now), _LEAST_OF_MISFIT * now):
+                break
         state.models = [
             iteration.advance(model, smooth)[0]
             for iteration, model, smooth in zip(iterations, state.models, state.smooths, strict=True)

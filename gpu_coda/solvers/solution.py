@@ -20,6 +20,13 @@ class Prediction:
 
 
 @dataclass(frozen=True)
+class Outside:
+    outside_data: Array = curve(
+        ("coda_record", "coda_window"), "part of ln e that is put down to structure outside the grid"
+    )
+
+
+@dataclass(frozen=True)
 class DampingSearch:
     """The dampings that were tried, from heavy to light."""
 
@@ -62,6 +69,8 @@ class Solution:
     """If the solver held events out, and weighed its image against the plain model with all its terms."""
     terms: PlainModel | None = None
     """What the image was fitted along with, if stations and events had terms of their own."""
+    outside: Array | None = None
+    """The data of structure outside the grid, as they are fitted, if it found any."""
 
 
 @dataclass(frozen=True)

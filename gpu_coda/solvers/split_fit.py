@@ -45,9 +45,12 @@ class _OnWorker:
         self._comparison = LocalComparison(namespace, operator, whiten, basis, target, portion.logarithmic)
         self._last: tuple[str, Any] = "", None
 
-    def compare(self, token: str, model: Array) -> tuple[Parts, Gradient]:
+    def compare(self, token: str, model: Array | None) -> tuple[Parts, Gradient]:
         if self._last[0] != token:
-            self._last = token, self._comparison.compare(self._comparison.namespace.asarray(model))
+            self._last = (
+                token,
+                self._comparison.compare(None if model is None else self._comparison.namespace.asarray(model)),
+            )
         return self._last[1]
 
 
@@ -66,7 +69,7 @@ class _SplitComparison:
     workers: SplitShells
     of_nothing: Parts
 
-    def compare(self, model: Array) -> tuple[Parts, Gradient]:
+    def compare(self, model: Array | None) -> tuple[Parts, Gradient]:
         token = uuid.uuid4().hex
         whole = Parts(*map(np.empty_like, self.of_nothing))
         found = self.workers.on_each(_parts, lambda _: (token, model))

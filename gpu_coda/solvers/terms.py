@@ -6,7 +6,7 @@ small dense system for the stations and the medium.
 """
 
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -101,13 +101,18 @@ class Terms:
         other._fitted = self.namespace.asarray(1.0 - np.isin(np.arange(len(self._host_medium)), records)[:, None])
         return other
 
+    def _event_rows(self, records: Array) -> Any:
+        """Eᵀ in these records, sparse and without its empty rows."""
+        events = self._events.matrix(records).T.tocsr()
+        events.eliminate_zeros()
+        return events[np.flatnonzero(np.diff(events.indptr))]
+
     def _normal_of(self, records: Array) -> Array:
         medium = self._host_medium[records].reshape(-1, self._host_medium.shape[2])
         stations = self._stations.matrix(records)
         mixed = stations.T @ medium
         normal = np.block([[(stations.T @ stations).toarray(), mixed], [mixed.T, medium.T @ medium]])
-        events = self._events.matrix(records).T.tocsr()
-        events = events[np.flatnonzero(np.diff(events.indptr))]
+        events = self._event_rows(records)
         step = max(_CHUNK_ENTRIES // len(normal), 1)
         for first in range(0, events.shape[0], step):
             some = events[first : first + step]
@@ -146,6 +151,32 @@ class Terms:
     def weigh(self, coordinates: DeviceArray) -> DeviceArray:
         """P c, in the records that are fitted."""
         return self._without_events(self.unpredicted(coordinates)) * self._roots
+
+    def weigh_fitted(self, coordinates: DeviceArray) -> DeviceArray:
+        """The same, and zero in the other records."""
+        return self.weigh(coordinates) * self._fitted
+
+    def products(self, records: Array, columns: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
+        """The two sums over whole events that give Aᵀ P A, for their `columns` A (records, coordinates, any).
+
+        It is the first sum, less what `taken_up` makes of the second.
+        """
+        upload = partial(self.namespace.asarray, dtype=np.float32)
+        values = (columns * upload(self._host_roots[:, None])).reshape(-1, columns.shape[2])
+        medium = self._host_medium[records].reshape(len(values), -1)
+        design = upload(np.hstack([self._stations.matrix(records).toarray(), medium]))
+        normal, coupling = values.T @ values, design.T @ values
+        events = self._event_rows(records)
+        if not events.shape[0]:
+            return normal, coupling
+        events = upload(events.toarray())
+        of_events = events @ values
+        return normal - of_events.T @ of_events, coupling - (events @ design).T @ of_events
+
+    def taken_up(self, coupling: DeviceArray) -> DeviceArray:
+        """By the terms of stations and of the medium; see `products`."""
+        root = (self._root_covariance @ coupling.astype(np.float64)).astype(np.float32)
+        return root.T @ root
 
     def explained(self, coordinates: DeviceArray) -> DeviceArray:
         """Z u, of all the terms."""

@@ -44,7 +44,7 @@ def test_a_body_is_significant_and_the_far_corners_are_not_resolved():
     fixed, sampled = LeastSquaresSettings(damping=0.4, prior="smooth"), problem.hits() > 0
     settings = ResolutionSettings(null_draws=19, probes=0, bootstrap_draws=4)
     solver = least_squares_solver(fixed)
-    trials = Trials(problem.beside(solver(problem)), solver, settings, sampled[None])
+    trials = Trials(problem.beside(problem.predict_as_fitted(solver(problem))), solver, settings, sampled[None])
     results = Appraisal(trials).assess(["alpha"])["alpha"]
     truth = body(grid.centres_km()).reshape(grid.shape)
     assert results.significance.image_p_value == 0.05

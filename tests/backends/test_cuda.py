@@ -170,7 +170,7 @@ def test_iterations_move_no_arrays_across_the_bus(emulated_gpu, solve, settings)
         emulated_gpu.launches.clear()
         solve(example_residuals(6, 20), GRID, UNIFORM, "cuda", iterations=iterations, **settings)
         traffic.append((memory.uploaded_bytes, memory.downloaded_bytes, len(emulated_gpu.launches)))
-    assert traffic[0][:2] == traffic[1][:2]
+    assert traffic[1][:2] == pytest.approx(traffic[0][:2], abs=500)  # L-BFGS passes a few inner products
     assert traffic[0][2] < traffic[1][2]
 
 

@@ -14,7 +14,7 @@ from gpu_coda.operators.ellipsoid_matrix import ellipsoid_matrix
 from gpu_coda.operators.kernel_matrix import kernel_job, kernel_matrix
 from gpu_coda.physics.coda_models import log_paasschens
 from gpu_coda.physics.time_spent import binned_energy, convolved
-from gpu_coda.solvers.prior import Prior
+from gpu_coda.solvers.prior import GridPrior, PriorKind
 from gpu_coda.solvers.regularised import least_squares
 from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 from scripts.validate_attenuation import vargas_checkerboard
@@ -119,7 +119,7 @@ def test_the_resolution_diagonal_is_that_of_the_matrix_formula():
     settings = LeastSquaresSettings(damping=0.05, smoothing_km=4.0, prior="smooth", robust=False)
     units = np.eye(grid.size, dtype="f4").reshape(-1, *grid.shape)
     dense = np.column_stack([matrix.forward(unit).ravel() for unit in units])
-    root = np.column_stack([Prior(np, grid, 4.0, "smooth", False).field(unit).ravel() for unit in units])
+    root = np.column_stack([GridPrior(np, grid, PriorKind("smooth", 4.0), False).field(unit).ravel() for unit in units])
     inverse = root @ np.linalg.solve((dense @ root).T @ dense @ root + 0.05**2 * np.eye(grid.size), (dense @ root).T)
     found = spectrum(problem, settings)
     assert found.diagonal.resolution_diagonal.ravel() == pytest.approx(np.diag(inverse @ dense), abs=1e-4)

@@ -7,7 +7,7 @@ import pytest
 
 import gpu_coda as gc
 from gpu_coda.solvers.plain_model import Coordinates, Family, PlainModel, Sites, candidate_model
-from gpu_coda.solvers.prior import Prior
+from gpu_coda.solvers.prior import GridPrior, PriorKind
 from gpu_coda.solvers.term_sizes import sized
 from gpu_coda.solvers.terms import Terms
 from scripts import cases
@@ -68,7 +68,7 @@ def test_noise_that_is_correlated_along_a_record_gets_less_weight():
 
 
 def test_a_value_twice_as_extreme_costs_about_four_times_as_much():
-    prior = Prior(np, cases.cube(1), 5.0, "sparse", bounded=True)
+    prior = GridPrior(np, cases.cube(1), PriorKind("sparse", 5.0), bounded=True)
     coefficients = np.linspace(0, 40, 401)
     models = [prior.model_and_slope(np.full((1, 1, 1), one))[0].item() for one in coefficients]
     costs = np.interp([100, 200], models, coefficients) ** 2

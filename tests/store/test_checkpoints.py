@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -23,14 +24,14 @@ class Killed(Exception):
 
 
 class Mortal(FileCheckpoint):
-    """Dies at its third save."""
+    """Dies at its last save."""
 
-    saves = 0
+    saves_left = 0
 
     def offer(self):
         super().offer()
-        self.saves += 1
-        if self.saves == 3:
+        self.saves_left -= 1
+        if not self.saves_left:
             raise Killed
 
 
@@ -39,13 +40,14 @@ class Mortal(FileCheckpoint):
 def test_a_solver_killed_again_and_again_reaches_the_same_result(backend, method, tmp_path):
     grid = gc.Grid((-7, 7), (-5, 6), (-0.5, 9), (5, 4, 3))
     solver = METHODS[method].solver({method: METHODS[method].settings()})
-    problem = ScatteringProblem.of(
-        example_residuals(2 if backend.name == "cuda" else 6, 20), grid, gc.Velocity.constant(3.0), backend
-    )
-    expected, deaths = solver.solve(problem), 0
+    residuals = example_residuals(2 if backend.name == "cuda" else 6, 20)
+    problem = partial(ScatteringProblem.of, residuals, grid, gc.Velocity.constant(3.0), backend)
+    expected, deaths = solver.solve(problem()), 0
     while True:
+        checkpoint = Mortal(tmp_path / "state.npz", "key", backend, 0)
+        checkpoint.saves_left = 2 + deaths
         try:
-            found = solver.solve(problem, Mortal(tmp_path / "state.npz", "key", backend, 0))
+            found = solver.solve(problem(), checkpoint)
             break
         except Killed:
             deaths += 1
