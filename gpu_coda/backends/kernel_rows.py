@@ -30,6 +30,9 @@ class KernelRows(NamedTuple):
     factors: Array
     """(records, 2)."""
 
+    def select(self, records: Array) -> "KernelRows":
+        return self._replace(ends=self.ends[records], choices=self.choices[records], factors=self.factors[records])
+
 
 def reference_rows(job: KernelRows) -> Array:
     from scipy.ndimage import map_coordinates

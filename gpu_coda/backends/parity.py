@@ -72,11 +72,15 @@ def differences(
             )
 
 
+def check_shells(backend: Backend, velocity: Velocity, kinds: Sequence[Entries]) -> Iterator[tuple[str, float]]:
+    grid = Grid((-7, 7), (-5, 6), (-0.5, 9), (13, 9, 11))
+    return differences(backend, example_residuals(131, 43), grid, velocity, kinds)
+
+
 def check_kernels(backend: Backend) -> Iterator[tuple[str, str, float]]:
     """Medium, kernel and difference, for every variant of every kernel."""
-    residuals, grid = example_residuals(131, 43), Grid((-7, 7), (-5, 6), (-0.5, 9), (13, 9, 11))
     for medium, velocity in example_media().items():
-        for kernel, difference in differences(backend, residuals, grid, velocity):
+        for kernel, difference in check_shells(backend, velocity, ENTRIES):
             yield medium, kernel, difference
     yield "uniform", "sensitivity rows", row_difference(backend)
 

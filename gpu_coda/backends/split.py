@@ -1,5 +1,6 @@
 """A backend that deals the records out to a cluster's workers. Each keeps its share on its own device."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -8,20 +9,23 @@ from typing import Any
 import numpy as np
 
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.backends.cpu.backend import NumbaBackend
 from gpu_coda.backends.geometry import Geometry
+from gpu_coda.backends.kernel_rows import KernelRows
 from gpu_coda.backends.protocol import Backend, Backprojection, Entries, Shells
+from gpu_coda.backends.reference import NumpyBackend
+from gpu_coda.backends.room import require_bytes
 from gpu_coda.backends.transport_job import Tallies, TransportJob
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.cluster import Cluster, local_worker_number
 
+# A worker holds a few images and copies of its data. The solver's many stay with the command.
+_BLOCK_BYTES, _DATUM_BYTES = 32, 80
+_MOST_ROW_BYTES = 2**26  # sent back at a time
+
 
 @cache
 def _worker_backend(name: str) -> Backend:
-    backend = choose_backend(name)
-    if backend.name == "cuda" and (number := local_worker_number() % backend.namespace.cuda.runtime.getDeviceCount()):
-        return choose_backend("cuda", number)
-    return backend
+    return choose_backend(name, worker=local_worker_number())
 
 
 def backend_on_worker(name: str) -> Backend:
@@ -39,7 +43,19 @@ def _backproject(name: str, geometry: Geometry, values: Array) -> Backprojection
 
 
 def _shells(name: str, geometry: Geometry) -> Shells:
-    return backend_on_worker(name).shells(geometry)
+    backend = backend_on_worker(name)
+    need_bytes = _BLOCK_BYTES * geometry.grid.size + _DATUM_BYTES * len(geometry) * geometry.windows
+    job = f"a worker's share of {len(geometry):,} records"
+    table_bytes = geometry.table.values_s_km.nbytes
+    require_bytes(backend, need_bytes, need_bytes + table_bytes, job, "more workers, or fewer grid.blocks")
+    return backend.shells(geometry)
+
+
+def _kernel_rows(name: str, job: KernelRows) -> Array:
+    backend = backend_on_worker(name)
+    need_bytes = 4 * len(job.ends) * math.prod(job.blocks) + job.tables.nbytes
+    require_bytes(backend, need_bytes, need_bytes, "a worker's share of the kernels", "fewer grid.blocks")
+    return backend.to_host(backend.kernel_rows(job))
 
 
 def _selected(name: str, shells: Shells, records: Array) -> Shells:
@@ -58,7 +74,7 @@ def _transport(name: str, job: TransportJob, derivatives: bool) -> Tallies:
     return Tallies(sums, None if rows is None else backend.to_host(rows))
 
 
-class SplitBackend(NumbaBackend):
+class SplitBackend(NumpyBackend):
     """Images are combined here, on the CPU."""
 
     def __init__(self, cluster: Cluster, name: str) -> None:
@@ -82,6 +98,16 @@ class SplitBackend(NumbaBackend):
             sums = Backprojection(*map(np.add, sums, parts.pop().result()))
         return sums
 
+    def kernel_rows(self, job: KernelRows) -> Array:
+        """The workers' devices fill the rows, which are then kept here."""
+        rows = np.empty((len(job.ends), math.prod(job.blocks)), np.float32)
+        count = min(max(math.ceil(rows.nbytes / _MOST_ROW_BYTES), len(self.cluster.workers)), len(rows))
+        shares = np.array_split(np.arange(len(rows)), count)
+        parts = self.cluster.map(_kernel_rows, map(job.select, shares), self.worker_backend)
+        for share, part in zip(shares, parts, strict=True):
+            rows[share] = part
+        return rows
+
     def transport(self, job: TransportJob, derivatives: bool) -> Tallies:
         """Each worker takes some of the sites."""
         shares = [sites for sites in np.array_split(np.arange(len(job.sites)), len(self.cluster.workers)) if len(sites)]
@@ -95,7 +121,7 @@ class SplitBackend(NumbaBackend):
         sums = np.concatenate([part.sums for part in parts], axis=1)
         return Tallies(sums, np.concatenate([part.rows for part in parts]) if derivatives else None)
 
-    def shells(self, geometry: Geometry) -> "SplitShells":  # type: ignore[override]
+    def shells(self, geometry: Geometry) -> "SplitShells":
         shares = [
             Share(
                 worker,

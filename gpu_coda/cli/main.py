@@ -313,7 +313,7 @@ def synth(
 
 @app.command()
 def doctor(device: DeviceNumber = None) -> None:
-    """List the backends and GPUs, and check each GPU's kernels against NumPy."""
+    """List the backends and GPUs, and check each GPU's kernels and small inversions against NumPy."""
     from gpu_coda.cli.doctor import examine
 
     raise typer.Exit(0 if examine(device) else 1)

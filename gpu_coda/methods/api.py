@@ -276,4 +276,4 @@ def _image(
     solution = solver.solve(problem)
     verdict = judge(problem, solver, solution, Checkpoint()) if solution.support else ()
     result = result_of(problem, solution, *verdict)
-    return to_dataset(result, method.quantities, grid, problem.backend.name).drop_vars(REFERENCE)
+    return to_dataset(result, method.quantities, grid, method.made_on(problem.backend)).drop_vars(REFERENCE)

@@ -1,5 +1,6 @@
 """The algebraic reconstruction technique, on coda residuals, as published."""
 
+from gpu_coda.backends.protocol import Backend
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.methods.budget import Workload
 from gpu_coda.methods.shell_method import ShellMethod
@@ -17,6 +18,9 @@ class Art(ShellMethod):
 
     def solver(self, tables: Tables) -> Solver:
         return Solver(art, tables[self.name])
+
+    def made_on(self, backend: Backend) -> str:
+        return "numba"
 
     def passes(self, workload: Workload) -> float:
         return 800  # its rows are applied one by one, on the CPU, and again for its verdict

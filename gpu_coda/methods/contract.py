@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 from gpu_coda.appraisal.linear_problem import Linearised
+from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.settings import Section
 from gpu_coda.common.variables import find_record
 from gpu_coda.measure.measured import Band
@@ -70,6 +71,8 @@ class Method(ImageKind, ABC, Generic[Posed]):
     """A study that names no methods runs it."""
     in_new_study = False
     """`init` writes it among the methods."""
+    backend_scatter = 0.0
+    """The rms by which two sound backends may differ in `doctor`, where rounding changes its random draws."""
 
     def needs(self, tables: Tables) -> tuple[Measurement, ...]:
         """Those of its measurements that these settings call for."""
@@ -78,6 +81,10 @@ class Method(ImageKind, ABC, Generic[Posed]):
     def image_tables(self, tables: Tables) -> tuple[str, ...]:
         """The tables that shape its image, besides [velocity], [grid] and those of the measurements."""
         return (self.name,) if self.settings else ()
+
+    def made_on(self, backend: Backend) -> str:
+        """The name of the backend that really makes its image, when this one is chosen."""
+        return backend.name
 
     @abstractmethod
     def memory(self, workload: Workload) -> Need:

@@ -87,6 +87,9 @@ class RowMethod(LinearMethod[Facts]):
             return self.pose_rows(inputs, band, usable)
         return inputs.kept((self.name, band.label), lambda: self.pose_rows(inputs, band, usable))
 
+    def made_on(self, backend: Backend) -> str:
+        return backend.name if self.dense else "numpy"
+
     def image_tables(self, tables: Tables) -> tuple[str, ...]:
         return *super().image_tables(tables), LeastSquares.name
 

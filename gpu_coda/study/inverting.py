@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -23,7 +22,6 @@ from gpu_coda.common.progress import waiting
 from gpu_coda.common.variables import find_record
 from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.measured import Measurements
-from gpu_coda.methods.budget import Workload, require_memory
 from gpu_coda.methods.contract import Method
 from gpu_coda.methods.image import Effort, to_dataset
 from gpu_coda.methods.inputs import Inputs
@@ -32,6 +30,7 @@ from gpu_coda.store.checkpoints import BandCheckpoints
 from gpu_coda.store.csv_files import write_csv
 from gpu_coda.store.images import bands_of, join_bands, read_image, write_image
 from gpu_coda.store.stamp import DamagedError, stamp
+from gpu_coda.study.needs import require_room_for
 from gpu_coda.study.remedies import explain_causes
 from gpu_coda.study.resolving import with_tests
 from gpu_coda.study.schema import Study
@@ -85,22 +84,7 @@ class Inversion:
                 raise InputError(
                     f"{method.name} needs the {needed.name} measurement, which was not made; run 'gpu-coda measure'"
                 )
-        imaged = method.measurements[0].name
-        largest = max(self.measurements.bands, key=lambda band: len(band.usable(imaged)))
-        usable = largest.usable(imaged)
-        if not len(usable):
-            return
-        workload = Workload(
-            tables=inputs.tables,
-            backend=self.backend,
-            grid=inputs.grid,
-            velocity=inputs.velocity,
-            sources_km=inputs.sources_km[usable],
-            stations_km=inputs.stations_km[usable],
-            events=self.measurements.records["event"][usable],
-            residuals=partial(inputs.residuals, largest),
-        )
-        require_memory(method.memory(workload), method.name, len(usable), inputs.grid, self.backend)
+        require_room_for(method, inputs)
 
     def long_windows(self) -> str:
         """A warning if the time windows cannot tell the blocks apart (thesis 3.3), else ""."""
@@ -163,7 +147,7 @@ class Inversion:
         path = self.study.image_path(name)
         with suppress(DamagedError):
             earlier = read_image(path)
-            if earlier.attrs["key"] == key and earlier.attrs["backend"] == self.backend.name:
+            if earlier.attrs["key"] == key and earlier.attrs["backend"] == METHODS[name].made_on(self.backend):
                 _log.info("%s is up to date.", path)
                 for label, band in bands_of(earlier).items():
                     if verdict := _verdict(band):
@@ -187,7 +171,7 @@ class Inversion:
                 result = method.solve(posed, self.inputs, checkpoint)
                 effort = Effort(time.perf_counter() - started_s)
         timed = replace(result, records=[*result.records, effort])
-        image = to_dataset(timed, method.quantities, self.site.grid, self.backend.name)
+        image = to_dataset(timed, method.quantities, self.site.grid, method.made_on(self.backend))
         clauses = [_verdict(image), method.summary(image), f"{effort.time_s:.1f} s"]
         _log.info("%s, %s: %s.", method.name, band.label, "; ".join(filter(None, clauses)))
         warnings = [f"{band.label}: {warning}" for warning in method.broken_assumptions(posed, self.inputs, result)]
@@ -218,7 +202,7 @@ class Inversion:
                 "and that depths are in km below sea level"
             )
         tables = self.study.tables() | tables_of_measuring(self.measurements)
-        stamped = {**stamp("image", tables, self.backend.name, key), "method": method.name, **attributes}
+        stamped = {**stamp("image", tables, method.made_on(self.backend), key), "method": method.name, **attributes}
         bands_hz = [band.band_hz for band in self.measurements.bands]
         image = join_bands(bands, bands_hz, self.site.frame, stamped)
         write_image(self.study.image_path(method.name), image)

@@ -23,6 +23,7 @@ from gpu_coda.methods.image import owned_by, quantity_view, record_variables
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.solver_settings import ResolutionSettings
+from gpu_coda.study.needs import require_room_for
 
 _SOURCE = "resolution"  # the attribute `source` of the variables that the tests add
 
@@ -88,5 +89,6 @@ def _trials_on_worker(
     method: Method[Any], inputs_on: Callable[[Backend], Inputs], backend: str, band: Band, image: xr.Dataset
 ) -> Trials:
     inputs = inputs_on(backend_on_worker(backend))
+    require_room_for(method, inputs)
     linearised = method.linearise(method.pose(inputs, band), inputs, image)
     return trials_of(method, linearised, image, inputs.tables["resolution"])

@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,11 +15,12 @@ import numpy as np
 import pytest
 
 import gpu_coda as gc
+from gpu_coda.backends import split
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.cuda import backend as cuda_backend
 from gpu_coda.backends.cuda.sources import OPTIONS, kernel_source
 from gpu_coda.backends.geometry import Geometry
-from gpu_coda.backends.parity import TOLERANCE, differences, example_media, example_residuals
+from gpu_coda.backends.parity import TOLERANCE, differences, example_media, example_residuals, row_difference
 from gpu_coda.common.files import shipped
 from scripts.kernel_statistics import VARIANTS, compile_kernel, disassemble, resources
 from tests.conftest import has_gpu
@@ -243,6 +245,8 @@ def test_no_reduction_compiles_cub(emulated_gpu):
         mask.sum()
     choose_backend("cuda")
     assert float(mask.sum()) == 4
+    with pytest.raises(arrays.SlowError):
+        emulated_gpu.ones(4, np.float32).sum(dtype=np.float64)
 
 
 def test_a_job_too_large_for_the_device_is_refused_before_any_launch(emulated_gpu):
@@ -262,6 +266,47 @@ def test_a_device_is_chosen_by_number(monkeypatch):
     assert two.current_device == 1
     with pytest.raises(gc.InputError, match="no CUDA device 2"):
         choose_backend("cuda", device=2)
+
+
+@pytest.fixture
+def second_worker(monkeypatch):
+    """This process as worker 1 on a machine with two GPUs, of which the first is busy."""
+    monkeypatch.setitem(sys.modules, "cupy", two := gpu.EmulatedCupy(devices=2))
+    usable = two.cuda.Device
+    two.cuda.Device = lambda number: usable(number) if number else pytest.fail("GPU 0 was opened")
+    monkeypatch.setattr(split, "local_worker_number", lambda: 1)
+    monkeypatch.setattr(split, "_worker_backend", split._worker_backend.__wrapped__)
+
+    def start(function, *arguments, worker=None):
+        return SimpleNamespace(result=partial(function, *arguments))
+
+    cluster = SimpleNamespace(
+        workers=["only"],
+        start=start,
+        hold=lambda *call, worker: start(*call).result(),
+        map=lambda function, items, *leading: (function(*leading, item) for item in items),
+    )
+    return two, split.SplitBackend(cluster, "auto")
+
+
+def test_a_worker_opens_only_its_own_gpu_and_builds_rows_there(second_worker):
+    two, backend = second_worker
+    assert (backend.name, two.current_device) == ("cuda", 1)
+    assert row_difference(backend) <= TOLERANCE
+    assert [name for name, _ in two.launches] == ["sensitivity_rows"]
+
+
+def test_a_worker_refuses_a_share_that_its_gpu_cannot_hold(second_worker):
+    two, backend = second_worker
+    two.memory.capacity_bytes = 100_000
+    with pytest.raises(gc.InputError, match=r"a worker's share .* GB of GPU memory"):
+        backend.shells(Geometry.of(RESIDUALS, GRID, UNIFORM))
+
+
+def test_an_image_names_the_backend_that_made_it(emulated_gpu):
+    few = example_residuals(3, 9)
+    assert gc.backproject(few, GRID, UNIFORM, "cuda").backend == "cuda"
+    assert gc.art(few, GRID, UNIFORM, "cuda", iterations=1).backend == "numba"
 
 
 def no_device():
@@ -289,22 +334,31 @@ def test_without_a_device_auto_says_why_and_cuda_names_the_remedy(monkeypatch, c
         choose_backend("cuda")
 
 
-def test_doctor_checks_each_kernel_on_a_device(command, emulated_gpu, one_share, monkeypatch):
+def test_doctor_checks_kernels_and_inversions_on_a_device(command, emulated_gpu, monkeypatch):
     from gpu_coda.backends import parity
     from gpu_coda.backends.cuda import device
+    from gpu_coda.methods.table import METHODS
+    from gpu_coda.operators.stored_matrix import StoredMatrix
 
-    monkeypatch.setattr(parity, "example_media", lambda: {"uniform": UNIFORM})
+    monkeypatch.setattr(parity, "example_media", dict)
+    monkeypatch.setattr("gpu_coda.cli.doctor.check_transport", lambda backend: [])
+    monkeypatch.setattr("gpu_coda.study.trial.METHODS", {name: METHODS[name] for name in ("sirt", "qc_kernel")})
     status, printed, _ = command("doctor")
-    assert (status, "emulated GPU" in printed, "ok    shell adjoint" in printed, "WRONG" in printed) == (
-        0,
-        True,
-        True,
-        False,
-    )
+    assert (status, "WRONG" in printed) == (0, False)
+    for line in ("emulated GPU", "ok    shell adjoint", "ok    the image of sirt", "ok    the image of qc_kernel"):
+        assert line in printed
+
     barrier = "__syncthreads();  // the batch before is still being read"
     monkeypatch.setattr(device, "kernel_source", lambda *key: kernel_source(*key).replace(barrier, ""))
+    forward = StoredMatrix.forward
+
+    def too_large(matrix, model):  # on the device, and outside every kernel
+        return forward(matrix, model) * (1.2 if matrix.backend.name == "cuda" else 1)
+
+    monkeypatch.setattr(StoredMatrix, "forward", too_large)
+    monkeypatch.setattr("gpu_coda.study.trial.METHODS", {"qc_kernel": METHODS["qc_kernel"]})
     status, printed, _ = command("doctor")
-    assert (status, "WRONG backprojection" in printed) == (1, True)
+    assert (status, "WRONG backprojection" in printed, "WRONG the image of qc_kernel" in printed) == (1, True, True)
 
 
 @pytest.mark.skipif(has_gpu(), reason="this machine has a GPU")

@@ -130,10 +130,11 @@ def _reduction(name):
     plain = _method(getattr(np.ndarray, name))
 
     def method(self, axis=None, dtype=None, **options):
-        ready = self.dtype.kind == "f" and dtype in (None, self.dtype)
-        if not ready and self.memory.reduction_accelerators:
+        if dtype not in (None, self.dtype):
+            raise SlowError(f"{name} of {self.dtype} in {np.dtype(dtype)} is not precompiled; use astype first")
+        if self.dtype.kind != "f" and self.memory.reduction_accelerators:
             raise SlowError(f"{name} of {self.dtype} compiles CUB")
-        return plain(self, axis=axis, **options, **({} if dtype is None else {"dtype": dtype}))
+        return plain(self, axis=axis, **options)
 
     return method
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from PIL import Image
 
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.methods.envelope_verdict import judge
@@ -47,7 +46,7 @@ def run(tmp_path_factory):
     truth = envelope_cases.write_waveforms(CASE, folder)
     study = load_study(envelope_cases.write_study(CASE, folder), CHANGES)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Figure, "savefig", lambda figure, file, **_: Image.new("RGB", (1, 1)).save(file, "png"))
+        patch.setattr(Figure, "draw", lambda figure, renderer: None)
         stages.measure(study)
         stages.resolve(study, choose_backend("numba"))
     reporting.export(study, ["surfer"], None)

@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from PIL import Image
 
 import gpu_coda as gc
 from gpu_coda.appraisal.linear_problem import Linearised
@@ -185,7 +184,7 @@ def study(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(METHODS, "toy", Toy())
         # Every figure is built, but rendering them would take most of the time, and other tests do that.
-        patch.setattr(Figure, "savefig", lambda figure, file, **_: Image.new("RGB", (1, 1)).save(file, "png"))
+        patch.setattr(Figure, "draw", lambda figure, renderer: None)
         opened = load_study(path, CHANGES)
         with pytest.MonkeyPatch.context() as undrawn:  # the report after the tests has every figure of this one
             undrawn.setattr(stages, "report", lambda study: None)

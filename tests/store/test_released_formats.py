@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
-from PIL import Image
 
 from gpu_coda.store.images import read_image
 from gpu_coda.store.measurements import read_measurements
@@ -80,7 +79,7 @@ def test_stored_images_are_exported_in_every_format(study, command):
 
 def test_stored_images_are_reported_with_their_resolution(study, command, monkeypatch):
     # Every figure is built from the stored data. Turning it into pixels is slow, and tests/report covers that.
-    monkeypatch.setattr(Figure, "savefig", lambda _, file, **options: Image.new("RGB", (8, 8)).save(file, "PNG"))
+    monkeypatch.setattr(Figure, "draw", lambda figure, renderer: None)
     images = study.parent / "out" / "images"
     before = snapshot(images)
     assert command("report", study, "--set", 'methods=["qc_kernel"]')[0] == 0

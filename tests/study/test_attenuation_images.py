@@ -97,6 +97,7 @@ def test_every_method_runs_on_cuda_with_its_tests_figures_and_warnings(tmp_path,
     }.items():
         assert images[method][name].shape == images[method].hits.shape == (1, 1, 5, 5)
         assert (np.isnan(images[method][name]) == (images[method].hits == 0)).all()
+    assert (images["qc_kernel"].backend, images["peak_delay"].backend) == ("cuda", "numpy")
     high = images["peak_delay"].log_peak_delay > 0, images["qc_kernel"].qc_inv > images["qc_kernel"].uniform_value
     assert ((images["classes"]["class"] == 4) == (high[0] & high[1])).all()
     assert "singly scattered" in json.loads(images["qc_ellipsoid"].attrs["warnings"])[0]

@@ -12,9 +12,8 @@ import pytest
 import xarray as xr
 
 import gpu_coda as gc
-from gpu_coda.backends import split
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.backends.parity import example_media, example_residuals
+from gpu_coda.backends.parity import example_media, example_residuals, row_difference
 from gpu_coda.backends.split import SplitBackend
 from gpu_coda.common.cluster import Cluster, open_cluster
 from gpu_coda.methods.table import METHODS
@@ -76,6 +75,11 @@ def test_particles_dealt_to_workers_give_the_serial_result(client):
     assert len(transport.sites_km) > 1
     for part, expected in zip(found, transport.envelopes(choose_backend("numba"), *options), strict=True):
         assert np.array_equal(part, expected)
+
+
+def test_kernel_rows_are_dealt_to_workers(client):
+    client.wait_for_workers(2)
+    assert row_difference(SplitBackend(Cluster(client), "numpy")) == 0
 
 
 def test_an_iteration_moves_only_images_and_a_few_numbers_for_each_record(client, monkeypatch):
@@ -156,17 +160,12 @@ def test_a_sweep_on_workers_equals_serial_though_one_is_killed(client, tmp_path,
         assert all(found[name] == expected[name] for name in ("case", "misfit", "held_out_misfit", "likeness"))
 
 
-def test_workers_start_on_loopback_with_one_gpu_each(monkeypatch):
+def test_workers_start_on_loopback_and_know_their_numbers():
     from gpu_coda.common.cluster import local_worker_number
-    from tests.emulation.gpu import EmulatedCupy
 
     with open_cluster(2, None) as cluster:
         assert all(address.startswith("tcp://127.0.0.1:") for address in cluster.workers)
         assert {cluster.start(local_worker_number, worker=worker).result() for worker in range(2)} == {0, 1}
-    monkeypatch.setitem(sys.modules, "cupy", gpus := EmulatedCupy(devices=2))
-    monkeypatch.setattr(split, "local_worker_number", lambda: 1)
-    assert split._worker_backend.__wrapped__("auto").name == "cuda"
-    assert gpus.current_device == 1
 
 
 def test_without_dask_or_a_scheduler_the_message_says_so(tmp_path, command, monkeypatch):

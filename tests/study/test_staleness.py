@@ -5,7 +5,6 @@ import shutil
 
 import pytest
 from matplotlib.figure import Figure
-from PIL import Image
 
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
@@ -76,7 +75,7 @@ def test_exports_of_dropped_depths_go_and_the_users_files_stay(study, command):
 
 
 def test_figures_of_a_dropped_band_go(study, monkeypatch):
-    monkeypatch.setattr(Figure, "savefig", lambda _, file, **options: Image.new("RGB", (8, 8)).save(file, "PNG"))
+    monkeypatch.setattr(Figure, "draw", lambda figure, renderer: None)
     figures = study.parent / "out" / "figures"
     gc.run(study, "numpy")
     (figures / "mine_4-8Hz.png").write_text("mine")

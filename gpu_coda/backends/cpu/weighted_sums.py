@@ -153,7 +153,7 @@ def backproject_tiles(
                 plain += 1
             hits = fill_tile(plain)
             for index in range(noted):
-                place = np.int64(awkward[index])
+                place = np.int64(awkward[index])  # type: ignore[assignment]
                 span, pair = _span(scene, batches, place, bounds), _pair(batches, place, legs)
                 offset = place * row + span.first
                 position = minimum(maximum(pair.time + (span.shift + np.float32(0.5)), 0), row - 1 - span.first)
