@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.geometry import Geometry
 from gpu_coda.backends.kernel_rows import KernelRows
+from gpu_coda.backends.parity import warm_up
 from gpu_coda.backends.protocol import Backend, Backprojection, Entries, Shells
 from gpu_coda.backends.reference import NumpyBackend
 from gpu_coda.backends.room import require_bytes
@@ -38,14 +39,19 @@ def _backend_name(name: str) -> str:
     return backend_on_worker(name).name
 
 
+def _load_kernels(name: str) -> None:
+    if (backend := backend_on_worker(name)).name == "numba":
+        warm_up(backend)
+
+
 def _backproject(name: str, geometry: Geometry, values: Array) -> Backprojection:
     return backend_on_worker(name).backproject(geometry, values)
 
 
-def _shells(name: str, geometry: Geometry) -> Shells:
+def _shells(name: str, geometry: Geometry, share_records: int) -> Shells:
     backend = backend_on_worker(name)
-    need_bytes = _BLOCK_BYTES * geometry.grid.size + _DATUM_BYTES * len(geometry) * geometry.windows
-    job = f"a worker's share of {len(geometry):,} records"
+    need_bytes = _BLOCK_BYTES * geometry.grid.size + _DATUM_BYTES * share_records * geometry.windows
+    job = f"a worker's share of {share_records:,} records"
     table_bytes = geometry.table.values_s_km.nbytes
     require_bytes(backend, need_bytes, need_bytes + table_bytes, job, "more workers, or fewer grid.blocks")
     return backend.shells(geometry)
@@ -82,16 +88,18 @@ class SplitBackend(NumpyBackend):
         names = [cluster.start(_backend_name, name, worker=worker) for worker in range(len(cluster.workers))]
         self.name = "+".join(sorted({future.result() for future in names}))
         self.description = f"{len(cluster.workers)} workers"
+        # Not awaited: the command has its own libraries to load meanwhile.
+        self._loading = [cluster.start(_load_kernels, name, worker=worker) for worker in range(len(names))]
 
-    def _shares(self, geometry: Geometry) -> list[Array]:
-        """By source, so that a worker's records share their legs."""
-        order = np.argsort(geometry.sites[:, 0], kind="stable")
+    def deal(self, sources: Array) -> list[Array]:
+        """Equal shares of some records, by their sources, so that a worker's records share their legs."""
+        order = np.argsort(sources, kind="stable")
         return [np.sort(share) for share in np.array_split(order, len(self.cluster.workers)) if len(share)]
 
     def backproject(self, geometry: Geometry, values: Array) -> Backprojection:
         parts = [
             self.cluster.start(_backproject, self.worker_backend, geometry.select(share), values[share], worker=worker)
-            for worker, share in enumerate(self._shares(geometry))
+            for worker, share in enumerate(self.deal(geometry.sites[:, 0]))
         ]
         sums = parts.pop().result()
         while parts:
@@ -122,15 +130,11 @@ class SplitBackend(NumpyBackend):
         return Tallies(sums, np.concatenate([part.rows for part in parts]) if derivatives else None)
 
     def shells(self, geometry: Geometry) -> "SplitShells":
-        shares = [
-            Share(
-                worker,
-                records,
-                self.cluster.hold(_shells, self.worker_backend, geometry.select(records), worker=worker),
-            )
-            for worker, records in enumerate(self._shares(geometry))
-        ]
-        return SplitShells(self, shares, (len(geometry), geometry.windows))
+        """Every worker gets the positions of all records, which are small, so any selection can be dealt evenly."""
+        count = len(self.cluster.workers)
+        arguments = _shells, self.worker_backend, geometry, math.ceil(len(geometry) / count)
+        wholes = [self.cluster.hold(*arguments, worker=worker) for worker in range(count)]
+        return SplitShells(self, geometry, wholes, np.arange(len(geometry)), []).select(np.arange(len(geometry)))
 
 
 @dataclass(frozen=True)
@@ -145,8 +149,12 @@ class SplitShells:
     """Data travel with these products. Solvers use them only to set up; see solvers.split_fit."""
 
     backend: SplitBackend
+    geometry: Geometry
+    wholes: list[Any]
+    """Each worker's shells of the whole geometry."""
+    records: Array
+    """Those of the geometry that are selected."""
     shares: list[Share]
-    shape: tuple[int, int]
 
     def on_each(self, function: Callable[..., Any], arguments: Callable[[Share], tuple[Any, ...]]) -> list[Any]:
         """function(the backend's name, what the share holds, *arguments) on every worker at once."""
@@ -155,22 +163,18 @@ class SplitShells:
         return [future.result() for future in futures]
 
     def forward(self, model: Array, entries: Entries = "weights") -> Array:
-        data = np.empty(self.shape, np.float32)
+        data = np.empty((len(self.records), self.geometry.windows), np.float32)
         for share, part in zip(self.shares, self.on_each(_product, lambda _: ("forward", model, entries)), strict=True):
             data[share.records] = part
         return data
 
     def adjoint(self, data: Array, entries: Entries = "weights") -> Array:
-        return np.sum(self.on_each(_product, lambda share: ("adjoint", data[share.records], entries)), axis=0)
+        return reduce(np.add, self.on_each(_product, lambda share: ("adjoint", data[share.records], entries)))
 
     def select(self, records: Array) -> "SplitShells":
-        shares = []
-        for share in self.shares:
-            places = np.flatnonzero(np.isin(records, share.records))
-            if len(places):
-                own = np.searchsorted(share.records, records[places])
-                held = self.backend.cluster.hold(
-                    _selected, self.backend.worker_backend, share.held, own, worker=share.worker
-                )
-                shares.append(Share(share.worker, places, held))
-        return replace(self, shares=shares, shape=(len(records), self.shape[1]))
+        chosen, hold = self.records[records], partial(self.backend.cluster.hold, _selected, self.backend.worker_backend)
+        shares = [
+            Share(worker, places, hold(self.wholes[worker], chosen[places], worker=worker))
+            for worker, places in enumerate(self.backend.deal(self.geometry.sites[chosen, 0]))
+        ]
+        return replace(self, records=chosen, shares=shares)

@@ -137,7 +137,9 @@ def open_cluster(workers: int | None, scheduler: str | None) -> Iterator[Cluster
                 )
             )
         try:
-            client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_S, set_as_default=False))
+            # Results skip the scheduler only on loopback: other workers may be behind a firewall.
+            options = {"set_as_default": False, "direct_to_workers": workers is not None}
+            client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_S, **options))
             if not client.nthreads():
                 _log.info("Waiting for a worker to join %s.", scheduler)
             client.wait_for_workers(workers or 1, timeout=_FIRST_WORKER_S)

@@ -5,6 +5,7 @@ An iteration moves only images, and the few coordinates of each record that the 
 
 import uuid
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,8 +46,11 @@ class _OnWorker:
         self._comparison = LocalComparison(namespace, operator, whiten, basis, target, portion.logarithmic)
         self._last: tuple[str, Any] = "", None
 
+    def remembers(self, token: str) -> bool:
+        return self._last[0] == token
+
     def compare(self, token: str, model: Array | None) -> tuple[Parts, Gradient]:
-        if self._last[0] != token:
+        if not self.remembers(token):
             self._last = (
                 token,
                 self._comparison.compare(None if model is None else self._comparison.namespace.asarray(model)),
@@ -58,10 +62,14 @@ def _parts(name: str, held: _OnWorker, token: str, model: Array) -> Parts:
     return Parts(*map(backend_on_worker(name).to_host, held.compare(token, model)[0]))
 
 
-def _gradient(name: str, held: _OnWorker, token: str, model: Array, weighed: Array) -> Array:
+def _gradient(name: str, held: _OnWorker, token: str, model: Array | None, weighed: Array) -> Array:
     backend = backend_on_worker(name)
     _, gradient = held.compare(token, model)
     return backend.to_host(gradient(backend.namespace.asarray(weighed)))
+
+
+def _remembered_gradient(name: str, held: _OnWorker, token: str, weighed: Array) -> Array | None:
+    return _gradient(name, held, token, None, weighed) if held.remembers(token) else None
 
 
 @dataclass(frozen=True)
@@ -78,7 +86,10 @@ class _SplitComparison:
             whole.rough[share.records] = parts.rough
 
         def gradient(weighed: Array) -> Array:
-            return np.sum(self.workers.on_each(_gradient, lambda share: (token, model, weighed[share.records])), axis=0)
+            parts = self.workers.on_each(_remembered_gradient, lambda share: (token, weighed[share.records]))
+            if any(part is None for part in parts):  # as after a worker's death. Only then is the model sent again
+                parts = self.workers.on_each(_gradient, lambda share: (token, model, weighed[share.records]))
+            return reduce(np.add, parts)
 
         return whole, gradient
 

@@ -82,6 +82,21 @@ def test_kernel_rows_are_dealt_to_workers(client):
     assert row_difference(SplitBackend(Cluster(client), "numpy")) == 0
 
 
+def test_any_selection_is_dealt_evenly_and_a_forgotten_model_is_sent_again(client):
+    client.wait_for_workers(2)
+    shared = SplitProblem.of(RESIDUALS, GRID, LAYERED, SplitBackend(Cluster(client), "numba"))
+    serial = ScatteringProblem.of(RESIDUALS, GRID, LAYERED, choose_backend("numba"))
+    records = shared.operator().matrix.shells.shares[0].records[:10]
+    assert [len(share.records) for share in shared.operator().matrix.shells.select(records).shares] == [5, 5]
+    gradients = []
+    for problem in (shared, serial):
+        comparison = problem.select(records).comparison(np.ones((10, 30)), False)
+        parts, gradient = comparison.compare(np.full(GRID.shape, 0.5, np.float32))
+        comparison.compare(np.zeros(GRID.shape, np.float32))
+        gradients.append(gradient(parts.smooth))
+    assert gradients[0] == pytest.approx(gradients[1], abs=1e-5 * float(np.abs(gradients[1]).max()))
+
+
 def test_an_iteration_moves_only_images_and_a_few_numbers_for_each_record(client, monkeypatch):
     calls, start = [], Cluster.start
 
