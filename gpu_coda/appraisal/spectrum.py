@@ -39,7 +39,7 @@ def spectrum(problem: Problem, settings: LeastSquaresSettings) -> Spectrum:
 
     def pulled_and_spread(vector: Array) -> tuple[Any, Any]:
         pulled = operator.adjoint(problem.upload(vector.reshape(problem.data.shape)))
-        return pulled, prior.field(prior.pull_back(pulled, 1))
+        return pulled, prior.spread(pulled)
 
     def weighed(vector: Array) -> Array:
         return problem.weighed(vector.reshape(problem.data.shape), settings.robust).ravel()

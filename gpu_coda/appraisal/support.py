@@ -15,6 +15,7 @@ from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 
 _PROBES = 24  # which give the ratio to about 14%
 _LEAST_SIGNAL_TO_NOISE = 1.0
+_WIDENINGS = 1, 1.4, 2, 2.8
 _MARGINS_ACROSS = 8  # a margin is no wider than the grid over this
 
 
@@ -34,14 +35,16 @@ def judge(problem: Problem, solver: Solver, solution: Solution, checkpoint: Chec
     The verdict, and the blocks that are supported.
     """
     problem = problem.with_terms
-    with_own_terms = problem.with_terms_of(solution.terms)
-    support = solution.support or _support_of_halves(with_own_terms, solver.fixed(solution.choices), checkpoint)
+    support = solution.support or _support_of_halves(
+        problem.with_terms_of(solution.terms), solver.fixed(solution.choices), checkpoint
+    )
     searched = solution.support and isinstance(solution.choices, Regularisation)
     if support.holds and problem.reaches_outside and not searched:
         # Only least squares can tell the ground in the grid from that outside it.
         support = support.at_least(choose(problem, LeastSquaresSettings(), checkpoint.within("outside")).inside_p_value)
-    supported = constrained_blocks(with_own_terms.fitting) if support.holds else np.zeros(problem.grid.shape, bool)
-    return support, Supported(supported)
+    if not support.holds:
+        return support, Supported(np.zeros(problem.grid.shape, bool))
+    return support, Supported(problem.found("constrained", lambda: constrained_blocks(problem)))
 
 
 def _support_of_halves(problem: Problem, solver: Solver, checkpoint: Checkpoint) -> Support:
@@ -57,22 +60,33 @@ def _support_of_halves(problem: Problem, solver: Solver, checkpoint: Checkpoint)
 
 
 def constrained_blocks(problem: Problem) -> Array:
-    """Where a body of twice the mean, as wide as the network's smallest feature, would stand above the noise.
+    """Where a body of twice the mean would stand above the noise.
 
-    Its signal-to-noise ratio is the rms of its response to weighed random data, which gives all places at once.
+    It is as wide as the network's smallest feature. Broad kernels, as those of Qc are, may show such a body
+    nowhere. Then the verdict was won by something wider, so the body is widened.
     """
     grid = problem.grid
     widths = problem.feature_km / grid.block_km[::-1] * (np.array(grid.shape) > 1)
+    clear = _clear_of_the_edges(grid.shape, widths)
+    for factor in _WIDENINGS:
+        constrained = (_signal_to_noise(problem, factor * widths) >= _LEAST_SIGNAL_TO_NOISE) & clear
+        if constrained.sum() >= np.prod(np.maximum(widths, 1)):
+            break
+    return constrained
+
+
+def _signal_to_noise(problem: Problem, widths: Array) -> Array:
+    """Of a Gaussian body in each place: the rms of its response to weighed random data, which gives all at once."""
     peak_blocks = np.prod(np.maximum(np.sqrt(2 * np.pi) * widths, 1))
     random = np.random.default_rng(0)
     root_weights = problem.root_weights(robust=False)
-    power = np.zeros(grid.shape)
+    power = np.zeros(problem.grid.shape)
     for _ in range(_PROBES):
         noise = random.normal(size=root_weights.shape) / np.maximum(root_weights, 1e-6)
         response = problem.send_back(problem.weighed(noise))
         power += (peak_blocks * gaussian_filter(response, widths, mode="constant")) ** 2 / _PROBES
     signal = problem.doubling * np.sqrt(gaussian_filter(power, widths / 2, mode="nearest"))
-    return (signal >= _LEAST_SIGNAL_TO_NOISE * problem.noise(robust=True)) & _clear_of_the_edges(grid.shape, widths)
+    return signal / max(problem.noise(robust=True), 1e-150)
 
 
 def _clear_of_the_edges(shape: tuple[int, ...], widths: Array) -> Array:

@@ -1,7 +1,7 @@
 """Images of made-up and resampled data, through the same operator, solver and settings as the real one."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -43,6 +43,7 @@ class Trials:
     """(quantities, depth, y, x): where the real image has values."""
     tuned: bool = False
     """Some of those settings were chosen to suit the real data."""
+    _local_counts: dict[tuple[int, float], Array] = field(default_factory=dict, init=False)
 
     @property
     def cell_km(self) -> float:
@@ -93,7 +94,9 @@ class Trials:
         """Over a quantity's sampled blocks, with a Gaussian of this share of a cell."""
         sampled = self.sampled[quantity]
         widths = share * self.cell_km / self.problem.grid.block_km[::-1]
-        counts = gaussian_filter(sampled.astype(np.float32), widths, mode="constant")
+        if (quantity, share) not in self._local_counts:
+            self._local_counts[quantity, share] = gaussian_filter(sampled.astype(np.float32), widths, mode="constant")
+        counts = self._local_counts[quantity, share]
         sums = gaussian_filter((image * sampled).astype(np.float32), widths, mode="constant")
         return sums / np.maximum(counts, 1e-12)
 
@@ -115,9 +118,9 @@ class Trials:
             case "null":
                 return problem.with_data(problem.scrambled(random))
             case "half":
-                return self._half(draw.number)
+                return self._halves[draw.number]
             case "null half":
-                half = self._half(1)
+                half = self._halves[1]
                 return half.with_data(half.scrambled(random))
             case "bootstrap":
                 return problem.select(_resampled(problem.events, random))
@@ -134,8 +137,9 @@ class Trials:
         noise = problem.scrambled(random) if self.settings.noise else None
         return self._with_pattern(truth, draw.quantity, noise)
 
-    def _half(self, number: int) -> LinearProblem:
-        return self.problem.select(deal_events(self.problem.events, 2, self.settings.seed)[number])
+    @cached_property
+    def _halves(self) -> list[LinearProblem]:
+        return [self.problem.select(half) for half in deal_events(self.problem.events, 2, self.settings.seed)]
 
     def _with_pattern(self, pattern: Array, quantity: int, noise: Array | None = None) -> LinearProblem:
         problem = self.problem

@@ -34,6 +34,7 @@ Q_INV = Quantity(
 )
 
 _MOST_SHARE_WITH_S = 0.2
+_PHYSICAL_SPREADING = 1.0, 3.0  # from a guided wave to one that a gradient bends away
 
 
 @dataclass(frozen=True)
@@ -112,37 +113,71 @@ def direct_problem(
     """
     times_s, totals_s = ray_matrix(rays_km, paths.grid, medium)
     log_distances = np.log(np.maximum(np.linalg.norm(paths.sources_km - paths.stations_km, axis=1), 1e-9))
-    terms = [np.ones(len(totals_s)), -2 * np.pi * frequency_hz * totals_s]
-    if spreading is None:
-        terms.append(-log_distances)
-    columns = np.column_stack(terms)
-    values = log_ratios + (spreading or 0) * log_distances
-    fitted, errors = robust_fit(columns, values)
-    losses = columns @ fitted - values
+    columns = np.column_stack([np.ones(len(totals_s)), -2 * np.pi * frequency_hz * totals_s, -log_distances])
+    fitted, error = _uniform_medium(columns, log_ratios, paths.station_numbers, spreading)
+    losses = columns @ fitted - log_ratios
     mean = float(fitted[1])
     mean_s = max(float(totals_s.mean()), 1e-12)
     loss_per_q_inv = 2 * np.pi * frequency_hz * mean_s
     # A mean that the data cannot tell from zero is no scale for the anomalies, and no bound.
-    bounded = bool(mean > 2 * errors[1])
+    bounded = bool(mean > 2 * error)
     scale = mean if bounded else max(float(losses.std()) / loss_per_q_inv, 1e-9)
     problem = ray_problem(
         paths,
         times_s / mean_s,
         losses / (loss_per_q_inv * scale),
         scalings=(Scaling(mean, scale),),
-        shared=columns.T[..., None],
+        shared=columns.T[: 3 if spreading is None else 2, :, None],
         bounded=bounded,
         least_outlier=USUAL_SCATTER / (loss_per_q_inv * scale),
     )
     fit = UniformFit(
-        uniform_value_error=errors[1],
+        uniform_value_error=error,
         direct_intercept=fitted[0],
-        spreading=fitted[2] if spreading is None else spreading,
+        spreading=fitted[2],
         direct_travel_s=totals_s,
         direct_log_ratio=log_ratios,
         direct_fitted=log_ratios + losses,
     )
     return problem, fit
+
+
+def _uniform_medium(columns: Array, values: Array, stations: Array, spreading: float | None) -> tuple[Array, float]:
+    """c, 1/Q and γ, and the standard error of 1/Q.
+
+    Over a network's range of distance ln r and r are much alike, so any bend in the data trades γ against 1/Q.
+    If the free fit is no physical medium, γ is that of a spherical or a cylindrical wave.
+    """
+    both = _beside_stations(np.column_stack([columns, values]), stations)
+    columns, values = both[:, :-1], both[:, -1]
+
+    def with_spreading(exponent: float) -> tuple[Array, float]:
+        fitted, errors = robust_fit(columns[:, :2], values - exponent * columns[:, 2])
+        return np.r_[fitted, exponent], float(errors[1])
+
+    if spreading is not None:
+        return with_spreading(spreading)
+    free, errors = robust_fit(columns, values)
+    fits = [(free, float(errors[1])), *map(with_spreading, (2.0, 1.0) if free[2] > 1.5 else (1.0, 2.0))]
+    least, most = _PHYSICAL_SPREADING
+    return next((fit for fit in fits if fit[0][1] > 2 * fit[1] and least <= fit[0][2] <= most), fits[0])
+
+
+def _beside_stations(table: Array, stations: Array) -> Array:
+    """Columns, and values in the last, transformed so that a plain fit allows for a random term of each station.
+
+    A station is at much the same distance from most events, so its own effect would bend the trend.
+    """
+    stations = np.unique(stations, return_inverse=True)[1]
+    counts = np.bincount(stations)
+    if len(counts) == len(stations):
+        return table
+    means = np.transpose([np.bincount(stations, column) / counts for column in table.T])
+    mix = np.r_[-robust_fit(table[:, :-1], table[:, -1])[0], 1]
+    within = float(np.sum(((table - means[stations]) @ mix) ** 2)) / (len(stations) - len(counts)) + 1e-30
+    between = max(float(np.mean((means @ mix) ** 2 - within / counts)), 0)
+    shares = 1 - (1 + counts * between / within) ** -0.5
+    return table - (shares[:, None] * means)[stations]
 
 
 def _log_coda_decay(inputs: Inputs, band: Band, usable: Array, qc_inv: Array) -> Array:

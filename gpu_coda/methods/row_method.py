@@ -54,16 +54,21 @@ class Paths:
             inputs.grid, inputs.sources_km[usable], inputs.stations_km[usable], events, inputs.stations(usable)[1]
         )
 
+    @property
+    def station_numbers(self) -> Array:
+        if self.stations is not None:
+            return self.stations
+        return np.unique(self.stations_km, axis=0, return_inverse=True)[1].ravel()
+
     def problem(self, backend: Backend, operator: Callable[[], Any], data: Array, **options: Any) -> Problem:
         """`data` has a value for each record, and `options` are the other fields of a Problem."""
-        places = np.unique(self.stations_km, axis=0, return_inverse=True)[1].ravel()
         return Problem(
             backend=backend,
             grid=self.grid,
             operator=cache(operator),
             data=data[:, None],
             events=np.unique(self.events, return_inverse=True)[1],
-            sites=Sites.of(places if self.stations is None else self.stations, self.sources_km, self.stations_km),
+            sites=Sites.of(self.station_numbers, self.sources_km, self.stations_km),
             network_km=network_radius_km(self.sources_km, self.stations_km),
             **options,
         )

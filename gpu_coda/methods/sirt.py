@@ -3,7 +3,7 @@
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.methods.budget import Workload
 from gpu_coda.methods.shell_method import ShellMethod
-from gpu_coda.solvers.simultaneous import Passes, sirt
+from gpu_coda.solvers.simultaneous import sirt_solver
 from gpu_coda.solvers.solution import Solver
 from gpu_coda.solvers.solver_settings import SirtSettings
 
@@ -19,7 +19,7 @@ class Sirt(ShellMethod):
     datum_bytes = 130
 
     def solver(self, tables: Tables) -> Solver:
-        return Solver(sirt, tables[self.name], Passes)
+        return sirt_solver(tables[self.name])
 
     def passes(self, workload: Workload) -> float:
         return 30 + 8 * workload.folds

@@ -79,8 +79,8 @@ def _factor_of_entries(factor: DeviceArray, entries: Entries) -> DeviceArray:
 
 
 class _MovingMean(NamedTuple):
-    mask: DeviceArray
-    """(records, windows): 1 where there is a datum."""
+    matrix: ShellMatrix
+    """W, with no rows where there is no datum."""
     kernel: DeviceArray
     """(windows, windows), and symmetric."""
     scale: DeviceArray
@@ -101,32 +101,26 @@ class SmoothedShells:
         scale = self.present / np.maximum(self.present @ kernel, 1)
         namespace = self.matrix.namespace
         return _MovingMean(
-            mask=namespace.asarray(self.present, np.float32),
+            matrix=replace(self.matrix, row_scale=self.matrix.row_scale * namespace.asarray(self.present, np.float32)),
             kernel=namespace.asarray(kernel, np.float32),
             scale=namespace.asarray(scale, np.float32),
         )
 
-    def smooth(self, data: DeviceArray) -> DeviceArray:
-        """S alone, on data (records, windows)."""
-        masked = data * self._mean.mask
-        if self.smooth_windows > 1:
-            return masked @ self._mean.kernel * self._mean.scale
-        return masked
-
     def forward(self, model: DeviceArray) -> DeviceArray:
-        return self.smooth(self.matrix.forward(model))
+        data = self._mean.matrix.forward(model)
+        return data @ self._mean.kernel * self._mean.scale if self.smooth_windows > 1 else data
 
     def adjoint(self, data: DeviceArray) -> DeviceArray:
         if self.smooth_windows > 1:
             data = (data * self._mean.scale) @ self._mean.kernel
-        return self.matrix.adjoint(data * self._mean.mask)
+        return self._mean.matrix.adjoint(data)
 
     def on_shells(self, records: Array, curves: DeviceArray) -> DeviceArray:
         """Weights on some records' data, (records, any, windows), as weights on the entries of their `Shells`."""
         rows = self.matrix.namespace.asarray(records)
         if self.smooth_windows > 1:
             curves = (curves * self._mean.scale[rows][:, None]) @ self._mean.kernel
-        return curves * (self._mean.mask[rows] * self.matrix.row_scale[rows])[:, None]
+        return curves * self._mean.matrix.row_scale[rows][:, None]
 
     def select(self, records: Array) -> "SmoothedShells":
         return SmoothedShells(self.matrix.select(records), self.present[records], self.smooth_windows)

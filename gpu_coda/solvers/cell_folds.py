@@ -34,7 +34,9 @@ class NormalFit:
     pull: DeviceArray
     of_nothing: float
 
-    def misfit_and_gradient(self, model: DeviceArray) -> tuple[float, DeviceArray]:
+    def misfit_and_gradient(self, model: DeviceArray | None) -> tuple[float, DeviceArray]:
+        if model is None:
+            return self.of_nothing, -self.pull
         gradient = self.normal @ model - self.pull
         return self.of_nothing + inner(model, gradient - self.pull) / 2, gradient
 

@@ -33,6 +33,8 @@ class DampingPath:
     """Of the held-out records."""
     best_models: list[DeviceArray] = field(default_factory=list)
     """The folds', where they predicted best."""
+    heaviest: float = 0.0
+    """The damping above which the image is only fainter."""
     finished: bool = False
 
     @property
@@ -84,7 +86,7 @@ class Dampings:
             Descent(self.backend, fit, prior, checkpoint.part(part, DescentState()))
             for fit, part in zip(self.fits, parts, strict=True)
         ]
-        heaviest = descents[0].curvature() ** 0.5
+        path.heaviest = path.heaviest or descents[0].curvature() ** 0.5
         # An image that is not supported keeps the first damping, which must leave it faint.
         first_factor = 2 if self.referee else 1
         most_dampings = 1 if self.fixed else _MOST_DAMPINGS
@@ -93,7 +95,9 @@ class Dampings:
             unexplained = min(path.held_out, default=1) ** 0.5
             lightest = self.referee.noise * unexplained / prior.kind.widest_spread if self.referee else 0.0
             lighter = (
-                path.dampings[-1] / prior.kind.damping_step if path.dampings else first_factor * max(heaviest, lightest)
+                path.dampings[-1] / prior.kind.damping_step
+                if path.dampings
+                else first_factor * max(path.heaviest, lightest)
             )
             damping = self.fixed or max(lighter, lightest)
             if _past_the_best(path.held_out) or (path.dampings and damping > 0.8 * path.dampings[-1]):

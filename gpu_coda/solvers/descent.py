@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.solvers.fusing import fused
 from gpu_coda.solvers.misfit import Misfit, inner
 from gpu_coda.solvers.prior import Prior
 
 _REMEMBERED_STEPS = 8
 _HALVINGS = 12
 _PROBE_LENGTH = 0.01
+_FIRST_LENGTH = 1.0
 
 # The rows of the history. Each remembered step is followed by the change of the gradient over it.
 _POINT, _GRADIENT, _FIRST_STEP = range(3)
@@ -28,7 +31,6 @@ class DescentState:
     step_rows: list[int] = field(default_factory=list)
     """Oldest first."""
     misfit: float = 0.0
-    curvature: float | None = None
     damping: float | None = None
     objectives: list[float] = field(default_factory=list)
     misfits: list[float] = field(default_factory=list)
@@ -43,18 +45,15 @@ class Descent:
     the recursion runs on the host, and a second product gives the step.
     """
 
-    def __init__(
-        self, backend: Backend, fit: Misfit, prior: Prior, state: DescentState, start: DeviceArray = None
-    ) -> None:
+    def __init__(self, backend: Backend, fit: Misfit, prior: Prior, state: DescentState) -> None:
         self._backend = backend
         self._fit = fit
         self._prior = prior
         self.state = state
         if state.history is None:
             history = backend.namespace.zeros((_ROWS, prior.size), np.float32)
-            if start is not None:
-                history[_POINT] = start
-            state.misfit, history[_GRADIENT] = self._evaluate(history[_POINT])
+            state.misfit, gradient = fit.misfit_and_gradient(None)
+            history[_GRADIENT] = prior.pull_back(gradient, prior.model_and_slope(history[_POINT])[1])
             state.history = history
         self._products = self._inner_products()
 
@@ -81,13 +80,10 @@ class Descent:
 
     def curvature(self) -> float:
         """Of the misfit along its first gradient, which is near its largest. No damping above its root matters."""
-        state = self.state
-        if state.curvature is None:
-            gradient = state.history[_GRADIENT]
-            probe = gradient * (-_PROBE_LENGTH / max(float(self._products[_GRADIENT, _GRADIENT]) ** 0.5, 1e-30))
-            change = self._evaluate(self.point + probe)[1] - gradient
-            state.curvature = max(abs(inner(change, probe)) / _PROBE_LENGTH**2, 1e-12)
-        return state.curvature
+        gradient = self.state.history[_GRADIENT]
+        probe = gradient * (-_PROBE_LENGTH / max(float(self._products[_GRADIENT, _GRADIENT]) ** 0.5, 1e-30))
+        change = self._evaluate(self.point + probe)[1] - gradient
+        return max(abs(inner(change, probe)) / _PROBE_LENGTH**2, 1e-12)
 
     def converge(self, damping: float, most_steps: int, tolerance: float, between: Callable[[], None]) -> list[float]:
         """Step until the last steps gain less than `tolerance` of all that has been gained or is left.
@@ -146,10 +142,8 @@ class Descent:
         step_rows = self.state.step_rows
         row = step_rows.pop(0) if len(step_rows) == _REMEMBERED_STEPS else _FIRST_STEP + 2 * len(step_rows)
         step_rows.append(row)
-        history[row] = step
-        history[row + 1] = gradient - history[_GRADIENT]
-        history[_POINT] = point
-        history[_GRADIENT] = gradient
+        places = (history[place] for place in (_POINT, _GRADIENT, row, row + 1))
+        fused(self._backend.namespace, _write_step)(point, gradient, step, *places)
         self._products = self._inner_products()
 
     def _newton_step(self, gradient: Array, damping: float) -> Array:
@@ -168,7 +162,19 @@ class Descent:
                 direction = direction - share * change
                 corrections.append((row, with_change / curving, share))
                 scale = scale or curving / (with_change @ change)
-        direction = direction * (scale or 1 / (self.curvature() + damping**2))
+        # With nothing remembered, the damping's own curvature gives the longest step that could be right.
+        length = float(gradient @ products @ gradient) ** 0.5
+        direction = direction * (scale or 1 / max(damping**2, length / _FIRST_LENGTH))
         for row, with_change, share in corrections[::-1]:
             direction[row] += share - with_change @ direction
         return direction
+
+
+def _write_step(
+    namespace: Any, point: DeviceArray, gradient: DeviceArray, step: DeviceArray, *rows: DeviceArray
+) -> None:
+    point_row, gradient_row, step_row, change_row = rows
+    change_row[...] = gradient - gradient_row
+    step_row[...] = step
+    point_row[...] = point
+    gradient_row[...] = gradient

@@ -63,7 +63,9 @@ class GridFolds:
             of_all[rows] = smooth
             return own_terms.weigh(of_all)[rows]
 
-        return Fit(self.problem.comparison_of(split.fitted, terms.coordinates, self.problem.logarithmic), weigh)
+        return Fit(
+            namespace, self.problem.comparison_of(split.fitted, terms.coordinates, self.problem.logarithmic), weigh
+        )
 
     def compare(self, models: Sequence[DeviceArray]) -> Iterator[Parts]:
         return (self.problem.whole_comparison(self.robust).compare(model)[0] for model in models)

@@ -44,7 +44,7 @@ def art(problem: ScatteringProblem, settings: ArtSettings, checkpoint: Checkpoin
     row_scale = problem.backend.to_host(published.operator().matrix.row_scale).astype(float)
     steps = settings.relaxation * kaczmarz_weights(published)
     data = problem.filled(False)
-    fit = Fit(published.comparison(np.ones(1), logarithmic=False))
+    fit = Fit(problem.backend.namespace, published.comparison(np.ones(1), logarithmic=False))
     floor = -1.0 if settings.nonnegative else -np.inf
     state = checkpoint.part("all", Iterate(problem.upload(np.zeros(shape)), [fit.of_nothing]))
     for _ in track(range(len(state.misfits) - 1, settings.iterations), "ART"):

@@ -1,10 +1,8 @@
 """D: removing from data and predictions alike what the measurement cannot tell from structure."""
 
-from typing import Any
-
 import numpy as np
 
-from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.common.arrays import Array
 
 _KNOT_RATIO = 1.5  # of lapse times. A curve this stiff follows a coda's curvature but not one body's echo
 
@@ -15,7 +13,7 @@ class Whitening:
     `lines` gives each record a mean and a slope of its own. `shared` is (terms, records, windows).
     """
 
-    def __init__(self, namespace: Any, root_weights: Array, lines: bool, shared: Array | None = None) -> None:
+    def __init__(self, root_weights: Array, lines: bool, shared: Array | None = None) -> None:
         windows = root_weights.shape[1]
         own: list[Array] = []
         for term in (np.ones(windows), np.arange(windows) - windows / 2) if lines else ():
@@ -23,9 +21,10 @@ class Whitening:
             norms = np.linalg.norm(column, axis=1, keepdims=True)
             independent = norms > 1e-9 * np.linalg.norm(root_weights * term, axis=1, keepdims=True)
             own.append(np.divide(column, norms, out=np.zeros_like(column), where=independent))
-        self._own = [namespace.asarray(column, np.float32) for column in own]
-        self._root_weights = namespace.asarray(root_weights, np.float32)
-        self.directions: DeviceArray = None
+        self.lines = own
+        """Orthonormal within each record."""
+        self._root_weights = root_weights
+        self.directions: Array | None = None
         """Orthonormal rows that span the shared terms."""
         if shared is not None:
             columns = np.array([_without(own, root_weights * term).ravel() for term in shared])
@@ -33,22 +32,22 @@ class Whitening:
             kept = sizes > 1e-10 * max(sizes[-1], 1e-300)
             if kept.any():
                 mixes = directions[:, kept] / np.sqrt(sizes[kept])
-                self.directions = namespace.asarray(mixes.T @ columns, np.float32)
+                self.directions = (mixes.T @ columns).astype(np.float32)
 
-    def __call__(self, data: DeviceArray) -> DeviceArray:
+    def __call__(self, data: Array) -> Array:
         return self._project(data * self._root_weights)
 
-    def adjoint(self, data: DeviceArray) -> DeviceArray:
+    def adjoint(self, data: Array) -> Array:
         return self._project(data) * self._root_weights
 
-    def _project(self, data: DeviceArray) -> DeviceArray:
-        data = _without(self._own, data)
+    def _project(self, data: Array) -> Array:
+        data = _without(self.lines, data)
         if self.directions is None:
             return data
-        return data - ((self.directions @ data.ravel()) @ self.directions).reshape(data.shape)
+        return data - ((self.directions @ data.ravel().astype(np.float32)) @ self.directions).reshape(data.shape)
 
 
-def _without(columns: list[DeviceArray], data: DeviceArray) -> DeviceArray:
+def _without(columns: list[Array], data: Array) -> Array:
     for column in columns:
         data = data - column * (column * data).sum(axis=1, keepdims=True)
     return data

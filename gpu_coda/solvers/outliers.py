@@ -16,11 +16,18 @@ def outlier_trust(data: Array, given: Array, lines: bool, shared: Array | None, 
     trust = np.ones(data.shape)
     # An outlier tilts its record's line, so the line is fitted again without it.
     for _ in range(_ROUNDS):
-        scatter = Whitening(np, given * trust, lines, shared)(data) / trust
-        sizes = SIGMA_PER_MEDIAN * np.ma.array(np.abs(scatter), mask=given == 0)
-        usual = max(np.median(sizes.compressed()), least_outlier, 1e-30)
-        own = np.ma.median(sizes, axis=1).filled(0)[:, None] if data.shape[1] > 4 else 0.0
+        scatter = Whitening(given * trust, lines, shared)(data) / trust
+        sizes = np.where(given > 0, SIGMA_PER_MEDIAN * np.abs(scatter), np.inf)
+        usual = max(_medians(sizes.reshape(1, -1)).item(), least_outlier, 1e-30)
+        own = _medians(sizes) if data.shape[1] > 4 else 0.0
         noise = np.maximum(own / _NOISY_RECORD, usual)
         wildness = np.maximum(np.abs(scatter) / (_WILD_VALUE * noise), 1)
-        trust = np.maximum(usual / noise / wildness**3, 1e-3)
+        trust = np.maximum(usual / noise / (wildness * wildness**2), 1e-3)
     return trust
+
+
+def _medians(rows: Array) -> Array:
+    """A column: of each row's finite values, or zero if it has none."""
+    counts = np.isfinite(rows).sum(axis=1, keepdims=True)
+    middles = np.take_along_axis(np.sort(rows), np.hstack([np.maximum(counts - 1, 0) // 2, counts // 2]), axis=1)
+    return np.where(counts > 0, middles.mean(axis=1, keepdims=True), 0)

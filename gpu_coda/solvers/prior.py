@@ -9,6 +9,7 @@ import numpy as np
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.grid import Grid
 from gpu_coda.operators.cells import Cells
+from gpu_coda.solvers.fusing import fused
 
 _SHARPNESS = {"smooth": 1.0, "sparse": 8.0}
 _WIDEST_SPREAD = {"smooth": 1.0, "sparse": 0.25}  # of the field; at 2.5 times these the model is 4 and 6
@@ -40,39 +41,44 @@ class Prior(ABC):
     any value to explain one stray pulse. A bounded model bends toward -1 and never passes it.
     """
 
-    def __init__(self, namespace: Any, kind: PriorKind, bounded: bool, size: int) -> None:
+    size: int
+    """The number of coefficients."""
+
+    def __init__(self, namespace: Any, kind: PriorKind, bounded: bool) -> None:
         self.kind = kind
-        self.size = size
         self._namespace = namespace
-        self._bounded = bounded
+        self._link = fused(namespace, _link, _SHARPNESS[kind.name], bounded)
 
     @abstractmethod
-    def field(self, coefficients: DeviceArray) -> DeviceArray: ...
+    def model_and_slope(self, coefficients: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
+        """The model, and what `pull_back` needs to know of it."""
 
     @abstractmethod
     def pull_back(self, gradient: DeviceArray, slope: DeviceArray) -> DeviceArray:
         """A gradient by the model, as one by the coefficients."""
 
-    def model_and_slope(self, coefficients: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
-        """The model, and its derivative by the field."""
-        namespace = self._namespace
-        sharpness = _SHARPNESS[self.kind.name]
-        field = sharpness * self.field(coefficients)
-        knee = math.asinh(sharpness * _KNEE)
-        curved = namespace.minimum(namespace.maximum(field, -knee), knee)
-        slope = namespace.cosh(curved)
-        model = (namespace.sinh(curved) + slope * (field - curved)) / sharpness
-        if not self._bounded:
-            return model, slope
-        below = namespace.expm1(namespace.minimum(model, 0))
-        return namespace.maximum(model, 0) + below, slope * (1 + below)
+
+def _link(
+    namespace: Any, sharpness: float, bounded: bool, values: DeviceArray, scale: DeviceArray
+) -> tuple[DeviceArray, DeviceArray]:
+    """The model of the field `scale` × `values`, and its derivative by the values."""
+    field = sharpness * scale * values
+    knee = math.asinh(sharpness * _KNEE)
+    curved = namespace.minimum(namespace.maximum(field, -knee), knee)
+    slope = namespace.cosh(curved)
+    model = (namespace.sinh(curved) + slope * (field - curved)) / sharpness
+    if not bounded:
+        return model, slope * scale
+    below = namespace.expm1(namespace.minimum(model, 0))
+    return namespace.maximum(model, 0) + below, slope * scale * (1 + below)
 
 
 class GridPrior(Prior):
     """Its coefficients weigh cosine waves."""
 
     def __init__(self, namespace: Any, grid: Grid, kind: PriorKind, bounded: bool) -> None:
-        super().__init__(namespace, kind, bounded, grid.size)
+        super().__init__(namespace, kind, bounded)
+        self.size = grid.size
         waves = [_cosines(count) for count in grid.shape]
         sides_km = grid.block_km[::-1]
         wavenumbers_per_km = [
@@ -83,15 +89,21 @@ class GridPrior(Prior):
         spectrum = ((1 + scaled) ** -(_MATERN_ORDER + 1.5)).astype(np.float32)
         # Cosines pile up variance at the edges of the grid.
         self._scale = namespace.asarray(_along_axes([wave**2 for wave in waves], spectrum) ** -0.5)
-        self._amplitudes = namespace.asarray(np.sqrt(spectrum))
+        self._amplitudes = namespace.asarray(np.sqrt(spectrum).ravel())
         self._waves = [namespace.asarray(wave) for wave in waves]
 
     def field(self, coefficients: DeviceArray) -> DeviceArray:
-        return self._scale * _along_axes(self._waves, self._amplitudes * coefficients.reshape(self._scale.shape))
+        return self._scale * _along_axes(self._waves, self._amplitudes * coefficients)
+
+    def spread(self, gradient: DeviceArray) -> DeviceArray:
+        """Its product with the field's covariance."""
+        return self.field(self.pull_back(gradient, self._scale))
+
+    def model_and_slope(self, coefficients: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
+        return self._link(_along_axes(self._waves, self._amplitudes * coefficients), self._scale)
 
     def pull_back(self, gradient: DeviceArray, slope: DeviceArray) -> DeviceArray:
-        along_waves = _along_axes([wave.T for wave in self._waves], self._scale * slope * gradient)
-        return (self._amplitudes * along_waves).ravel()
+        return self._amplitudes * _along_axes([wave.T for wave in self._waves], slope * gradient).ravel()
 
 
 def _cosines(count: int) -> Array:
@@ -101,9 +113,10 @@ def _cosines(count: int) -> Array:
 
 
 def _along_axes(matrices: list[DeviceArray], image: DeviceArray) -> DeviceArray:
-    down, north, east = matrices
-    planes = north @ (image @ east.T)
-    return (down @ planes.reshape(len(planes), -1)).reshape(image.shape)
+    """Each product moves its axis from first to last, so all three are plain ones."""
+    for matrix in matrices:
+        image = image.reshape(len(matrix), -1).T @ matrix.T
+    return image.reshape(tuple(map(len, matrices)))
 
 
 class CellField(NamedTuple):
@@ -133,7 +146,9 @@ class CellPrior(Prior):
     """Without `inside`, the ground inside the grid is uniform."""
 
     def __init__(self, namespace: Any, field: CellField, kind: PriorKind, inside: bool) -> None:
-        super().__init__(namespace, kind, bounded=True, size=len(field.shares))
+        super().__init__(namespace, kind, bounded=True)
+        self.size = len(field.shares)
+        self._ones = namespace.ones(self.size, np.float32)
         self._field = field
         self._inside = inside
 
@@ -142,11 +157,10 @@ class CellPrior(Prior):
         inside = inside_root @ inside if self._inside else 0 * inside
         return self._namespace.concatenate([inside, outside_root @ outside])
 
-    def field(self, coefficients: DeviceArray) -> DeviceArray:
-        return self._mixed(self._field.inside_root, self._field.outside_root, coefficients)
-
     def model_and_slope(self, coefficients: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
-        model, slope = super().model_and_slope(coefficients)
+        model, slope = self._link(
+            self._mixed(self._field.inside_root, self._field.outside_root, coefficients), self._ones
+        )
         return model * self._field.shares, slope * self._field.shares
 
     def pull_back(self, gradient: DeviceArray, slope: DeviceArray) -> DeviceArray:

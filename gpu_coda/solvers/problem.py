@@ -16,7 +16,7 @@ from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.grid import Grid
 from gpu_coda.operators.cells import CellMatrix
-from gpu_coda.solvers.misfit import Comparison, LocalComparison, inner
+from gpu_coda.solvers.misfit import Comparison, LocalComparison, Weighting, inner
 from gpu_coda.solvers.nuisance import Whitening
 from gpu_coda.solvers.outliers import outlier_trust
 from gpu_coda.solvers.plain_model import Coordinates, PlainModel, Sites, candidate_model, layers
@@ -84,7 +84,7 @@ class Problem:
     def __len__(self) -> int:
         return len(self.data)
 
-    @property
+    @cached_property
     def present(self) -> Array:
         return ~np.isnan(self.data)
 
@@ -119,7 +119,8 @@ class Problem:
     def upload(self, array: Array) -> DeviceArray:
         return self.backend.namespace.asarray(array, np.float32)
 
-    def _keep(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+    def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """`make()`, worked out once for these records and terms, whatever their data."""
         if key not in self._kept:
             self._kept[key] = make()
         return self._kept[key]
@@ -138,7 +139,8 @@ class Problem:
     @cached_property
     def _trust(self) -> Array:
         data = self.filled(self.logarithmic)
-        return outlier_trust(data, self.root_weights(robust=False), self.lines, self.shared, self.least_outlier)
+        shared = None if self.lines else self.shared  # a common curve is gone already, and no one outlier can tilt it
+        return outlier_trust(data, self.root_weights(robust=False), self.lines, shared, self.least_outlier)
 
     @cached_property
     def with_terms(self) -> Self:
@@ -196,11 +198,19 @@ class Problem:
         """With the terms that are fitted along with an image."""
         if self.plain_beside_image is None:
             return self.with_terms
-        return replace(self, plain=self.plain_beside_image, plain_beside_image=None, _kept=self._keep("fitting", dict))
+        return replace(self, plain=self.plain_beside_image, plain_beside_image=None, _kept=self.kept("fitting", dict))
+
+    @property
+    def with_site_terms(self) -> Self:
+        """With those of stations and events alone, and white noise."""
+        plain = self.kept("sites alone", lambda: self.plain_model.of_sites_alone)
+        return replace(self, plain=plain, plain_beside_image=None, _kept=self.kept("with site terms", dict))
 
     @property
     def without_terms(self) -> Self:
-        return replace(self, plain=PlainModel.bare(len(self), self.shared), plain_beside_image=None, _kept={})
+        return replace(
+            self, plain=PlainModel.bare(len(self), self.shared), plain_beside_image=None, _kept=self.kept("bare", dict)
+        )
 
     @property
     def plain_model(self) -> PlainModel:
@@ -208,7 +218,7 @@ class Problem:
 
     def terms(self, robust: bool) -> Terms:
         """On the device."""
-        return self._robust_terms if robust else self._keep("terms", lambda: self.terms_for(self.root_weights(False)))
+        return self._robust_terms if robust else self.kept("terms", lambda: self.terms_for(self.root_weights(False)))
 
     @cached_property
     def _robust_terms(self) -> Terms:
@@ -226,7 +236,7 @@ class Problem:
         if self.plain_model.noise:
             return self.plain_model.noise
         root_weights = self.root_weights(robust)
-        whitened = Whitening(np, root_weights, self.lines, self.shared)(self.filled(self.logarithmic))
+        whitened = Whitening(root_weights, self.lines, self.shared)(self.filled(self.logarithmic))
         return float(np.linalg.norm(whitened)) / max(int(np.count_nonzero(root_weights)), 1) ** 0.5
 
     def weighed(self, data: Array, robust: bool = False) -> Array:
@@ -237,12 +247,18 @@ class Problem:
         weighed = coordinates.root_weights**2 * coordinates.curves(terms.weigh(smooth))
         if data.shape[1] == 1:
             return weighed
-        whiten = Whitening(np, coordinates.root_weights, self.lines)
+        whiten = (self.found if robust else self.kept)("lines", lambda: Whitening(coordinates.root_weights, self.lines))
         return weighed + whiten.adjoint(whiten(data - coordinates.curves(smooth)))
 
     def comparison(self, root_weights: Array, logarithmic: bool, basis: Array | None = None) -> Comparison:
         """Without a `basis`, no part of the residuals is set apart for terms."""
-        return self.local_comparison(root_weights, logarithmic, basis)
+        return LocalComparison(
+            self.backend.namespace, self.operator(), self.weighting(root_weights, logarithmic, basis)
+        )
+
+    def weighting(self, root_weights: Array, logarithmic: bool, basis: Array | None) -> Weighting:
+        basis = np.zeros_like(self.data[:, None]) if basis is None else basis
+        return Weighting(self.filled(logarithmic), root_weights * self.present, basis, self.lines, logarithmic)
 
     def comparison_of(self, records: Array | None, coordinates: Coordinates, logarithmic: bool) -> Comparison:
         """Of some records, or of all."""
@@ -256,13 +272,6 @@ class Problem:
         """Of all the records, as least squares fits them."""
         coordinates = self.terms(robust).coordinates
         return self.found(("comparison", robust), lambda: self.comparison_of(None, coordinates, self.logarithmic))
-
-    def local_comparison(self, root_weights: Array, logarithmic: bool, basis: Array | None) -> LocalComparison:
-        namespace = self.backend.namespace
-        whiten = Whitening(namespace, root_weights * self.present, self.lines)
-        target = whiten(self.upload(self.filled(logarithmic)))
-        basis = np.zeros_like(self.data[:, None]) if basis is None else basis
-        return LocalComparison(namespace, self.operator(), whiten, self.upload(basis), target, logarithmic)
 
     def select(self, records: Array) -> Self:
         return replace(
@@ -290,6 +299,8 @@ class Problem:
         return self.with_data(np.where(self.present, np.expm1(left) if self.logarithmic else left, np.nan))
 
     def predict(self, model: Array) -> Array:
+        if not model.any():
+            return np.zeros(self.data.shape)
         return self.backend.to_host(self.operator().forward(self.upload(model))).astype(float)
 
     def predict_as_fitted(self, model: Array) -> Array:
@@ -316,7 +327,7 @@ class Problem:
 
     def detrended(self, values: Array) -> Array:
         """Without the nuisance terms, and zero where there is no datum."""
-        return Whitening(np, self.present.astype(float), self.lines, self.shared)(values)
+        return self.kept("trends", lambda: Whitening(self.present.astype(float), self.lines, self.shared))(values)
 
     def hits(self) -> Array:
         """The number of records that sample each block."""

@@ -86,11 +86,12 @@ def _solve(choice: Choice, settings: LeastSquaresSettings, checkpoint: Checkpoin
 
 
 def _prior(problem: Problem, kind: PriorKind) -> Prior:
-    return GridPrior(problem.backend.namespace, problem.grid, kind, problem.bounded)
+    return problem.kept(kind, lambda: GridPrior(problem.backend.namespace, problem.grid, kind, problem.bounded))
 
 
 def _whole_fit(problem: Problem, settings: LeastSquaresSettings) -> Fit:
-    return Fit(problem.whole_comparison(settings.robust), problem.terms(settings.robust).weigh)
+    terms = problem.terms(settings.robust)
+    return Fit(terms.namespace, problem.whole_comparison(settings.robust), terms.quick_weigh())
 
 
 def _without_folds(problem: Problem, settings: LeastSquaresSettings, kind: PriorKind, checkpoint: Checkpoint) -> Choice:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from gpu_coda.solvers.held_out import HeldOut, held_out_of
 from gpu_coda.solvers.misfit import Comparison, inner, total
 from gpu_coda.solvers.problem import Problem, deal_events, relative_rms
 from gpu_coda.solvers.significance import Support
-from gpu_coda.solvers.solution import Convergence, Prediction, Solution
+from gpu_coda.solvers.solution import Convergence, Prediction, Solution, Solver
 from gpu_coda.solvers.solver_settings import SirtSettings
 from gpu_coda.solvers.terms import Terms
 
@@ -67,7 +68,7 @@ class _Stopping(NamedTuple):
 def published_form(problem: Problem) -> Problem:
     """W alone, as the thesis has it: the operator leaves out the smoothing and the removed line."""
     operator = replace(problem.operator(), smooth_windows=0.0)
-    return replace(problem, operator=lambda: operator, lines=False, shared=None).without_terms
+    return replace(problem, operator=lambda: operator, lines=False, shared=None, _kept={}).without_terms
 
 
 def kaczmarz_weights(problem: Problem) -> Array:
@@ -87,6 +88,22 @@ class _Subset(NamedTuple):
     comparison: Comparison
 
 
+def _layout(
+    problem: Problem, thesis: bool, subsets: int, seed: int, records: Array
+) -> tuple[list[tuple[Array, Problem]], DeviceArray]:
+    """Each subset's records and their problem; and 1 / C."""
+    namespace = problem.backend.namespace
+    dealt = [records[some] for some in deal_events(problem.events[records], subsets, seed)]
+    parts = [(rows, problem.select(rows)) for rows in dealt]
+    columns = problem.upload(np.zeros(problem.grid.shape))
+    for _, part in parts:
+        ones = problem.upload(part.present)
+        own = part.operator().matrix.adjoint(ones, "counts") if thesis else part.operator().adjoint(ones)
+        # One scale for all subsets keeps the plain iteration's fixed point, and the largest keeps it stable.
+        columns = namespace.maximum(columns, own)
+    return parts, namespace.maximum(columns, 1.0 if thesis else max(_STEP_BLOCKS * float(columns.max()), 1e-30))
+
+
 class _Iteration:
     """m ← m - λ C Aᵀ R (A m - d) for each subset of the records in turn, with R and C diagonal.
 
@@ -100,25 +117,20 @@ class _Iteration:
         self._settings = settings
         self._terms = terms
         namespace = problem.backend.namespace
-        self._thesis = settings.weighting == "thesis"
-        problem = published_form(problem) if self._thesis else problem
-        root_weights = np.sqrt(kaczmarz_weights(problem)) if self._thesis else terms.coordinates.root_weights
+        thesis = settings.weighting == "thesis"
+        make = partial(_layout, published_form(problem) if thesis else problem, thesis, subsets, settings.seed, records)
+        # Other data on all the same records, as the resolution tests have, share it.
+        whole = len(records) == len(problem)
+        parts, columns = problem.kept(("subsets", thesis, subsets, settings.seed), make) if whole else make()
+        self._step = settings.relaxation / columns
         self._subsets = []
         self.first_smooth = namespace.zeros(terms.coordinates.present.shape)
-        columns = problem.upload(np.zeros(problem.grid.shape))
-        for dealt in deal_events(problem.events[records], subsets, settings.seed):
-            rows = records[dealt]
-            part = problem.select(rows)
-            basis = terms.coordinates.basis[rows] * (not self._thesis)
-            subset = _Subset(namespace.asarray(rows), part.comparison(root_weights[rows], False, basis))
-            self._subsets.append(subset)
-            self.first_smooth[subset.rows] = subset.comparison.of_nothing.smooth
-            ones = problem.upload(part.present)
-            own = part.operator().matrix.adjoint(ones, "counts") if self._thesis else part.operator().adjoint(ones)
-            # One scale for all subsets keeps the plain iteration's fixed point, and the largest keeps it stable.
-            columns = namespace.maximum(columns, own)
-        least = 1.0 if self._thesis else max(_STEP_BLOCKS * float(columns.max()), 1e-30)
-        self._step = settings.relaxation / namespace.maximum(columns, least)
+        for rows, part in parts:
+            root_weights = np.sqrt(kaczmarz_weights(part)) if thesis else terms.coordinates.root_weights[rows]
+            basis = terms.coordinates.basis[rows] * (not thesis)
+            comparison = part.with_data(problem.data[rows]).comparison(root_weights, False, basis)
+            self._subsets.append(_Subset(namespace.asarray(rows), comparison))
+            self.first_smooth[self._subsets[-1].rows] = comparison.of_nothing.smooth
 
     def advance(self, model: DeviceArray | None, smooth: DeviceArray) -> tuple[DeviceArray, float]:
         """One pass over the data, and the misfit that each subset met on the way. `smooth` is brought up to date.
@@ -131,7 +143,7 @@ class _Iteration:
             smooth[rows] = parts.smooth
             weighed = parts.smooth - self._terms.explained(smooth)[rows]
             model = (0 if model is None else model) - self._step * gradient(weighed)
-            misfit += parts.misfit(weighed)
+            misfit += parts.misfit(self._terms.namespace, weighed)
             if self._settings.nonnegative and self._problem.bounded:
                 model = self._problem.backend.namespace.maximum(model, -1)
         return model, misfit
@@ -165,36 +177,69 @@ def sirt(problem: Problem, settings: SirtSettings, checkpoint: Checkpoint | None
         With the `Passes` that were made, and the misfit after each.
     """
     checkpoint = checkpoint or Checkpoint()
-    with_terms = settings.terms and settings.weighting != "thesis"
-    problem = problem.with_terms if with_terms else problem.without_terms
-    held_out = held_out_of(problem, settings.seed) if settings.iterations is None and len(problem) > 1 else None
-    plain = problem.plain_model
-    # SIRT gives every datum the same weight. It has no prior that could share a layer with the medium's terms.
-    problem = problem.with_terms_of(plain.of_sites_alone).fitting
-    terms = problem.terms(robust=False) if problem.weights is None else problem.terms_for(1.0 * problem.present)
-    if held_out:
-        passes, held_out_misfit, support = _stop_by_held_out(problem, settings, terms, held_out, checkpoint)
+    problem = _with_its_terms(problem, settings)
+    if settings.iterations is None and len(problem) > 1:
+        passes, held_out_misfit, support = _stop_by_held_out(problem, settings, checkpoint)
     else:
-        given = Passes(settings.iterations or MOST_ITERATIONS, settings.subsets or 1)
-        passes, held_out_misfit, support = _Stopping(given)
+        passes, held_out_misfit, support = _Stopping(_given(settings))
+    iteration, state = _iterate(problem, settings, passes, checkpoint)
+    misfits = [iteration.misfit(None), *state.misfits[1:], iteration.misfit(state.model)]
+    prediction = Prediction(support.held_out_gain) if support else None
+    convergence = Convergence(relative_rms(misfits, misfits[0]), held_out_misfit, prediction=prediction)
+    solution = Solution(problem.backend.to_host(state.model), passes, convergence)
+    return replace(solution, support=support, terms=problem.plain_model) if _fits_terms(settings) else solution
+
+
+def sirt_solver(settings: SirtSettings) -> Solver:
+    """`sirt`, in the form that can be repeated."""
+    return Solver(sirt, settings, Passes, _image_alone)
+
+
+def _image_alone(problem: Problem, settings: SirtSettings) -> Array:
+    """Its last misfit would cost as much as a pass."""
+    if settings.iterations is None:
+        return sirt(problem, settings).model
+    _, state = _iterate(_with_its_terms(problem, settings), settings, _given(settings), Checkpoint())
+    return problem.backend.to_host(state.model)
+
+
+def _fits_terms(settings: SirtSettings) -> bool:
+    return settings.terms and settings.weighting != "thesis"
+
+
+def _with_its_terms(problem: Problem, settings: SirtSettings) -> Problem:
+    return problem.with_terms if _fits_terms(settings) else problem.without_terms
+
+
+def _given(settings: SirtSettings) -> Passes:
+    return Passes(settings.iterations or MOST_ITERATIONS, settings.subsets or 1)
+
+
+def _fitting(problem: Problem) -> tuple[Problem, Terms]:
+    """SIRT gives every datum the same weight. It has no prior that could share a layer with the medium's terms."""
+    problem = problem.with_site_terms
+    if problem.weights is None:
+        return problem, problem.terms(robust=False)
+    return problem, problem.kept("even terms", lambda: problem.terms_for(1.0 * problem.present))
+
+
+def _iterate(
+    problem: Problem, settings: SirtSettings, passes: Passes, checkpoint: Checkpoint
+) -> tuple[_Iteration, Iterate]:
+    problem, terms = _fitting(problem)
     iteration = _Iteration(problem, settings, passes.subsets, terms, np.arange(len(problem)))
     state = checkpoint.part("all", Iterate(None, [], iteration.first_smooth.copy()))
     for _ in track(range(len(state.misfits), passes.iterations), "SIRT"):
         state.model, misfit = iteration.advance(state.model, state.smooth)
         state.misfits.append(misfit)
         checkpoint.offer()
-    misfits = [iteration.misfit(None), *state.misfits[1:], iteration.misfit(state.model)]
-    prediction = Prediction(support.held_out_gain) if support else None
-    convergence = Convergence(relative_rms(misfits, misfits[0]), held_out_misfit, prediction=prediction)
-    model = problem.backend.to_host(state.model)
-    solution = Solution(model, passes, convergence)
-    return replace(solution, support=support, terms=plain) if with_terms else solution
+    return iteration, state
 
 
-def _stop_by_held_out(
-    problem: Problem, settings: SirtSettings, terms: Terms, every_fold: HeldOut, checkpoint: Checkpoint
-) -> _Stopping:
+def _stop_by_held_out(problem: Problem, settings: SirtSettings, checkpoint: Checkpoint) -> _Stopping:
     """The fewest passes after which other events are predicted about as well as they can be."""
+    every_fold = held_out_of(problem, settings.seed)
+    problem, terms = _fitting(problem)
     fold_terms = [terms.without(split.held_out) for split in every_fold.splits]
 
     def iterations(subsets: int, held_out: HeldOut) -> list[_Iteration]:

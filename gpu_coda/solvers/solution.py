@@ -81,13 +81,15 @@ class Solver:
     settings: Any = None
     choices: type[Choices] | None = None
     """The kind of record in which it says what it chose."""
+    model_alone: Callable[[Any, Any], Array] | None = None
+    """A quicker way to the model than `function`, if there is one."""
 
     def solve(self, problem: Any, checkpoint: Checkpoint | None = None) -> Solution:
         return self.function(problem, self.settings, checkpoint)
 
     def __call__(self, problem: Any) -> Array:
         """The model alone, as the resolution tests want it."""
-        return self.solve(problem).model
+        return self.model_alone(problem, self.settings) if self.model_alone else self.solve(problem).model
 
     def fixed(self, choices: Choices | None) -> Self:
         """With nothing left to choose."""

@@ -14,8 +14,7 @@ from gpu_coda.backends.protocol import Shells
 from gpu_coda.backends.split import SplitShells, backend_on_worker
 from gpu_coda.common.arrays import Array
 from gpu_coda.operators.shell_matrix import ShellMatrix, SmoothedShells
-from gpu_coda.solvers.misfit import Comparison, Gradient, LocalComparison, Parts
-from gpu_coda.solvers.nuisance import Whitening
+from gpu_coda.solvers.misfit import Comparison, Gradient, LocalComparison, Parts, Weighting
 from gpu_coda.solvers.scattering import ScatteringProblem
 
 
@@ -26,11 +25,7 @@ class _Portion(NamedTuple):
     row_scale: Array
     present: Array
     smooth_windows: float
-    root_weights: Array
-    lines: bool
-    basis: Array
-    target: Array
-    logarithmic: bool
+    weighting: Weighting
 
 
 class _OnWorker:
@@ -38,12 +33,9 @@ class _OnWorker:
         namespace = backend_on_worker(name).namespace
         ground = namespace.asarray(portion.ground, np.float32)
         row_scale = namespace.asarray(portion.row_scale, np.float32)
-        basis = namespace.asarray(portion.basis, np.float32)
-        target = namespace.asarray(portion.target, np.float32)
         matrix = ShellMatrix(shells, ground, row_scale, np.empty(0), namespace)
         operator = SmoothedShells(matrix, portion.present, portion.smooth_windows)
-        whiten = Whitening(namespace, portion.root_weights, portion.lines)
-        self._comparison = LocalComparison(namespace, operator, whiten, basis, target, portion.logarithmic)
+        self._comparison = LocalComparison(namespace, operator, portion.weighting)
         self._last: tuple[str, Any] = "", None
 
     def remembers(self, token: str) -> bool:
@@ -96,11 +88,11 @@ class _SplitComparison:
 
 class SplitProblem(ScatteringProblem):
     def comparison(self, root_weights: Array, logarithmic: bool, basis: Array | None = None) -> Comparison:
-        whole = self.local_comparison(root_weights, logarithmic, basis)
+        whole = super().comparison(root_weights, logarithmic, basis)
+        weighting = self.weighting(root_weights, logarithmic, basis)
         operator = self.operator()
         matrix = operator.matrix
         backend = matrix.shells.backend
-        weights = root_weights * self.present
         shares = []
         for share in matrix.shells.shares:
             rows = share.records
@@ -109,11 +101,7 @@ class SplitProblem(ScatteringProblem):
                 matrix.row_scale[rows],
                 operator.present[rows],
                 operator.smooth_windows,
-                weights[rows],
-                self.lines,
-                whole.basis[rows],
-                whole.target[rows],
-                logarithmic,
+                weighting.select(rows),
             )
             held = backend.cluster.hold(_OnWorker, backend.worker_backend, share.held, portion, worker=share.worker)
             shares.append(replace(share, held=held))

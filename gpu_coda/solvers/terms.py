@@ -5,6 +5,7 @@ with P = (I + Z Zᵀ)⁻¹, so a solver needs only products with P. Events are e
 small dense system for the stations and the medium.
 """
 
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -12,9 +13,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.solvers.fusing import fused
 from gpu_coda.solvers.plain_model import Coordinates, PlainModel
 
 _CHUNK_ENTRIES = 4_000_000
+_MOST_DENSE_ENTRIES = 12_000_000
 
 
 class _Grouped:
@@ -152,6 +155,34 @@ class Terms:
         """P c, in the records that are fitted."""
         return self._without_events(self.unpredicted(coordinates)) * self._roots
 
+    def quick_weigh(self) -> Callable[[DeviceArray], DeviceArray]:
+        """`weigh` for an iterative solver, where all the records are fitted.
+
+        On a device its many small sums would keep the host busier than a small survey's kernels keep the card. So
+        there the terms are made one dense matrix U, with P = I - U Uᵀ for coordinates that are weighted by their trust.
+        """
+        records = np.arange(len(self._host_medium))
+        columns = len(self._normal) + self._events.shape[0] * self._events.shape[1]
+        if self.namespace is np or self.coordinates.present.size * columns > _MOST_DENSE_ENTRIES:
+            return self.weigh
+        events = self.namespace.asarray(self._event_rows(records).toarray())
+        design = self.namespace.asarray(self._design(records))
+        design = design - events.T @ (events @ design)
+        directions = self.namespace.concatenate([events, self._root_covariance @ design.T]).astype(np.float32)
+        roots = self._roots.astype(np.float32)
+
+        def weigh(coordinates: DeviceArray) -> DeviceArray:
+            values = coordinates * roots
+            explained = ((directions @ values.ravel()) @ directions).reshape(values.shape)
+            return fused(self.namespace, _weighted_rest)(values, explained, roots)
+
+        return weigh
+
+    def _design(self, records: Array) -> Array:
+        """Z of the stations and the medium, dense, with a row for each coordinate of these records."""
+        medium = self._host_medium[records].reshape(-1, self._host_medium.shape[2])
+        return np.hstack([self._stations.matrix(records).toarray(), medium])
+
     def weigh_fitted(self, coordinates: DeviceArray) -> DeviceArray:
         """The same, and zero in the other records."""
         return self.weigh(coordinates) * self._fitted
@@ -163,8 +194,7 @@ class Terms:
         """
         upload = partial(self.namespace.asarray, dtype=np.float32)
         values = (columns * upload(self._host_roots[:, None])).reshape(-1, columns.shape[2])
-        medium = self._host_medium[records].reshape(len(values), -1)
-        design = upload(np.hstack([self._stations.matrix(records).toarray(), medium]))
+        design = upload(self._design(records))
         normal, coupling = values.T @ values, design.T @ values
         events = self._event_rows(records)
         if not events.shape[0]:
@@ -206,6 +236,10 @@ class Terms:
         of_events = noise * random.normal(size=self._events.shape)[self._events.levels]
         event = (self._event_columns @ of_events[..., None])[..., 0]
         return Shares(*(part / self._roots for part in (signs * station, event, medium, 0 * event)))
+
+
+def _weighted_rest(namespace: Any, values: DeviceArray, explained: DeviceArray, roots: DeviceArray) -> DeviceArray:
+    return (values - explained) * roots
 
 
 def _eliminating(columns: Array, events: Array) -> Array:

@@ -63,7 +63,16 @@ def test_cuda_12_compiles_the_kernels_for_cards_before_turing():
 
 def test_cupy_has_everything_that_the_stand_in_has():
     cupy = pytest.importorskip("cupy")
-    for name in (*gpu.FUNCTIONS, "asarray", "asnumpy", "concatenate", "empty", "RawKernel", "get_default_memory_pool"):
+    for name in (
+        *gpu.FUNCTIONS,
+        "asarray",
+        "asnumpy",
+        "concatenate",
+        "empty",
+        "fuse",
+        "RawKernel",
+        "get_default_memory_pool",
+    ):
         assert callable(getattr(cupy, name))
     assert all(callable(getattr(cupy.linalg, name)) for name in vars(gpu.EmulatedCupy().linalg))
     assert all(hasattr(cupy.ndarray, name) for name in (*arrays.METHODS, "fill", "set"))

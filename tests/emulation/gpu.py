@@ -24,7 +24,7 @@ class EmulatedCupy:
         self.RawKernel = partial(RawKernel, self)
         properties = {"name": b"emulated GPU", "totalGlobalMem": 2**33, "major": 8, "minor": 9}
         properties["multiProcessorCount"] = multiprocessors
-        self.counts = self.memory.counts
+        self.counts, self.fusions = self.memory.counts, {}
         self._core = SimpleNamespace(set_reduction_accelerators=partial(setattr, self.memory, "reduction_accelerators"))
         self.cuda = SimpleNamespace(
             Device=lambda number: SimpleNamespace(use=lambda: setattr(self, "current_device", number)),
@@ -47,6 +47,21 @@ class EmulatedCupy:
     def _memory_info(self):
         self.counts["memory_queries"] += 1
         return self.memory.capacity_bytes - self.memory.in_use_bytes, 2**33
+
+    def fuse(self, kernel_name):
+        """One launch. The calls are kept, so that a test can have CuPy itself trace them."""
+
+        def decorate(formula):
+            def launch(*arrays):
+                self.fusions[kernel_name, formula.args[1:]] = formula, [array.memory_view for array in arrays]
+                launches = self.counts["launches"]
+                results = formula(*arrays)
+                self.counts["launches"] = launches + 1
+                return results
+
+            return launch
+
+        return decorate
 
     def concatenate(self, arrays, axis=0):
         return self._apply(np.concatenate, tuple(arrays), axis)

@@ -119,7 +119,9 @@ def test_the_resolution_diagonal_is_that_of_the_matrix_formula():
     settings = LeastSquaresSettings(damping=0.05, smoothing_km=4.0, prior="smooth", robust=False)
     units = np.eye(grid.size, dtype="f4").reshape(-1, *grid.shape)
     dense = np.column_stack([matrix.forward(unit).ravel() for unit in units])
-    root = np.column_stack([GridPrior(np, grid, PriorKind("smooth", 4.0), False).field(unit).ravel() for unit in units])
+    root = np.column_stack(
+        [GridPrior(np, grid, PriorKind("smooth", 4.0), False).field(unit.ravel()).ravel() for unit in units]
+    )
     inverse = root @ np.linalg.solve((dense @ root).T @ dense @ root + 0.05**2 * np.eye(grid.size), (dense @ root).T)
     found = spectrum(problem, settings)
     assert found.diagonal.resolution_diagonal.ravel() == pytest.approx(np.diag(inverse @ dense), abs=1e-4)

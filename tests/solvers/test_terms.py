@@ -70,7 +70,7 @@ def test_noise_that_is_correlated_along_a_record_gets_less_weight():
 def test_a_value_twice_as_extreme_costs_about_four_times_as_much():
     prior = GridPrior(np, cases.cube(1), PriorKind("sparse", 5.0), bounded=True)
     coefficients = np.linspace(0, 40, 401)
-    models = [prior.model_and_slope(np.full((1, 1, 1), one))[0].item() for one in coefficients]
+    models = [prior.model_and_slope(np.full(1, one))[0].item() for one in coefficients]
     costs = np.interp([100, 200], models, coefficients) ** 2
     assert costs[1] / costs[0] == pytest.approx(4, rel=0.1)
 
