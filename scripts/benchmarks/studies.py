@@ -13,6 +13,9 @@ from scripts.benchmarks.timing import in_new_process, seconds, shown, with_memor
 from scripts.tables import header, row
 from scripts.validate_attenuation import MURAT_STUDY
 
+ROWS = ("murat", "measure", "grids", "sweep", "split")
+
+SIRT_STUDY = 'methods = ["sirt"]\nmeasure.bands_hz = [[4, 8]]\nsirt.iterations = 5'
 CHECKERBOARD_AND_SPIKE = {"null_draws": 0, "bootstrap_draws": 0, "probes": 0, "folds": 0}
 
 
@@ -61,9 +64,9 @@ def command(*arguments, threads=None):
     return seconds(lambda: subprocess.run(words, env=environment, check=True, capture_output=True), 1)
 
 
-def sweeps():
+def grids():
     with tempfile.TemporaryDirectory() as folder:
-        study, _ = st_helens_study(folder, 'methods = ["sirt"]\nmeasure.bands_hz = [[4, 8]]\nsirt.iterations = 5')
+        study, _ = st_helens_study(folder, SIRT_STUDY)
         command("sweep", study, "--vary", f"grid.blocks={[[side] * 3 for side in (16, 32, 64, 128)]}")
         names = {
             "time_s": "Time (s)",
@@ -77,38 +80,33 @@ def sweeps():
             for line in csv.DictReader(file):
                 row(line["grid.blocks"], *(f"{float(line[name]):.4g}" for name in names))
 
-        header("Work", "One worker of one thread", "Two", "Ratio")
-        jobs = {
-            "Sweep of 8 cases of 64³": [
-                "sweep",
-                study,
-                "--vary",
-                f"sirt.relaxation={[tenths / 10 for tenths in range(3, 11)]}",
-                "--set",
-                "grid.blocks=[64,64,64]",
-            ],
-            "One SIRT of 128³, 20 iterations": [
-                "invert",
-                study,
-                "--set",
-                "grid.blocks=[128,128,128]",
-                "--set",
-                "sirt.iterations=20",
-            ],
-        }
-        for name, arguments in jobs.items():
-            times_s = []
-            for workers in (1, 2):
-                output = ["--set", f"output={arguments[0]}{workers}"]
-                command("measure", study, *output)
-                times_s.append(command(*arguments, *output, "--workers", workers, threads=workers))
-            row(name, *map(shown, times_s), f"{times_s[0] / times_s[1]:.2f}×")
+
+def on_workers(title, stage, *flags):
+    with tempfile.TemporaryDirectory() as folder:
+        study, _ = st_helens_study(folder, SIRT_STUDY)
+        for output in ("compiling", "on1", "on2"):
+            command("measure", study, f"--set=output={output}")
+        command("invert", study, "--set=output=compiling", "--set=grid.blocks=[4,4,4]")
+        times_s = [
+            command(stage, study, *flags, f"--set=output=on{workers}", "--workers", workers, threads=workers)
+            for workers in (1, 2)
+        ]
+    header("Work", "One worker of one thread", "Two", "Ratio")
+    row(title, *map(shown, times_s), f"{times_s[0] / times_s[1]:.2f}×")
 
 
-def run(backends):
-    if "GPU_CODA_FIELD_DATA" not in os.environ:
-        print("\nThe studies need GPU_CODA_FIELD_DATA.")
-        return
+def sweep():
+    varied = f"--vary=sirt.relaxation={[tenths / 10 for tenths in range(3, 11)]}"
+    on_workers("Sweep of 8 cases of 64³", "sweep", varied, "--set=grid.blocks=[64,64,64]")
+
+
+def split():
+    on_workers(
+        "One SIRT of 128³, 20 iterations", "invert", "--set=grid.blocks=[128,128,128]", "--set=sirt.iterations=20"
+    )
+
+
+def murat():
     header("Study", "Time", "Peak memory")
     in_new_process(murat_study, [12, 10, 6])  # compiles
     for blocks in ([12, 10, 6], [50, 50, 50]):
@@ -118,7 +116,19 @@ def run(backends):
             shown(time_s),
             f"{peak_bytes / 1e6:,.0f} MB",
         )
+
+
+def measuring():
+    header("Study", "Time", "Peak memory")
     for copies in (1, 10):
         records, time_s, peak_bytes = in_new_process(measure_copies, copies)
         row(f"`measure`, {records:,} records, two bands", shown(time_s), f"{peak_bytes / 1e6:,.0f} MB")
-    sweeps()
+
+
+def run(backends, rows=ROWS):
+    if "GPU_CODA_FIELD_DATA" not in os.environ:
+        print("\nThe studies need GPU_CODA_FIELD_DATA.")
+        return
+    benchmarks = dict(zip(ROWS, (murat, measuring, grids, sweep, split), strict=True))
+    for name in rows:
+        benchmarks[name]()
