@@ -26,9 +26,9 @@ _TURNING_STEP = 0.002  # relative change of speed from one turning depth to the 
 _MOST_NODES = 768
 _FAR_KM = 1e6
 
-# Wrappers that nothing calls would take as long to compile as the functions.
-_compiled = njit(cache=True, nogil=True, no_cfunc_wrapper=True)
-_inner = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# Allocation, and wrappers that nothing calls, would take as long to compile as the functions themselves.
+_compiled = njit(cache=True, nogil=True, no_cfunc_wrapper=True, _nrt=False)
+_inner = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +49,12 @@ class Profile:
         offsets_km = np.hypot(*(sources_km - stations_km)[:, :2].T)
         deepest_km = max(sources_km[:, 2].max(), stations_km[:, 2].max())
         nodes, turns = self._nodes_and_turns(deepest_km + offsets_km.max())
-        times_s = np.empty(len(offsets_km))
+        times_s = np.zeros(len(offsets_km))
         for index, ends_km in enumerate(np.stack([sources_km[:, 2], stations_km[:, 2]], axis=-1)):
             descents = _descents(nodes, turns, ends_km)
             offset_km = offsets_km[index].reshape(1, 1)
-            times_s[index] = _arrivals(
-                nodes, turns, ends_km[0], descents[0], ends_km[1:], descents[1:], offset_km
-            ).item()
+            time_s = times_s[index : index + 1].reshape(1, 1)
+            _fill_arrivals(nodes, turns, ends_km[0], descents[0], ends_km[1:], descents[1:], offset_km, time_s)
         return times_s
 
     def _layout(self, sites_km: Array, grid: Grid, step_s: float) -> tuple[Array, Array, Array]:
@@ -87,7 +86,8 @@ class Profile:
             drop_km = np.abs(levels_km - site_km)[:, None]
             offsets_km = np.sqrt(excess_km * (excess_km + 2 * drop_km))
             descent = _descents(nodes, turns, np.array([site_km]))[0]
-            times_s = _arrivals(nodes, turns, site_km, descent, levels_km, level_descents, offsets_km)
+            times_s = np.zeros(offsets_km.shape)
+            _fill_arrivals(nodes, turns, site_km, descent, levels_km, level_descents, offsets_km, times_s)
             values_s_km[row] = times_s / (drop_km + excess_km)
 
         list(in_parallel(fill, range(len(firsts))))
@@ -140,19 +140,23 @@ def _ray(nodes: Array, first_km: float, second_km: float, slowness_s_km: float) 
     return distance_km, delay_s
 
 
-@_compiled
 def _descents(nodes: Array, turns: Array, depths_km: Array) -> Array:
     """(depths, turns, 2): X and τ of the ray from each depth that levels out at each turn."""
     descents = np.empty((len(depths_km), len(turns), 2))
-    for index in range(len(depths_km)):
-        for turn in range(len(turns)):
-            distance_km, delay_s = _ray(nodes, depths_km[index], turns[turn, 0], 1 / turns[turn, 1])
-            descents[index, turn, 0], descents[index, turn, 1] = distance_km, delay_s
+    _fill_descents(nodes, turns, depths_km, descents)
     return descents
 
 
 @_compiled
-def _arrivals(
+def _fill_descents(nodes: Array, turns: Array, depths_km: Array, descents: Array) -> None:
+    for index in range(len(depths_km)):
+        for turn in range(len(turns)):
+            distance_km, delay_s = _ray(nodes, depths_km[index], turns[turn, 0], 1 / turns[turn, 1])
+            descents[index, turn, 0], descents[index, turn, 1] = distance_km, delay_s
+
+
+@_compiled
+def _fill_arrivals(
     nodes: Array,
     turns: Array,
     site_km: float,
@@ -160,16 +164,16 @@ def _arrivals(
     levels_km: Array,
     level_descents: Array,
     offsets_km: Array,
-) -> Array:
-    """First arrivals from one depth to offsets (levels, n) on each level."""
-    times_s = np.zeros(offsets_km.shape)
+    times_s: Array,
+) -> None:
+    """First arrivals from one depth to offsets (levels, n) on each level. `times_s` starts as zeros."""
     for level in range(len(levels_km)):
         offset_km, time_s = offsets_km[level], times_s[level]
         top_km, bottom_km = min(site_km, levels_km[level]), max(site_km, levels_km[level])
         fastest_km_s = 0.0
         for layer in range(len(nodes) - 1):
             _, upper, lower = _crossing(nodes, layer, top_km, max(bottom_km, top_km + 1e-9))
-            fastest_km_s = max(fastest_km_s, upper, lower)
+            fastest_km_s = max(fastest_km_s, max(upper, lower))
         for angle in range(_ANGLES + 1):
             slowness_s_km = math.sin(math.pi / 2 * angle / _ANGLES) / fastest_km_s
             delay_s = _ray(nodes, top_km, bottom_km, slowness_s_km)[1]
@@ -183,4 +187,3 @@ def _arrivals(
                 for node in range(len(time_s)):
                     along_s = slowness_s_km * offset_km[node] + delay_s
                     time_s[node] = min(time_s[node], along_s if offset_km[node] >= least_km else np.inf)
-    return times_s
