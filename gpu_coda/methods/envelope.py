@@ -54,7 +54,8 @@ ABSORPTION = Quantity(
 )
 
 _FEWEST_RECORDS = 2
-_MODES_PER_RECORD = 2  # more could not be fixed, and only cost time
+_RECORDS_PER_MODE = 2  # more modes could not be fixed, and only cost time
+_FEWEST_MODES = 100
 _UNSETTLED_CHANGE = 0.5  # on field data the simulation's noise alone calls for 0.3 to 0.4
 _TELLING_SHARE = 0.04
 _SITE_S, _RECORD_S = 0.5, 0.01  # for a whole fit, on two cores
@@ -96,7 +97,9 @@ class Envelope(Method[Posed]):
         energies = [band.columns[name][usable] for name in ENVELOPE_WINDOWS.energy_columns(inputs.measured_tables)]
         event_names, events = np.unique(records["event"][usable].astype(str), return_inverse=True)
         station_names, stations = inputs.stations(usable)
-        modes = min(inputs.tables[self.name].modes, _MODES_PER_RECORD * len(usable))
+        modes = min(
+            inputs.tables[self.name].modes, max(len(usable) // _RECORDS_PER_MODE, min(2 * len(usable), _FEWEST_MODES))
+        )
         media = Media(inputs.grid, inputs.sources_km[usable], inputs.stations_km[usable], modes)
         survey = Survey(
             backend=inputs.backend,

@@ -134,8 +134,7 @@ def _hits(survey: Survey) -> Array:
     sites_km, sites = np.unique(ends_km, axis=0, return_inverse=True)
     sources, stations = sites.reshape(2, -1)
     last_windows = survey.windows - np.isfinite(survey.log_energies)[:, ::-1].argmax(axis=1)
-    speed_km_s = float(np.median(survey.transport.receivers.speeds_km_s))
-    paths_km = speed_km_s * (survey.transport.direct_s + survey.delays_s[last_windows]) + media.grid.detail_km
+    paths_km = survey.speed_km_s * (survey.transport.direct_s + survey.delays_s[last_windows]) + media.grid.detail_km
     counts = []
     for some_km in np.array_split(centres_km, 1 + len(centres_km) * len(sources) // 2**22):
         legs_km = np.linalg.norm(sites_km[:, None] - some_km, axis=-1)

@@ -25,7 +25,7 @@ class Judged(NamedTuple):
 
 def judge(fit: Fit, linear: Linearisation) -> Judged:
     """Without support, the image is the mean of the 3-D and the layered medium, each weighted by its probability."""
-    from scipy.special import expit
+    from scipy.special import expit, ndtri
 
     support, held_out = _test(fit, linear) if fit.folds else (Support(1.0, 0.0), None)
     volume = fit.progress.coefficients
@@ -33,8 +33,9 @@ def judge(fit: Fit, linear: Linearisation) -> Judged:
         return Judged(support, held_out, volume)
     layered = fit.progress.fitted(Stage.LAYERED).coefficients
     layered = np.pad(layered, ((0, 0), (0, volume.shape[1] - layered.shape[1])))
-    # Lateral structure starts at the odds that the verdict allows it.
-    log_odds = linear.priors.lateral_evidence(linear.design, linear.posterior) / 2 + np.log(SIGNIFICANCE)
+    # Lateral structure starts at the odds that the verdict allows it, and gains the greatest Bayes factor that the
+    # held-out events' score could stand for. The fitted events' own evidence is overstated by their errors.
+    log_odds = np.log(SIGNIFICANCE) + min(ndtri(support.structure_p_value), 0) ** 2 / 2
     return Judged(support, held_out, layered + expit(log_odds) * (volume - layered))
 
 

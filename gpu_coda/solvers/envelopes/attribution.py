@@ -4,6 +4,8 @@ Strong scattering just below a station delays energy much as a resonant site doe
 can hardly tell the two apart. Its neighbours can: the ground of a volcano or a basin delays them all.
 """
 
+from enum import Enum, auto
+
 import numpy as np
 
 from gpu_coda.common.arrays import Array
@@ -13,15 +15,23 @@ from gpu_coda.solvers.envelopes.ringing import ring
 from gpu_coda.solvers.envelopes.scatter import sums_by
 from gpu_coda.solvers.envelopes.scoring import shapes
 
-_ALIKE = 0.03  # a p-value
+_ALIKE = 0.01  # a p-value
 _ALIKE_IN_VARIED_GROUND = 0.25
 _DECISIVE_EVIDENCE = 20.0  # twice the logarithm of a Bayes factor
 _PERMUTATIONS = 2000
 _SITES_PER_LENGTH = 12
 
 
-def stations_ring(ringing_evidence: float, likeness: float, lateral_evidence: float) -> bool:
-    """True if stations reverberate each in its own way, whatever its neighbours do.
+class Owner(Enum):
+    NONE = auto()
+    """Stations do not differ in their reverberation."""
+    STATIONS = auto()
+    """Each rings in its own way, whatever its neighbours do."""
+    GROUND = auto()
+
+
+def ringing_owner(ringing_evidence: float, likeness: float, lateral_evidence: float) -> Owner:
+    """Whose the reverberation is.
 
     Parameters
     ----------
@@ -32,8 +42,10 @@ def stations_ring(ringing_evidence: float, likeness: float, lateral_evidence: fl
     lateral_evidence
         For lateral structure besides the reverberation.
     """
+    if ringing_evidence <= _DECISIVE_EVIDENCE:
+        return Owner.NONE
     alike = likeness < (_ALIKE_IN_VARIED_GROUND if lateral_evidence > _DECISIVE_EVIDENCE else _ALIKE)
-    return ringing_evidence > _DECISIVE_EVIDENCE and not alike
+    return Owner.GROUND if alike else Owner.STATIONS
 
 
 def station_likeness(survey: Survey, arriving: Array, shares: Array, curves: Array) -> float:

@@ -8,17 +8,18 @@ import numpy as np
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.progress import track
 from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.envelopes.attribution import station_likeness, stations_ring
+from gpu_coda.solvers.envelopes.attribution import Owner, ringing_owner, station_likeness
 from gpu_coda.solvers.envelopes.forward import Compared, Survey
 from gpu_coda.solvers.envelopes.media import Stage
 from gpu_coda.solvers.envelopes.normal_equations import Design, arriving_change
 from gpu_coda.solvers.envelopes.pooling import Pool
-from gpu_coda.solvers.envelopes.priors import Posterior, Priors
+from gpu_coda.solvers.envelopes.priors import SCATTERING, Posterior, Priors
 from gpu_coda.solvers.envelopes.ringing import next_shares
 from gpu_coda.solvers.envelopes.scatter import Scatter
 from gpu_coda.solvers.envelopes.scoring import best_uniform_residuals
 from gpu_coda.solvers.envelopes.station_priors import StationPriors
 from gpu_coda.solvers.envelopes.steps import STEPS, Fitted, Progress, Step, first_step
+from gpu_coda.solvers.envelopes.surface_layer import surface_layer
 from gpu_coda.solvers.problem import split_events
 
 FOLDS = 5
@@ -54,7 +55,7 @@ class Fit:
 
     def __post_init__(self) -> None:
         survey = self.survey
-        self.progress = self.checkpoint.part("envelopes", Progress.start(survey, bool(self.reverberation)))
+        self.progress = self.checkpoint.part("envelopes", Progress.start(survey))
         one_event = survey.events.max() == 0
         self.folds = [] if one_event else split_events(survey.events, min(FOLDS, survey.events.max() + 1), self.seed)
 
@@ -63,24 +64,25 @@ class Fit:
         progress = self.progress
         while progress.steps < len(STEPS) - 1:
             for step in track(STEPS[progress.steps : -1], "Fitting envelopes"):
-                if self._needs_no_ringing(self._take(step)):
-                    progress.go_back_without_ringing(self.survey)
+                linear = self._take(step)
+                undecided = progress.ringing and progress.steps == first_step(Stage.VOLUME) + 1
+                if undecided and (owner := self._ringing_owner(linear)) != Owner.STATIONS:
+                    progress.go_back_without_ringing(self.survey, owner == Owner.GROUND)
                     break
                 self.checkpoint.offer()
         self.progress = replace(progress)
         return self._take(STEPS[-1])
 
-    def _needs_no_ringing(self, linear: Linearisation) -> bool:
+    def _ringing_owner(self, linear: Linearisation) -> Owner:
         """This is asked once, of the first 3-D step."""
-        if self.reverberation != "auto" or not self.progress.ringing:
-            return False
-        if self.progress.steps != first_step(Stage.VOLUME) + 1:
-            return False
-        return not stations_ring(
+        if self.reverberation is True:
+            return Owner.STATIONS
+        owner = ringing_owner(
             linear.priors.of_stations.ringing_evidence(linear.design, *linear.posterior),
             self.progress.likeness,
             linear.priors.lateral_evidence(linear.design, linear.posterior),
         )
+        return Owner.NONE if owner == Owner.STATIONS and not self.reverberation else owner
 
     def particles(self, error: float) -> int:
         wanted = self.progress.particles_at_unit_error / (error * self.final_error) ** 2
@@ -91,6 +93,9 @@ class Fit:
         progress = self.progress
         media = self.survey.media
         start = np.pad(progress.coefficients, ((0, 0), (0, media.size(step.stage) - progress.coefficients.shape[1])))
+        if progress.steps == first_step(Stage.VOLUME) and progress.ground_rings:
+            progress.surface_layer = surface_layer(self.survey, Fitted(*progress.abandoned).shares, start)
+            start[SCATTERING] += progress.surface_layer
         particles = self.particles(step.error)
         simulated = self.survey.simulate(start, particles, (self.seed, progress.steps), step.stage)
         progress.particles = particles
@@ -137,20 +142,22 @@ class Fit:
         information = sum(informations[1:], informations[0])
         pull = design.pull(scatter.weighted(data))
 
-        priors = Priors(self.survey.media, stage, progress.of_levels, progress.of_modes, of_stations)
+        media = self.survey.media
+        layer = None if progress.surface_layer is None else progress.surface_layer[media.size(Stage.LAYERED) :]
+        priors = Priors(
+            media, stage, progress.of_levels, progress.of_modes, of_stations, progress.local_variances, layer
+        )
         posterior = priors.posterior(design, information, pull)
         if curves:
-            priors = priors.improved(design, posterior)
+            better = priors.improved(design, posterior)
+            if stage == Stage.VOLUME:
+                progress.local_variances = priors.local_variances_from(design, posterior, better.of_modes[:, 0])
+            priors = replace(better, local_variances=progress.local_variances)
             progress.of_levels = priors.of_levels
             progress.of_modes = priors.of_modes
             progress.of_curves = priors.of_stations.of_curves
             progress.of_shares = priors.of_stations.of_shares
-            priors = replace(priors, local_variances=progress.local_variances)
             posterior = priors.posterior(design, information, pull)
-        if stage == Stage.VOLUME:
-            priors = priors.localised(design, posterior)
-            posterior = priors.posterior(design, information, pull)
-            progress.local_variances = priors.local_variances
         return Linearisation(design, data, scatter, priors, informations, posterior)
 
     def _learn_noise(self, linear: Linearisation, simulation_variance: Array) -> None:

@@ -68,18 +68,21 @@ class Survey:
         return Transport.of(media.sources_km, media.stations_km, self.delays_s, media.grid, self.velocity.s_wave)
 
     @cached_property
+    def speed_km_s(self) -> float:
+        """A typical one."""
+        return float(np.median(self.transport.receivers.speeds_km_s))
+
+    @cached_property
     def first_guess(self) -> Array:
         """ln scattering and ln absorption, from which coefficients count: a few of each within the coda."""
         lapse_s = float(np.median(self.transport.direct_s)) + self.delays_s[-1]
-        speed_km_s = float(np.median(self.transport.receivers.speeds_km_s))
-        return np.log([3 / (speed_km_s * lapse_s), 3 / lapse_s])
+        return np.log([3 / (self.speed_km_s * lapse_s), 3 / lapse_s])
 
     @cached_property
     def event_offsets(self) -> Array:
         """A rough ln size of each event, which is taken out of the data."""
         lapse_s = self.transport.direct_s[:, None] + self.delays_s[1:]
-        speed_km_s = float(np.median(self.transport.receivers.speeds_km_s))
-        sizes = np.nanmean(self.log_energies + 3 * np.log(speed_km_s * lapse_s) + 3, axis=1)
+        sizes = np.nanmean(self.log_energies + 3 * np.log(self.speed_km_s * lapse_s) + 3, axis=1)
         return np.bincount(self.events, sizes) / np.bincount(self.events)
 
     def fields(self, coefficients: Array) -> Fields:

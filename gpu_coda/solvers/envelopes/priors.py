@@ -17,6 +17,8 @@ from gpu_coda.solvers.envelopes.station_priors import StationPriors
 FIELDS = 2
 """ln scattering, then ln absorption."""
 
+SCATTERING = 0
+
 _UNIFORM_SPREAD = 3.0
 
 # Of each logarithm. Scattering is known to differ tenfold within a survey, and absorption by far less. An image that
@@ -62,6 +64,8 @@ class Priors:
     of_stations: StationPriors
     local_variances: Array | None = None
     """(fields, groups), if the lateral spreads change from place to place."""
+    surface_layer: Array | None = None
+    """The modes of a pattern of ln scattering that is as likely as not, however strong. See surface_layer.py."""
 
     @classmethod
     def usual(cls, media: Media) -> Self:
@@ -70,7 +74,7 @@ class Priors:
         return cls(media, Stage.UNIFORM, of_levels, of_modes, StationPriors.usual())
 
     def without_modes(self) -> Self:
-        return replace(self, of_modes=self.of_modes * [1e-4, 1, 1], local_variances=None)
+        return replace(self, of_modes=self.of_modes * [1e-4, 1, 1], local_variances=None, surface_layer=None)
 
     def _covariances(self) -> list[Array]:
         """Of the runs of coefficients that are independent, in order."""
@@ -83,23 +87,32 @@ class Priors:
                 blocks.append(self._mode_covariances[field])
         return blocks
 
+    def _with_layer(self, field: int, covariance: Array) -> Array:
+        if field == SCATTERING and self.surface_layer is not None:
+            return covariance + np.outer(self.surface_layer, self.surface_layer)
+        return covariance
+
+    def _even_family(self, field: int) -> Family:
+        family = mode_family(self.media, field)
+        return replace(family, covariance=lambda chosen: self._with_layer(field, family.covariance(chosen)))
+
     @cached_property
     def _mode_covariances(self) -> list[Array]:
         covariances = []
-        for field, (spread, length_km, flatness) in enumerate(self.of_modes):
-            lengths_km = length_km, length_km * flatness
+        for field, (_, length_km, flatness) in enumerate(self.of_modes):
             if self.local_variances is None:
-                covariances.append(spread**2 * self.media.mode_covariance(*lengths_km))
+                covariances.append(self._even_family(field).covariance(self.of_modes[field]))
             else:
-                covariances.append(self.media.uneven_covariance(*lengths_km, self.local_variances[field]))
+                uneven = self.media.uneven_covariance(length_km, length_km * flatness, self.local_variances[field])
+                covariances.append(self._with_layer(field, uneven))
         return covariances
 
     def _modes_of(self, field: int) -> slice:
         size = self.media.size(self.stage)
         return slice(field * size + self.media.size(Stage.LAYERED), (field + 1) * size)
 
-    def localised(self, design: Design, posterior: Posterior) -> Self:
-        """With better local variances, given the posterior under these priors."""
+    def local_variances_from(self, design: Design, posterior: Posterior, best_spreads: Array) -> Array:
+        """Better ones, given the posterior under these priors, and each field's best spread for all the ground."""
         shapes = self.media.group_shapes
         local_variances = []
         for field, spread in enumerate(self.of_modes[:, 0]):
@@ -108,9 +121,9 @@ class Priors:
             explained = ((shapes @ removed) * shapes).sum(axis=1)
             means = shapes @ posterior.mean[run]
             now = np.full(len(means), spread**2) if self.local_variances is None else self.local_variances[field]
-            most_variance = max(spread, _USUAL_SPREADS[field]) ** 2
+            most_variance = max(best_spreads[field], _USUAL_SPREADS[field]) ** 2
             local_variances.append(better_variances(self.media, now, means, explained, most_variance))
-        return replace(self, local_variances=np.array(local_variances))
+        return np.array(local_variances)
 
     def precision(self, design: Design) -> DeviceArray:
         from scipy.linalg import block_diag
@@ -126,17 +139,21 @@ class Priors:
             raise np.linalg.LinAlgError("the normal equations of the envelope fit are singular")
         return Posterior(mean, covariance)
 
+    def _lateral_likelihood(self, design: Design, posterior: Posterior, field: int) -> Likelihood:
+        return _likelihood(design.backend, posterior, self._modes_of(field), self._mode_covariances[field])
+
     def lateral_evidence(self, design: Design, posterior: Posterior) -> float:
         """For each field's lateral structure under an even prior, summed. See Likelihood.evidence."""
         total = 0.0
-        for field, prior in enumerate(self._mode_covariances):
-            likelihood = _likelihood(design.backend, posterior, self._modes_of(field), prior)
-            even_prior = mode_family(self.media, field).covariance(self.of_modes[field])
+        for field in range(FIELDS):
+            likelihood = self._lateral_likelihood(design, posterior, field)
+            even_prior = self._even_family(field).covariance(self.of_modes[field])
             total += likelihood.evidence(design.backend.namespace, even_prior)
         return total
 
     def improved(self, design: Design, posterior: Posterior) -> Self:
         """Each family is moved toward what its own unknowns' evidence favours, with the others held."""
+        namespace = design.backend.namespace
         size = self.media.size(self.stage)
         levels = self.media.levels
         of_levels = self.of_levels.copy()
@@ -145,12 +162,12 @@ class Priors:
             first = field * size + 1
             if self.stage >= Stage.LAYERED:
                 run = slice(first, first + levels)
-                of_levels[field] = _best(
-                    design.backend, level_family(self.media, field), of_levels[field], posterior, run
-                )
+                family = level_family(self.media, field)
+                likelihood = _likelihood(design.backend, posterior, run, family.covariance(of_levels[field]))
+                of_levels[field] = family.best(namespace, likelihood, of_levels[field])
             if self.stage == Stage.VOLUME:
-                run = self._modes_of(field)
-                of_modes[field] = _best(design.backend, mode_family(self.media, field), of_modes[field], posterior, run)
+                likelihood = self._lateral_likelihood(design, posterior, field)
+                of_modes[field] = self._even_family(field).best(namespace, likelihood, of_modes[field])
         of_stations = self.of_stations.improved(design, *posterior)
         return replace(self, of_levels=of_levels, of_modes=of_modes, of_stations=of_stations)
 
@@ -159,7 +176,3 @@ def _likelihood(backend: Backend, posterior: Posterior, run: slice, prior: Array
     namespace = backend.namespace
     mean = namespace.asarray(posterior.mean[run])
     return Likelihood.behind(namespace, mean, posterior.covariance[run, run], namespace.asarray(prior))
-
-
-def _best(backend: Backend, family: Family, now: Array, posterior: Posterior, run: slice) -> Array:
-    return family.best(backend.namespace, _likelihood(backend, posterior, run, family.covariance(now)), now)

@@ -59,6 +59,10 @@ class Progress:
     trust: Array
     outlier_variance: Array
     local_variances: Array | None = None
+    ground_rings: bool = False
+    """Whether the stations' reverberation is taken for that of a layer at the surface."""
+    surface_layer: Array | None = None
+    """The coefficients that such a layer first added to ln scattering."""
     pool: list[DeviceArray] = field(default_factory=list)
     """The parts of a Pool, within a stage."""
     steps: int = 0
@@ -75,7 +79,7 @@ class Progress:
     step_changes: list[float] = field(default_factory=list)
 
     @classmethod
-    def start(cls, survey: Survey, ringing: bool) -> Self:
+    def start(cls, survey: Survey) -> Self:
         priors = Priors.usual(survey.media)
         return cls(
             coefficients=np.zeros((FIELDS, 1)),
@@ -83,7 +87,7 @@ class Progress:
             of_modes=priors.of_modes,
             of_curves=priors.of_stations.of_curves,
             of_shares=priors.of_stations.of_shares,
-            ringing=ringing,
+            ringing=True,
             shares=np.zeros((survey.stations.max() + 1, len(TIMES))),
             noise=USUAL_NOISE,
             trust=np.ones(len(survey.events)),
@@ -93,9 +97,11 @@ class Progress:
     def fitted(self, stage: Stage) -> Fitted:
         return Fitted(*self.finished[stage])
 
-    def go_back_without_ringing(self, survey: Survey) -> None:
+    def go_back_without_ringing(self, survey: Survey, ground_rings: bool) -> None:
         """To the end of the uniform stage."""
-        again = self.start(survey, ringing=False)
+        again = self.start(survey)
+        again.ringing = False
+        again.ground_rings = ground_rings
         again.steps = first_step(Stage.LAYERED)
         again.coefficients = self.fitted(Stage.UNIFORM).coefficients
         again.noise = self.noise

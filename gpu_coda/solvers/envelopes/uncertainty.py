@@ -39,7 +39,7 @@ def uncertainty_of(linear: Linearisation) -> Uncertainty:
     of_modes = np.array([mode_family(media, field).usual for field in range(FIELDS)])
     of_modes[:, 0] = np.maximum(of_modes[:, 0], priors.of_modes[:, 0])
     information = sum(linear.informations[1:], linear.informations[0])
-    tested = replace(priors, of_modes=of_modes, local_variances=None).posterior(
+    tested = replace(priors, of_modes=of_modes, local_variances=None, surface_layer=None).posterior(
         linear.design, information, 0 * linear.posterior.mean
     )
 
