@@ -1,6 +1,7 @@
 # Sourced by the other scripts. `use_environment FOLDER PIP-ARGUMENTS...` makes a virtual environment in
 # the checkout, installs into it when the requirements have changed, and puts it on PATH.
 root="$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)"
+unset PYTHONDONTWRITEBYTECODE # installs skip compiling, so every command would spend seconds on it
 
 use_environment() {
     local folder="$root/$1" wanted

@@ -28,7 +28,7 @@ ROUGH, FINE = 1.4, 0.6
 """As Step.error, of the simulations that held-out events are scored with."""
 
 _LARGEST_CHANGE = 1.5  # of a logarithm in one step
-_FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 200_000
+_FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 80_000
 
 
 class Linearisation(NamedTuple):
