@@ -71,6 +71,13 @@ def clear_body(points_km):
     return scattering_per_km, two_bodies.two_bodies(points_km)[1]
 
 
+def opaque_edifice(points_km):
+    """A volcano whose mean free path falls to 500 m at the surface."""
+    flattened_km = points_km * [1, 1, 2.2]
+    scattering_per_km = 0.02 * 100 ** two_bodies.gaussian(flattened_km, (-5, 4, 0), 7)
+    return scattering_per_km, two_bodies.two_bodies(points_km)[1]
+
+
 def checkerboard(points_km):
     east, north, down = np.moveaxis(points_km, -1, 0)
     fading = np.exp(-((down / 14) ** 2))
@@ -84,6 +91,7 @@ CASES = {
     "another seed": Case(seed=1),
     "moved and weaker": Case(moved_bodies, seed=2),
     "low-scattering body": Case(clear_body, seed=3),
+    "opaque edifice": Case(opaque_edifice, seed=7),
     "checkerboard": Case(checkerboard, seed=4),
     "velocity gradient": Case(seed=5, surface_km_s=2.6, gradient_per_s=0.05),
     "forward scattering": Case(seed=6, mean_cosine=0.5),

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.stats import zscore
 
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.methods.envelope_verdict import judge
@@ -58,22 +59,32 @@ class Holdout:
         energies = self.survey.transport.envelopes(self.survey.backend, fields, sampling).energy_per_km3
         return self.survey.log_energies - np.log(np.where(energies > 0, energies, np.nan))
 
-    def less_station_curves(self, residuals, fitted):
-        stations = self.survey.stations
-        sums, counts = np.zeros((2, stations.max() + 1, self.survey.windows))
-        np.add.at(sums, stations[fitted], shapes(residuals[fitted]))
-        np.add.at(counts, stations[fitted], np.isfinite(residuals[fitted]))
-        return residuals - (sums / (counts + SHRINKING_RECORDS))[stations]
+    def less_curves(self, residuals, fitted, by_distance=False):
+        """Less a shrunken curve for each station, and if asked, one that changes smoothly with distance."""
+        survey = self.survey
+        terms = np.eye(survey.stations.max() + 1)[survey.stations]
+        if by_distance:
+            distances = zscore(np.log(np.linalg.norm(survey.media.sources_km - survey.media.stations_km, axis=1)))
+            terms = np.c_[terms, np.vander(distances, 3)]
+        curves = []
+        for values, present in zip(shapes(residuals[fitted]).T, np.isfinite(residuals[fitted]).T, strict=True):
+            used = terms[fitted] * present[:, None]
+            curves.append(np.linalg.solve(used.T @ used + SHRINKING_RECORDS * np.eye(used.shape[1]), used.T @ values))
+        return residuals - terms @ np.transpose(curves)
 
     def halves(self, seed=0):
-        """The shares that each stage predicts with station curves, and the halves' correlations for g and b."""
-        held_out = np.full((3, *self.plain.shape), np.nan)
+        """The shares that are predicted, and the halves' correlations for g and b.
+
+        The shares are of each stage with station curves, then of the uniform medium with a distance curve too.
+        """
+        held_out = np.full((4, *self.plain.shape), np.nan)
         images = []
         for split in split_events(self.survey.events, 2, seed):
             media = self.media(split.fitted)
             images.append(np.log(media[Stage.VOLUME]))
-            for stage, residuals in enumerate([self.plain, *map(self.residuals, media[1:])]):
-                held_out[stage, split.held_out] = self.less_station_curves(residuals, split.fitted)[split.held_out]
+            left = [self.less_curves(one, split.fitted) for one in (self.plain, *map(self.residuals, media[1:]))]
+            left.append(self.less_curves(self.plain, split.fitted, by_distance=True))
+            held_out[:, split.held_out] = np.array(left)[:, split.held_out]
         return [variance_predicted(residuals, self.plain) for residuals in held_out], self._agreement(images)
 
     def _agreement(self, images):

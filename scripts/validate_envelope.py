@@ -28,7 +28,7 @@ from scripts.tables import header, row
 from scripts.validate_attenuation import QOPEN_RESULTS, QOPEN_STUDY
 
 NULLS = 60
-STATION_PARTITIONS = 3
+PARTITIONS = 3
 
 
 def image_of(study, method="envelope"):
@@ -100,13 +100,13 @@ def initialised(work, survey, band_hz, changes=()):
 
 
 def field(work):
-    header("Survey", "Station curves", "Layered", "3-D", "Halves correlate: g, b", "Stations left out")
+    header("Survey", "Station curves", "Layered", "3-D", "Distance curve", "Halves correlate: g, b", "New stations")
     for survey, band_hz in (("st_helens", [4, 8]), ("toba", [1, 2])):
         holdout = Holdout(initialised(work, survey, band_hz))
-        shares, agreement = holdout.halves()
-        partitions = range(STATION_PARTITIONS if survey == "st_helens" else 0)
-        stations = ", ".join(f"{holdout.stations(seed):.0%}" for seed in partitions)
-        row(survey, *(f"{share:.1%}" for share in shares), pair(agreement), stations)
+        for seed in range(PARTITIONS):
+            shares, agreement = holdout.halves(seed)
+            stations = f"{holdout.stations(seed):.1%}" if survey == "st_helens" else ""
+            row(survey, *(f"{share:.1%}" for share in shares), pair(agreement), stations)
 
 
 PARTS = {part.__name__: part for part in (cases, methods, nulls, qopen, field)}

@@ -25,7 +25,7 @@ STEPS = (
     *(Step(Stage.UNIFORM, error) for error in (6, 5, 4, 3, 2)),
     *(Step(Stage.LAYERED, error, share) for error, share in ((3, 1), (2.5, 1), (2, 0.7), (1.4, 0.6))),
     *(Step(Stage.VOLUME, error, share) for error, share in ((2.2, 1), (2.2, 1), (2, 0.8), (1.8, 0.6))),
-    *(Step(Stage.VOLUME, error, 0.5) for error in (1.5, 1.2, 1)),
+    *(Step(Stage.VOLUME, error, share) for error, share in ((1.5, 0.5), (1.2, 0.4), (1, 0.35))),
 )
 
 
