@@ -6,6 +6,8 @@ from scipy.signal import lfilter
 
 from gpu_coda.solvers.envelopes.attribution import likeness_p_value
 from gpu_coda.solvers.envelopes.ringing import TIMES, ring
+from gpu_coda.solvers.envelopes.surface_layer import surface_layer
+from scripts.envelope_nulls import null_survey
 
 DELAYS_S = np.array([0, 2, 5, 8, 12, 17, 23, 30.0])
 SHARES = np.array([[0.1, 0.4, 0.2]])
@@ -47,3 +49,19 @@ def test_neighbours_are_called_alike_by_chance_at_the_stated_rate_and_over_a_bas
     draws = np.repeat(random.normal(size=(200, 20, 3)), 2, axis=1)
     assert np.mean([likeness_p_value(positions, values) < 0.1 for values in draws]) == pytest.approx(0.1, abs=0.05)
     assert likeness_p_value(positions, draws[0] + 5 * (positions[:, :1] > 0) * [1, 0, 0]) < 0.01
+
+
+def test_a_surface_layer_holds_energy_back_at_the_stations_that_rang_and_at_no_others():
+    survey = null_survey(0, stations=10, events=6, records=50, modes=60, particles=1000)
+    east_km = survey.media.stations_km[np.unique(survey.stations, return_index=True)[1], 0]
+    layered = np.zeros((2, 1))
+    assert surface_layer(survey, np.tile(SHARES, (len(east_km), 1)), layered) == pytest.approx(0, abs=1e-3)
+
+    shares = (east_km[:, None] > 5) * SHARES
+    layer = surface_layer(survey, shares, layered)
+    before, after = (survey.simulate(medium, 4000, (0,)).log_energies for medium in (layered, np.outer([1, 0], layer)))
+    rung = ring(before, survey.delays_s, shares[survey.stations]).log_energies
+    found, expected = (np.diff((changed - before)[:, :2]).ravel() for changed in (after, rung))
+    ringing, quiet = east_km[survey.stations] > 5, east_km[survey.stations] < -5
+    assert 0.3 < np.nanmedian(found[ringing] / expected[ringing]) < 3
+    assert abs(np.nanmedian(found[quiet])) < 0.3

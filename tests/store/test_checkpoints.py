@@ -26,7 +26,7 @@ class Killed(Exception):
 class Mortal(FileCheckpoint):
     """Dies at its last save."""
 
-    saves_left = 0
+    saves_left = 3
 
     def offer(self):
         super().offer()

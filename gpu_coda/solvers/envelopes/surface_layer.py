@@ -1,7 +1,7 @@
 """From the reverberation of neighbouring stations to the scattering near the surface that would cause it.
 
-Gauss-Newton steps cannot find such a layer from clear ground. Until it is opaque enough to hold energy past the
-direct window it only makes the fit worse, and they settle instead on a ring that traps energy round the stations.
+From clear ground, Gauss-Newton steps may not reach such a layer: it gains little until it is opaque enough to hold
+energy past the direct window. On field data they can settle instead on a ring that traps energy round the stations.
 """
 
 import numpy as np
