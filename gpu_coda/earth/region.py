@@ -1,6 +1,7 @@
 """The frame and the grid that a study asks for, with defaults that follow the data."""
 
 import logging
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,6 +15,9 @@ from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.topography import Topography
 
 _DEFAULT_BLOCKS = 30_000
+_BELOW_THE_CRUST_KM = 60
+_SOURCE_DEPTHS = 2.5  # how far a regional grid reaches, in depths of its deep sources
+_FLAT_LEVELS = 16
 
 _log = logging.getLogger(__name__)
 
@@ -49,6 +53,22 @@ def cubic_blocks(limits_km: Array, finest_km: float) -> tuple[int, int, int]:
     block_km = max(np.cbrt(sides_km.prod() / _DEFAULT_BLOCKS), min(finest_km, sides_km.max() / 12))
     east, north, down = np.maximum(np.round(sides_km / block_km), 1).astype(int).tolist()
     return east, north, down
+
+
+def suggested_box(sources_km: Array, stations_km: Array, finest_km: float) -> tuple[Array, tuple[int, int, int]]:
+    """The limits and the blocks for a new study. A wide, shallow survey gets flat blocks in and just under the crust.
+
+    A small survey keeps its depth however shallow its sources: hammer shots are fired to see below them.
+    """
+    limits_km = limits_around(sources_km, stations_km)
+    bottom_km = max(_SOURCE_DEPTHS * np.percentile(sources_km[:, 2], 98), _BELOW_THE_CRUST_KM)
+    if limits_km[2, 1] <= bottom_km or limits_km[2, 0] >= bottom_km / 2:
+        return limits_km, cubic_blocks(limits_km, finest_km)
+    limits_km[2, 1] = bottom_km
+    east, north, down = cubic_blocks(limits_km, finest_km)
+    levels = max(down, min(_FLAT_LEVELS, round(np.ptp(limits_km[2]) / finest_km)))
+    thinning = min(math.sqrt(_DEFAULT_BLOCKS / (east * north * levels)), 1)
+    return limits_km, (max(round(east * thinning), 1), max(round(north * thinning), 1), levels)
 
 
 def study_grid(

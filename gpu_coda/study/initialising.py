@@ -18,7 +18,7 @@ from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import replacing
 from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.earth.frame import Frame
-from gpu_coda.earth.region import cubic_blocks, limits_around
+from gpu_coda.earth.region import suggested_box
 from gpu_coda.formats import sac
 from gpu_coda.formats.channel import Channel
 from gpu_coda.formats.data_settings import DataSettings
@@ -164,8 +164,8 @@ def _guess_pick_headers(files: list[Path]) -> dict[str, Guess]:
 
 
 def _guess_grid(frame: Frame | None, sources_km: Array, stations_km: Array, finest_km: float) -> dict[str, Guess]:
-    limits_km = limits_around(sources_km, stations_km)
-    blocks = cubic_blocks(limits_km, finest_km)
+    limits_km, blocks = suggested_box(sources_km, stations_km, finest_km)
+    wide_km, _, high_km = np.ptp(limits_km, axis=1) / blocks
 
     def outward(limits: Array, spare: float) -> list[float]:
         digits = max(1 - math.floor(math.log10(spare)), 0)
@@ -187,9 +187,7 @@ def _guess_grid(frame: Frame | None, sources_km: Array, stations_km: Array, fine
         }
     return guesses | {
         "grid.depth_km": Guess(outward(limits_km[2], width_km / 10), "the top is the free surface"),
-        "grid.blocks": Guess(
-            list(blocks), f"east, north, down; about {np.ptp(limits_km[0]) / blocks[0]:.2g} km a side"
-        ),
+        "grid.blocks": Guess(list(blocks), f"east, north, down; about {wide_km:.2g} km wide and {high_km:.2g} km high"),
     }
 
 

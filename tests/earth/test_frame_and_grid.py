@@ -4,6 +4,7 @@ from obspy.geodetics import gps2dist_azimuth
 
 import gpu_coda as gc
 from gpu_coda.earth.frame import Frame
+from gpu_coda.earth.region import suggested_box
 from gpu_coda.earth.topography import Topography
 
 
@@ -49,3 +50,21 @@ def test_a_surface_through_stations_meets_them_and_stays_between_them():
 def test_impossible_grids_are_refused(changes):
     with pytest.raises(gc.InputError, match=next(iter(changes)).removesuffix("_km")):
         gc.Grid(**{"x_km": (0, 1), "y_km": (0, 1), "depth_km": (0, 1), "blocks": (2, 2, 2)} | changes)
+
+
+@pytest.mark.parametrize(
+    ("width_km", "source_depth_km", "flat"), [(400, 20, True), (400, 200, False), (40, 15, False), (0.1, 0, False)]
+)
+def test_only_a_wide_shallow_survey_is_offered_flat_blocks(width_km, source_depth_km, flat):
+    random = np.random.default_rng(0)
+    sources_km = random.uniform(0, [width_km, width_km, source_depth_km], (200, 3))
+    stations_km = random.uniform(0, [width_km, width_km, 0], (20, 3))
+    limits_km, blocks = suggested_box(sources_km, stations_km, width_km / 200)
+    wide_km, _, high_km = np.ptp(limits_km, axis=1) / blocks
+    assert np.prod(blocks) == pytest.approx(30_000, rel=0.1)
+    assert limits_km[2, 1] > source_depth_km
+    if flat:
+        assert high_km < min(wide_km / 2, source_depth_km / 4)
+    else:
+        assert high_km == pytest.approx(wide_km, rel=0.1)
+        assert limits_km[2, 1] > width_km / 2
