@@ -46,6 +46,8 @@ class Case:
     events: int = 100
     records: int = 1500
     particles: int = 80_000
+    gradient_known: bool = True
+    """If not, the study has the speed at 5 km throughout."""
 
     def direct_s(self, survey):
         squared_km2 = ((survey.sources_km - survey.stations_km) ** 2).sum(axis=1)
@@ -56,8 +58,14 @@ class Case:
 
     @property
     def velocity_table(self):
+        if not self.gradient_known:
+            return f"vs_km_s = {self.surface_km_s + 5 * self.gradient_per_s}"
         speeds_km_s = [self.surface_km_s, self.surface_km_s + 80 * self.gradient_per_s]
         return f"depth_km = [0, 80]\nvs_km_s = {speeds_km_s}"
+
+
+def uniform(points_km):
+    return np.full(points_km.shape[:-1], 0.05), np.full(points_km.shape[:-1], 0.1)
 
 
 def moved_bodies(points_km):
@@ -96,6 +104,15 @@ CASES = {
     "velocity gradient": Case(seed=5, surface_km_s=2.6, gradient_per_s=0.05),
     "forward scattering": Case(seed=6, mean_cosine=0.5),
 }
+UNMODELLED = {
+    f"{name} {seed}": Case(uniform, seed, stations=20, events=60, records=800, particles=40_000, **physics)
+    for name, physics in (
+        ("forward scattering", {"mean_cosine": 0.7}),
+        ("unknown gradient", {"surface_km_s": 2.6, "gradient_per_s": 0.05, "gradient_known": False}),
+    )
+    for seed in (11, 12, 13)
+}
+"""Uniform media that break the inversion's assumptions."""
 
 
 def envelopes(case, survey):
@@ -168,7 +185,7 @@ def write_waveforms(case, folder):
 
 def study_of(name, work, methods=("envelope",)):
     """The path of the case's study. Its waveforms are made unless they are there already."""
-    case = CASES[name]
+    case = (CASES | UNMODELLED)[name]
     folder = work / name.replace(" ", "_")
     if not (folder / "study.toml").exists():
         write_waveforms(case, folder)

@@ -12,6 +12,7 @@ from gpu_coda.operators.transport import Sampling
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.envelopes.fitting import Fit
 from gpu_coda.solvers.envelopes.media import Stage
+from gpu_coda.solvers.envelopes.ringing import ring
 from gpu_coda.solvers.envelopes.scoring import best_uniform_residuals, shapes, variance_predicted
 from gpu_coda.solvers.problem import split_events
 from gpu_coda.study.inverting import Inversion
@@ -42,22 +43,33 @@ class Holdout:
         return best_uniform_residuals(residuals, compared.design)
 
     def media(self, records):
-        """The uniform, layered and 3-D fields that these records give."""
+        """The uniform, layered and 3-D media that these records give: the fields, and the stations' reverberation."""
         statuses = np.full(len(self.band.counts), "held out", object)
         statuses[self.posed.records[records]] = "ok"
         band = replace(self.band, columns=self.band.columns | {"envelope_status": statuses})
-        survey = METHODS["envelope"].pose(self.inputs, band).survey
+        posed = METHODS["envelope"].pose(self.inputs, band)
+        survey = posed.survey
         settings = self.inputs.tables["envelope"]
         fit = Fit(survey, settings.simulation_noise, settings.seed, Checkpoint())
         image = judge(fit, fit.run()).coefficients
-        plainer = [fit.progress.fitted(stage).coefficients for stage in (Stage.UNIFORM, Stage.LAYERED)]
-        return [survey.fields(coefficients) for coefficients in (*plainer, image)]
+        stages = [fit.progress.fitted(stage) for stage in Stage]
+        stages[Stage.VOLUME] = stages[Stage.VOLUME]._replace(coefficients=image)
 
-    def residuals(self, fields):
+        def at_every_station(shares):
+            """One that was left out gets the mean of the others."""
+            known = dict(zip(posed.station_names, shares, strict=True))
+            return np.array([known.get(name, shares.mean(axis=0)) for name in self.posed.station_names])
+
+        return [(survey.fields(stage.coefficients), at_every_station(stage.shares)) for stage in stages]
+
+    def residuals(self, medium):
         """Of all the records, with enough particles that their noise adds little."""
+        survey = self.survey
+        fields, shares = medium
         sampling = Sampling(100_000, 99, width=1.8)
-        energies = self.survey.transport.envelopes(self.survey.backend, fields, sampling).energy_per_km3
-        return self.survey.log_energies - np.log(np.where(energies > 0, energies, np.nan))
+        energies = survey.transport.envelopes(survey.backend, fields, sampling).energy_per_km3
+        arriving = np.log(np.where(energies > 0, energies, np.nan))
+        return survey.log_energies - ring(arriving, survey.delays_s, shares[survey.stations]).log_energies
 
     def less_curves(self, residuals, fitted, by_distance=False):
         """Less a shrunken curve for each station, and if asked, one that changes smoothly with distance."""
@@ -81,7 +93,7 @@ class Holdout:
         images = []
         for split in split_events(self.survey.events, 2, seed):
             media = self.media(split.fitted)
-            images.append(np.log(media[Stage.VOLUME]))
+            images.append(np.log(media[Stage.VOLUME][0]))
             left = [self.less_curves(one, split.fitted) for one in (self.plain, *map(self.residuals, media[1:]))]
             left.append(self.less_curves(self.plain, split.fitted, by_distance=True))
             held_out[:, split.held_out] = np.array(left)[:, split.held_out]

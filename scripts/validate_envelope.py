@@ -21,7 +21,7 @@ from gpu_coda.solvers.envelopes.fitting import Fit
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.measuring import measure
 from gpu_coda.study.schema import load_study
-from scripts.envelope_cases import CASES, QUANTITIES, Score, correlations, study_of
+from scripts.envelope_cases import CASES, QUANTITIES, UNMODELLED, Score, correlations, scored_blocks, study_of
 from scripts.envelope_holdout import Holdout
 from scripts.envelope_nulls import null_survey
 from scripts.tables import header, row
@@ -76,6 +76,16 @@ def nulls(work):
     row(NULLS, fired, pair(np.median(factors, axis=0)), pair(np.max(factors, axis=0)))
 
 
+def unmodelled(work):
+    """The factor is the greatest departure from a layer's geometric mean, within the network."""
+    header("Uniform medium, and seed", "p", "Lateral factor in g, b")
+    for name in UNMODELLED:
+        image = image_of(load_study(study_of(name, work))).isel(band=0)
+        logarithms = np.log(image[list(QUANTITIES)].to_dataarray()).where(scored_blocks(image))
+        factors = np.exp(abs(logarithms - logarithms.mean(("y", "x"))).max(("depth", "y", "x")))
+        row(name, f"{float(image.structure_p_value):.2g}", pair(factors.values))
+
+
 def qopen(work):
     import qopen
 
@@ -109,7 +119,7 @@ def field(work):
             row(survey, *(f"{share:.1%}" for share in shares), pair(agreement), stations)
 
 
-PARTS = {part.__name__: part for part in (cases, methods, nulls, qopen, field)}
+PARTS = {part.__name__: part for part in (cases, methods, nulls, unmodelled, qopen, field)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

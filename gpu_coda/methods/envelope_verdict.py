@@ -10,7 +10,7 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.methods.envelope_records import HeldOut
 from gpu_coda.solvers.envelopes.fitting import FINE, ROUGH, Fit, Linearisation
 from gpu_coda.solvers.envelopes.media import Stage
-from gpu_coda.solvers.envelopes.scoring import event_losses, variance_predicted
+from gpu_coda.solvers.envelopes.scoring import event_losses, less_distance_curves, variance_predicted
 from gpu_coda.solvers.envelopes.steps import Fitted
 
 _BEYOND_DOUBT = 0.001  # a p-value that the simulation's noise could not have made
@@ -52,9 +52,11 @@ def _test(fit: Fit, linear: Linearisation) -> tuple[Support, HeldOut]:
 
     def compared(layered: Array, volume: Array) -> Support:
         missing = 0 * (layered + volume)
+        # Physics that the model lacks, such as forward scattering, changes envelopes with distance in any medium.
+        by_distance = less_distance_curves(layered, fit.survey.transport.direct_s * fit.survey.speed_km_s, fit.folds)
         of_image, *of_rivals = (
             event_losses(residuals + missing, linear.scatter, fit.survey.stations)
-            for residuals in (volume, layered, volume + lateral)
+            for residuals in (volume, layered, by_distance, volume + lateral)
         )
         return max((support_from(losses, of_image) for losses in of_rivals), key=attrgetter("structure_p_value"))
 

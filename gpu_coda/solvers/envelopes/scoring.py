@@ -5,6 +5,9 @@ import numpy as np
 from gpu_coda.common.arrays import Array
 from gpu_coda.solvers.envelopes.normal_equations import Design
 from gpu_coda.solvers.envelopes.scatter import FREEDOM, Scatter, apply, sums_by
+from gpu_coda.solvers.problem import Split
+
+_SHRINKING_RECORDS = 5.0
 
 
 def shapes(log_energies: Array) -> Array:
@@ -19,6 +22,20 @@ def best_uniform_residuals(residuals: Array, uniform: Design) -> Array:
     changes = [uniform.of_medium(unit) + 0 * residuals for unit in np.eye(uniform.coefficients)]
     columns = np.column_stack([shapes(change).ravel() for change in changes])
     return residuals - np.tensordot(np.linalg.lstsq(columns, shapes(residuals).ravel())[0], changes, 1)
+
+
+def less_distance_curves(residuals: Array, distances_km: Array, folds: list[Split]) -> Array:
+    """Less a quadratic in ln distance for each window's shape, which is fitted to the other folds."""
+    logarithms = np.log(np.maximum(distances_km, 1e-9))
+    powers = np.vander((logarithms - logarithms.mean()) / (logarithms.std() + 1e-6), 3)
+    present = np.isfinite(residuals)
+    left = residuals.copy()
+    for fitted, held_out in folds:
+        normals = np.einsum("rw,ri,rj->wij", present[fitted], powers[fitted], powers[fitted])
+        pulls = shapes(residuals[fitted]).T @ powers[fitted]
+        curves = np.linalg.solve(normals + _SHRINKING_RECORDS * np.eye(3), pulls[..., None])[..., 0]
+        left[held_out] -= powers[held_out] @ curves.T
+    return left
 
 
 def variance_predicted(residuals: Array, plain_residuals: Array) -> float:
