@@ -162,10 +162,10 @@ class Envelope(Method[Posed]):
         held_out = fit.held_out
         if held_out and held_out.ringing_variance_reduction > held_out.layered_variance_reduction + _TELLING_SHARE:
             yield (
-                "stations reverberate alike, which the image takes as scattering near the surface. It may "
-                "lie in a thinner layer than is drawn: a layered medium with reverberation at each station predicts "
+                "neighbouring stations delay energy alike, so the image draws that as scattering under them. The data "
+                "fix where it is better than how deep: a thin layer at each station predicts "
                 f"{held_out.ringing_variance_reduction:.0%} of held-out variance, and the image "
-                f"{held_out.held_out_variance_reduction:.0%}. Set envelope.reverberation = true to see what remains."
+                f"{held_out.held_out_variance_reduction:.0%}. Set envelope.reverberation = true to see what lies below."
             )
         left_out = np.isnan(fit.fitted_log_energy[np.isfinite(fit.observed_log_energy)]).mean()
         if left_out > 0.1:

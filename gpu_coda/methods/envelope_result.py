@@ -12,7 +12,8 @@ from gpu_coda.methods.image import Estimate, Result
 from gpu_coda.solvers.envelopes.fitting import Fit, Linearisation
 from gpu_coda.solvers.envelopes.forward import Survey
 from gpu_coda.solvers.envelopes.media import Stage
-from gpu_coda.solvers.envelopes.priors import FIELDS
+from gpu_coda.solvers.envelopes.opacity import opacity
+from gpu_coda.solvers.envelopes.priors import ABSORPTION, FIELDS
 from gpu_coda.solvers.envelopes.ringing import TIMES
 from gpu_coda.solvers.envelopes.scoring import shapes
 from gpu_coda.solvers.envelopes.uncertainty import uncertainty_of
@@ -20,6 +21,8 @@ from gpu_coda.solvers.scaling import Scaling
 
 CONSTRAINED, SUPPORTED = 0.02, 0.2
 """The least variance reductions of a block that keeps its value, and of one that is not faded."""
+
+_OPAQUE = 1.0  # mean free paths
 
 
 class Posed(NamedTuple):
@@ -45,8 +48,9 @@ def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
     survey = posed.survey
     media = survey.media
     progress = fit.progress
-    uncertainty = uncertainty_of(linear)
     support, held_out, coefficients = judge(fit, linear)
+    opacities = opacity(survey, coefficients)
+    uncertainty = uncertainty_of(linear, opacities)
     lateral = coefficients.copy()
     lateral[:, : media.size(Stage.LAYERED)] = 0
     models = media.on_image(media.logarithms(lateral))
@@ -69,10 +73,12 @@ def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
             layer_length_km=progress.of_levels[field, 1],
             coefficients=coefficients[field],
         )
-        stands_out = np.abs(models[field]) > 2 * record.log_uncertainty
+        stands_out = (np.abs(models[field]) > 2 * record.log_uncertainty) & (reduction >= SUPPORTED / 2)
         supported = Supported(((reduction >= SUPPORTED) | stands_out) & support.holds)
         # However few the data, the blocks that they sense best keep a value, so that there is an image to judge.
         constrained = reduction >= min(CONSTRAINED, 0.5 * reduction.max())
+        if field == ABSORPTION:
+            constrained &= media.on_image(opacities) <= max(_OPAQUE, np.median(opacities))
         estimates.append(Estimate(models[field], scalings[field], constrained, [record, supported]))
     trade_off = media.on_image(uncertainty.trade_off)
     return Result(estimates, _hits(survey), [support, _envelope_fit(posed, fit, linear, held_out, trade_off)])

@@ -138,4 +138,4 @@ def test_the_fit_on_a_device_is_that_on_the_host(tiny, backend):
     assert isinstance(found.posterior.covariance, backend.namespace.ndarray)
     # Rounding turns a few particles another way.
     assert fits[0].progress.coefficients == pytest.approx(fits[1].progress.coefficients, abs=0.1)
-    assert uncertainty_of(found).deviations == pytest.approx(uncertainty_of(expected).deviations, rel=0.1)
+    assert uncertainty_of(found, 0).deviations == pytest.approx(uncertainty_of(expected, 0).deviations, rel=0.1)

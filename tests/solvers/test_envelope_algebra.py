@@ -14,6 +14,8 @@ from gpu_coda.solvers.envelopes.media import Media
 from gpu_coda.solvers.envelopes.normal_equations import Design
 from gpu_coda.solvers.envelopes.pooling import Pool
 from gpu_coda.solvers.envelopes.scatter import USUAL_NOISE, Scatter
+from gpu_coda.solvers.envelopes.scoring import less_distance_curves, shapes
+from gpu_coda.solvers.problem import split_events
 from scripts import two_bodies
 
 
@@ -88,6 +90,15 @@ def test_a_prior_moves_to_the_greatest_marginal_likelihood(spread):
     trials = 1.2 ** np.arange(-12, 13)
     densities = [multivariate_normal.logpdf(data, cov=np.eye(60) + trial**2 * matrix @ matrix.T) for trial in trials]
     assert found[0] == pytest.approx(trials[np.argmax(densities)])
+
+
+def test_a_change_of_shape_with_distance_is_predicted_and_noise_is_not():
+    random = np.random.default_rng(3)
+    distances_km = random.uniform(2, 40, 600)
+    noise = random.normal(0, 0.1, (600, 4))
+    residuals = noise + np.outer(np.log(distances_km) ** 2, [0.3, 0, -0.1, 0.1]) + random.normal(size=(600, 1))
+    left = less_distance_curves(residuals, distances_km, split_events(np.arange(600) % 50, 5, 0))
+    assert 1 < (shapes(left) ** 2).sum() / (shapes(noise) ** 2).sum() < 1.1
 
 
 def test_the_modes_give_a_matern_field_where_the_records_are():

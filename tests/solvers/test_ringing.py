@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from gpu_coda.solvers.envelopes.attribution import likeness_p_value
+from gpu_coda.solvers.envelopes.opacity import opacity
 from gpu_coda.solvers.envelopes.ringing import TIMES, ring
 from gpu_coda.solvers.envelopes.surface_layer import surface_layer
 from scripts.envelope_nulls import null_survey
@@ -65,3 +66,8 @@ def test_a_surface_layer_holds_energy_back_at_the_stations_that_rang_and_at_no_o
     ringing, quiet = east_km[survey.stations] > 5, east_km[survey.stations] < -5
     assert 0.3 < np.nanmedian(found[ringing] / expected[ringing]) < 3
     assert abs(np.nanmedian(found[quiet])) < 0.3
+
+    opaque = opacity(survey, np.outer([1, 0], layer)) > 1
+    assert opaque[0, :, survey.media.grid.axis_km(0) > 5].any()
+    assert not opaque[-1].any()
+    assert not opacity(survey, layered + 5).any(), "ground that is turbid throughout has no body to leak from"

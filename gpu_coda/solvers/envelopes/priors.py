@@ -17,7 +17,7 @@ from gpu_coda.solvers.envelopes.station_priors import StationPriors
 FIELDS = 2
 """ln scattering, then ln absorption."""
 
-SCATTERING = 0
+SCATTERING, ABSORPTION = range(FIELDS)
 
 _UNIFORM_SPREAD = 3.0
 

@@ -9,9 +9,9 @@ import numpy as np
 from gpu_coda.common.arrays import Array
 from gpu_coda.solvers.envelopes.forward import Survey
 from gpu_coda.solvers.envelopes.media import Stage, matern
+from gpu_coda.solvers.envelopes.opacity import THINNEST
 from gpu_coda.solvers.envelopes.ringing import TIMES
 
-_THICKNESS = 0.4  # in correlation lengths: about the least that the modes can draw
 _OVERSHOOT = 3.0  # the fit thins a layer that is too opaque, but may lose one that is not opaque enough
 _LEAST_DELAY = 0.05  # of the direct window
 _OWN_VARIANCE = 0.15  # of a station's ln delay, over that which it shares with its neighbours
@@ -32,7 +32,7 @@ def surface_layer(survey: Survey, shares: Array, layered: Array) -> Array:
     )
     excess_s = np.maximum(np.exp(map_values) - np.exp(typical), 0)
 
-    thickness_km = max(_THICKNESS * media.length_km, grid.block_km[2])
+    thickness_km = max(THINNEST * media.length_km, grid.block_km[2])
     below_km = np.maximum(cells_km[:, 2] - grid.surface_depth_km(cells_km[:, 0], cells_km[:, 1]), 0)
     # Diffusion up through a layer g(z) takes (3 / v) ∫ g z dz on average.
     top_per_km = survey.speed_km_s * excess_s / (1.5 * thickness_km**2)

@@ -8,7 +8,7 @@ import numpy as np
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.solvers.envelopes.fitting import Linearisation
 from gpu_coda.solvers.envelopes.media import Stage
-from gpu_coda.solvers.envelopes.priors import FIELDS, mode_family
+from gpu_coda.solvers.envelopes.priors import ABSORPTION, FIELDS, mode_family
 
 
 class Uncertainty(NamedTuple):
@@ -22,7 +22,8 @@ class Uncertainty(NamedTuple):
     """The share of the variance of a lateral anomaly that the data would remove."""
 
 
-def uncertainty_of(linear: Linearisation) -> Uncertainty:
+def uncertainty_of(linear: Linearisation, opacity: Array) -> Uncertainty:
+    """`opacity` is of opacity.py. Where it is high, what the data seem to tell of absorption is discounted."""
     backend = linear.design.backend
     priors = linear.priors
     media = priors.media
@@ -54,6 +55,9 @@ def uncertainty_of(linear: Linearisation) -> Uncertainty:
         # Detail finer than the modes is as uncertain as it was before.
         unrepresented = np.maximum(1 - by_cell(mode_shapes, prior) / spread**2, 0) * priors.of_modes[field, 0] ** 2
         variances.append(np.maximum(by_cell(all_shapes, linear.posterior.covariance[whole, whole]), 0) + unrepresented)
+    credited = 1 / (1 + opacity**4)
+    reductions[ABSORPTION] *= credited
+    variances[ABSORPTION] += (1 - credited) * of_modes[ABSORPTION, 0] ** 2
     deviations = np.sqrt(variances)
     shared = by_cell(all_shapes, linear.posterior.covariance[wholes[0], wholes[1]])
     return Uncertainty(deviations, shared / np.maximum(deviations.prod(axis=0), 1e-20), np.clip(reductions, 0, 1))
