@@ -70,6 +70,8 @@ class CellFolds:
         self._fields: dict[float, CellField] = {}
         self._cells = len(matrix.cells.centres_km)
         self.reaches_outside = matrix.cells.inside < self._cells
+        volumes_km3 = matrix.cells.volumes_km3 * (np.arange(self._cells) < matrix.cells.inside)
+        self.volumes = volumes_km3 / volumes_km3.sum()
         groups = [(fold, some) for fold, split in enumerate(splits) for some in _by_events(problem, split.held_out)]
         sizes_bytes = np.cumsum([4 * _MOST_CURVES * self._cells * len(records) for _, records in groups])
         jobs = zip(groups, sizes_bytes <= _KEPT_BYTES, strict=True)

@@ -31,6 +31,8 @@ class DampingPath:
     """Empty if no events were held out."""
     losses: list[Array] = field(default_factory=list)
     """Of the held-out records."""
+    contrasts: list[float] = field(default_factory=list)
+    """Of the folds' mean image; see `Referee`."""
     best_models: list[DeviceArray] = field(default_factory=list)
     """The folds', where they predicted best."""
     heaviest: float = 0.0
@@ -57,6 +59,8 @@ class Referee(NamedTuple):
     losses: Callable[[Sequence[DeviceArray]], Array]
     share: Callable[[Array], float]
     """Of the plain model's losses."""
+    contrast: Callable[[DeviceArray], float]
+    """How far a model is from uniform."""
     noise: float
     """Of the data."""
 
@@ -119,6 +123,7 @@ class Dampings:
             models = [descent.model for descent in descents]
             path.losses.append(self.referee.losses(models))
             path.held_out.append(self.referee.share(path.losses[-1]))
+            path.contrasts.append(self.referee.contrast(sum(models) / len(models)))
             if path.best == len(path.held_out) - 1:
                 path.best_models = models
 

@@ -25,6 +25,10 @@ class Folds(Protocol):
     def reaches_outside(self) -> bool:
         """Its models cover ground outside the grid."""
 
+    @property
+    def volumes(self) -> Array | float:
+        """For each value of a model, the share of the grid that it stands for."""
+
     def prior(self, kind: PriorKind, inside: bool) -> Prior:
         """Without `inside`, of the ground outside the grid alone."""
 
@@ -46,6 +50,10 @@ class GridFolds:
     splits: Sequence[Split]
     robust: bool
     reaches_outside = False
+
+    @property
+    def volumes(self) -> float:
+        return 1 / self.problem.grid.size
 
     def prior(self, kind: PriorKind, inside: bool) -> Prior:
         return GridPrior(self.problem.backend.namespace, self.problem.grid, kind, self.problem.bounded)

@@ -13,6 +13,7 @@ from gpu_coda.solvers.significance import SIGNIFICANCE, Support, chance_of_gain
 from gpu_coda.solvers.terms import Terms
 
 _COUNTED_IN_FULL = 0.9  # of the events
+_SCATTERED_IN_FULL = 0.99  # likewise, about the slope in `doubt`
 _CONVINCING = 1e-4  # the p-value at which an image that doubles or halves the mean keeps half of its gain
 _TIE_SHARE = 0.05  # of the best gain, for a shortfall that could be chance
 _SLIGHT_SHARE = 0.01  # of the best gain, for one that need not be
@@ -88,13 +89,17 @@ class HeldOut:
         """Their total, over that of the plain model."""
         return float((losses[_WHOLE].sum() + 1e-300) / (self._plain[_WHOLE].sum() + 1e-300))
 
-    def plainest(self, trials: Sequence[Array], doubt: float) -> int:
-        """Of losses from the plainest image on, the first that will do.
+    def plainest(self, trials: Sequence[Array], doubt: float, order: Sequence[int] | None = None) -> int:
+        """The trial to take, of losses that run from the most cautious image on.
 
-        It nearly ties with the best, or it falls short of the best lateral gain by no more than the share `doubt`.
+        With little `doubt`, it is the first in `order` that nearly ties with the best. With more, it is the first of
+        all that falls short of the best lateral gain by no more than that share.
         """
+        ties = self._ties(trials)
+        if doubt <= _TIE_SHARE:
+            return next(trial for trial in order or range(len(trials)) if ties[trial])
         gains = np.array([(self._plain - losses)[_LATERAL].sum() for losses in trials])
-        return int(np.argmax(self._ties(trials) | (gains >= gains.max() - doubt * abs(gains.max()))))
+        return int(np.argmax(ties | (gains >= gains.max() - doubt * abs(gains.max()))))
 
     def _ties(self, trials: Sequence[Array]) -> Array:
         """A small shortfall may be chance. Or it may be slight, as when all that is left is the grid's coarseness."""
@@ -114,7 +119,9 @@ class HeldOut:
         whole, half = (np.bincount(self._units, (self._plain - one)[_LATERAL]) for one in (losses, halved))
         products, powers = 2 * half - whole / 2, 4 * half - 2 * whole
         slope = products.sum() / max(powers.sum(), 1e-300)
-        p_value = chance_of_gain(products - slope * (powers - powers.mean()), self._variance_factor)
+        residuals = products - slope * powers
+        most = np.quantile(np.abs(residuals), _SCATTERED_IN_FULL, method="lower")
+        p_value = chance_of_gain(products.mean() + np.clip(residuals, -most, most), self._variance_factor)
         return p_value / (p_value + SIGNIFICANCE * (_CONVINCING / SIGNIFICANCE) ** min(doublings, 1))
 
     def p_value(self, losses: Array, rival: Array | None = None) -> float:

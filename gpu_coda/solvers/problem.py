@@ -111,10 +111,9 @@ class Problem:
         data = np.nan_to_num(self.data)
         return np.log1p(np.maximum(data, LEAST_RATIO - 1)) if logarithmic else data
 
-    def doublings(self, model: Array) -> float:
-        """How many times a model's most extreme block doubles or halves the mean."""
-        departures = np.log2(np.maximum(1 + model, LEAST_RATIO)) if self.bounded else model / self.doubling
-        return float(np.abs(departures).max())
+    def doublings(self, model: Array) -> Array:
+        """How many times each value of a model doubles or halves the mean."""
+        return np.abs(np.log2(np.maximum(1 + model, LEAST_RATIO)) if self.bounded else model / self.doubling)
 
     def upload(self, array: Array) -> DeviceArray:
         return self.backend.namespace.asarray(array, np.float32)

@@ -110,8 +110,9 @@ class _Search:
             chosen = int(np.argmax(dampings * (shares <= shares.min() + min(shares.min(), _COARSENESS))))
         else:
             halved = self._losses([model / 2 for model in trials.best.best_models])
-            doublings = self.problem.doublings(self.problem.backend.to_host(trials.best_model))
-            chosen = self.held_out.plainest(losses, self.held_out.doubt(trials.best_losses, halved, doublings))
+            doubt = self.held_out.doubt(trials.best_losses, halved, float(self._doublings(trials.best_model).max()))
+            plainness = [(-kind.length_km, path.contrasts[trial]) for kind, path, trial in offers]
+            chosen = self.held_out.plainest(losses, doubt, sorted(range(len(offers)), key=plainness.__getitem__))
         kind, path, trial = offers[chosen]
         support = self.held_out.with_gain(support.structure_p_value, losses[chosen])
         return Choice(trials.problem, kind, path.dampings[trial], path.curves(), support)
@@ -119,9 +120,15 @@ class _Search:
     def _losses(self, models: Sequence[DeviceArray]) -> Array:
         return self.held_out.losses_of(self.folds.compare(models))
 
+    def _doublings(self, model: DeviceArray) -> Array:
+        return self.problem.doublings(self.problem.backend.to_host(model)) * (self.folds.volumes > 0)
+
+    def _contrast(self, model: DeviceArray) -> float:
+        return float(np.sum(self.folds.volumes * self._doublings(model) ** 2)) ** 0.5
+
     def _dampings(self, fitting: Problem) -> Dampings:
         robust = self.settings.robust
-        referee = Referee(self._losses, self.held_out.share, fitting.noise(robust))
+        referee = Referee(self._losses, self.held_out.share, self._contrast, fitting.noise(robust))
         fits = self.folds.fits(fitting.terms(robust))
         return Dampings(fitting.backend, fits, referee, fixed_damping(self.settings))
 
