@@ -9,9 +9,8 @@ from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.held_out import HeldOut
 from gpu_coda.solvers.problem import Problem, split_events
 from gpu_coda.solvers.regularised import Regularisation
-from gpu_coda.solvers.search import choose
+from gpu_coda.solvers.search import located_p_value
 from gpu_coda.solvers.solution import Solution, Solver
-from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 
 _PROBES = 24  # which give the ratio to about 14%
 _LEAST_SIGNAL_TO_NOISE = 1.0
@@ -39,9 +38,8 @@ def judge(problem: Problem, solver: Solver, solution: Solution, checkpoint: Chec
         problem.with_terms_of(solution.terms), solver.fixed(solution.choices), checkpoint
     )
     searched = solution.support and isinstance(solution.choices, Regularisation)
-    if support.holds and problem.reaches_outside and not searched:
-        # Only least squares can tell the ground in the grid from that outside it.
-        support = support.at_least(choose(problem, LeastSquaresSettings(), checkpoint.within("outside")).inside_p_value)
+    if support.holds and not searched:
+        support = support.at_least(located_p_value(problem, checkpoint))
     if not support.holds:
         return support, Supported(np.zeros(problem.grid.shape, bool))
     return support, Supported(problem.found("constrained", lambda: constrained_blocks(problem)))

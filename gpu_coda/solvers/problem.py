@@ -97,11 +97,6 @@ class Problem:
         """The second leaves blocks nearly independent, which is plain damped least squares."""
         return [self.feature_km, self.grid.detail_km / 4]
 
-    @property
-    def reaches_outside(self) -> bool:
-        """Its `cell_matrix` covers ground outside the grid."""
-        return False
-
     def cell_matrix(self, length_km: float) -> CellMatrix | None:
         """A coarse form of the operator for features of this length, where the operator itself is costly."""
         return None

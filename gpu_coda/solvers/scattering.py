@@ -71,13 +71,9 @@ class ScatteringProblem(Problem):
         """Residuals are too noisy for held-out events to choose a length well, and each costs a search."""
         return [self.feature_km]
 
-    @property
-    def reaches_outside(self) -> bool:
-        """Rows that are normalised by the grid take it to hold their shells."""
-        return self.normalisation == "shell"
-
     def cell_matrix(self, length_km: float) -> CellMatrix:
-        reach = table_of_whole_shells(self.geometry, self.velocity) if self.reaches_outside else None
+        # Rows that are normalised by the grid take it to hold their shells.
+        reach = table_of_whole_shells(self.geometry, self.velocity) if self.normalisation == "shell" else None
         cells = adapted_cells(self.geometry, reach, length_km, cell_count(int(self.present.sum())))
         return CellMatrix.of(self.backend.namespace, self.geometry, reach, cells)
 

@@ -34,8 +34,6 @@ class Choice(NamedTuple):
     support: Support | None = None
     outside: Array | None = None
     """The data of the structure outside the grid, as they are fitted."""
-    inside_p_value: float = 0.0
-    """With such structure, the chance that the ground inside would add so much to it if it were uniform."""
 
 
 def prior_kinds(problem: Problem, settings: LeastSquaresSettings) -> list[PriorKind]:
@@ -52,6 +50,18 @@ def fixed_damping(settings: LeastSquaresSettings) -> float | None:
 def choose(problem: Problem, settings: LeastSquaresSettings, checkpoint: Checkpoint) -> Choice:
     """What the settings leave open. `problem` has its terms and more than one record. It keeps the answer."""
     return problem.found(settings.model_dump_json(), lambda: _searched(problem, settings, checkpoint))
+
+
+def located_p_value(problem: Problem, checkpoint: Checkpoint) -> float:
+    """Least squares' verdict, which any other image of whole codas must pass too. `problem` is as for `choose`.
+
+    Events close together share some of their codas' fine detail. A solver with no prior draws that as thin shells,
+    which predict those events but locate nothing; and it cannot tell the ground in the grid from that outside.
+    """
+    if problem.data.shape[1] == 1:
+        return 0.0
+    support = choose(problem, LeastSquaresSettings(), checkpoint.within("located")).support
+    return support.structure_p_value if support else 1.0
 
 
 class _Trials(NamedTuple):
@@ -80,13 +90,11 @@ def _searched(problem: Problem, settings: LeastSquaresSettings, checkpoint: Chec
     splits, robust = held_out.splits, settings.robust
     folds = CellFolds(problem, matrix, splits, robust) if matrix else GridFolds(problem, splits, robust)
     search = _Search(problem, settings, held_out, folds, checkpoint)
-    trials, support, inside_p_value = search.judged()
+    trials, support, outside = search.judged()
     if support.holds:
         trials = search.resized(trials)
     choice = search.plainest(trials, support)
-    if inside_p_value is None:
-        return choice
-    return choice._replace(outside=folds.predict(trials.best_model, inside=False), inside_p_value=inside_p_value)
+    return choice._replace(outside=folds.predict(trials.best_model, inside=False)) if outside else choice
 
 
 @dataclass(frozen=True)
@@ -102,17 +110,17 @@ class _Search:
         offers = [(kind, path, trial) for kind, path in trials.paths.items() for trial in range(len(path.losses))]
         losses = [path.losses[trial] for _, path, trial in offers]
         shares = np.array([path.held_out[trial] for _, path, trial in offers])
+        plainness = [(-kind.length_km, path.contrasts[trial]) for kind, path, trial in offers]
+        order = sorted(range(len(offers)), key=plainness.__getitem__)
         if not support.holds:
             chosen = 0
         elif isinstance(self.folds, CellFolds) and shares.min() < _CLEAN:
             # What is left is the cells' own error, and a freer image wins only by making up for it.
-            dampings = np.array([path.dampings[trial] for _, path, trial in offers])
-            chosen = int(np.argmax(dampings * (shares <= shares.min() + min(shares.min(), _COARSENESS))))
+            chosen = next(one for one in order if shares[one] <= shares.min() + min(shares.min(), _COARSENESS))
         else:
             halved = self._losses([model / 2 for model in trials.best.best_models])
             doubt = self.held_out.doubt(trials.best_losses, halved, float(self._doublings(trials.best_model).max()))
-            plainness = [(-kind.length_km, path.contrasts[trial]) for kind, path, trial in offers]
-            chosen = self.held_out.plainest(losses, doubt, sorted(range(len(offers)), key=plainness.__getitem__))
+            chosen = self.held_out.plainest(losses, doubt, order)
         kind, path, trial = offers[chosen]
         support = self.held_out.with_gain(support.structure_p_value, losses[chosen])
         return Choice(trials.problem, kind, path.dampings[trial], path.curves(), support)
@@ -124,7 +132,8 @@ class _Search:
         return self.problem.doublings(self.problem.backend.to_host(model)) * (self.folds.volumes > 0)
 
     def _contrast(self, model: DeviceArray) -> float:
-        return float(np.sum(self.folds.volumes * self._doublings(model) ** 2)) ** 0.5
+        """A mean of sizes, as one of squares would prefer a smeared body with ripples round it."""
+        return float(np.sum(self.folds.volumes * self._doublings(model)))
 
     def _dampings(self, fitting: Problem) -> Dampings:
         robust = self.settings.robust
@@ -135,10 +144,10 @@ class _Search:
     def _follow(self, dampings: Dampings, kind: PriorKind, stage: str, inside: bool = True) -> DampingPath:
         return dampings.follow(self.folds.prior(kind, inside), self.checkpoint, f"{stage}, {kind}")
 
-    def judged(self) -> tuple[_Trials, Support, float | None]:
-        """The trials with the first terms, their verdict, and the p-value of the ground inside the grid.
+    def judged(self) -> tuple[_Trials, Support, bool]:
+        """The trials with the first terms, their verdict, and whether there is structure outside the grid.
 
-        That is None unless there is structure outside. The ground inside must then add to what that predicts.
+        If there is, the ground inside must add to what that predicts.
         """
         held_out = self.held_out
         fitting = self.problem.fitting
@@ -150,14 +159,14 @@ class _Search:
         trials = _Trials(fitting, {plainest: first} | {kind: self._follow(dampings, kind, "first") for kind in others})
         support = held_out.support([trials.best_losses], held_out.p_value(first.losses[0]))
         if not (support.holds and self._leans_outside(trials.best_model)):
-            return trials, support, None
+            return trials, support, False
         alone = _Trials(fitting, {kind: self._follow(dampings, kind, "outside", inside=False) for kind in trials.paths})
         if not held_out.support([alone.best_losses], held_out.p_value(alone.paths[plainest].losses[0])).holds:
-            return trials, support, None
+            return trials, support, False
         inside_p_value = held_out.p_value(trials.best_losses, rival=alone.best_losses)
         if 1 - min(alone.best.held_out) > (1 - _COARSENESS) * support.held_out_gain:
             inside_p_value = max(inside_p_value, 0.5)
-        return trials, support.at_least(inside_p_value), inside_p_value
+        return trials, support.at_least(inside_p_value), True
 
     def _leans_outside(self, model: DeviceArray) -> bool:
         if not self.folds.reaches_outside:

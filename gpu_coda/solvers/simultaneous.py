@@ -14,7 +14,8 @@ from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.held_out import HeldOut, held_out_of
 from gpu_coda.solvers.misfit import Comparison, inner, total
 from gpu_coda.solvers.problem import Problem, deal_events, relative_rms
-from gpu_coda.solvers.significance import Support
+from gpu_coda.solvers.search import located_p_value
+from gpu_coda.solvers.significance import SIGNIFICANCE, Support
 from gpu_coda.solvers.solution import Convergence, Prediction, Solution, Solver
 from gpu_coda.solvers.solver_settings import SirtSettings
 from gpu_coda.solvers.terms import Terms
@@ -239,6 +240,7 @@ def _iterate(
 def _stop_by_held_out(problem: Problem, settings: SirtSettings, checkpoint: Checkpoint) -> _Stopping:
     """The fewest passes after which other events are predicted about as well as they can be."""
     every_fold = held_out_of(problem, settings.seed)
+    least_p_value = located_p_value(problem, checkpoint) if _fits_terms(settings) else 0.0
     problem, terms = _fitting(problem)
     fold_terms = [terms.without(split.held_out) for split in every_fold.splits]
 
@@ -249,6 +251,9 @@ def _stop_by_held_out(problem: Problem, settings: SirtSettings, checkpoint: Chec
     faint_models = [one.advance(None, one.first_smooth)[0] for one in iterations(1, every_fold)]
     faint = every_fold.losses(faint_models)
     faint_p_value = every_fold.p_value(faint)
+    if least_p_value > SIGNIFICANCE and not settings.subsets:  # no later pass could be supported
+        support = every_fold.with_gain(max(faint_p_value, least_p_value), faint)
+        return _Stopping(Passes(1, 1), np.sqrt([1.0, every_fold.share(faint)]), support)
     doubt = every_fold.doubt(faint, every_fold.losses(model / 2 for model in faint_models))
     # Noisy data are soon overfitted, so they need smaller steps to stop between.
     noisy = every_fold.share(faint) > 1 - _CLEAR_GAIN
@@ -256,7 +261,7 @@ def _stop_by_held_out(problem: Problem, settings: SirtSettings, checkpoint: Chec
     subsets = settings.subsets or (math.ceil(subsets / _NOISY_SUBSETS) if noisy else subsets)
     held_out = every_fold.for_choosing
     trials = _follow(iterations(subsets, held_out), held_out, doubt, checkpoint)
-    support = held_out.support(trials, faint_p_value)
+    support = held_out.support(trials, faint_p_value).at_least(least_p_value)
     offers = {} if settings.subsets else {Passes(1, 1): faint[:, : trials[0].shape[1]]}
     offers |= {Passes(passes, subsets): losses for passes, losses in enumerate(trials, 1)}
     passes = list(offers)[held_out.plainest(list(offers.values()), doubt) if support.holds else 0]

@@ -15,8 +15,9 @@ from gpu_coda.solvers.averaging import average
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.regularised import least_squares_solver
 from gpu_coda.solvers.scattering import ScatteringProblem, backproject
+from gpu_coda.solvers.simultaneous import sirt_solver
 from gpu_coda.solvers.solution import Solver
-from gpu_coda.solvers.solver_settings import LeastSquaresSettings, ResolutionSettings
+from gpu_coda.solvers.solver_settings import LeastSquaresSettings, ResolutionSettings, SirtSettings
 from scripts import cases, two_bodies
 
 GRID = gc.Grid((-40, 40), (-20, 20), (0, 15), (12, 6, 3))
@@ -87,3 +88,17 @@ def test_ringing_stations_are_neither_supported_nor_significant_in_a_backproject
             fired[number] += Appraisal(trials).significance(0).image_p_value <= 0.05
     assert fired[:2].max() <= 1
     assert fired[2] >= 3  # a null that knows nothing of stations
+
+
+def test_detail_that_neighbouring_events_share_is_not_taken_for_structure():
+    pairs, random = cases.galeras(100), np.random.default_rng(0)
+    thrice = np.repeat(np.arange(100), 3)
+    sources_km = pairs.sources_km[thrice] + random.normal(0, 0.05, (300, 3))
+    geometry = gc.Residuals(sources_km, pairs.stations_km[thrice], pairs.start_s[thrice], 0.25, pairs.values[thrice])
+    residuals = cases.as_measured(geometry, np.expm1(random.normal(0, 0.2, (100, 40))[thrice]), 0.3)
+    problem = ScatteringProblem.of(residuals, cases.cube(16), cases.UNIFORM, choose_backend("numba"))
+    for solver in (Solver(backproject), sirt_solver(SirtSettings())):
+        model, support, _ = judged(problem, solver)
+        assert support.held_out_gain > 0  # its thin shells do predict them
+        assert not support.holds
+        assert np.abs(model).max() < 0.5
