@@ -39,8 +39,10 @@ def onion_shells(records=1564, blocks=32):
 
 if __name__ == "__main__":
     from gpu_coda.methods.shell_method import ALPHA
-    from gpu_coda.report.slices import Layer, View, side_by_side
+    from gpu_coda.report.layer import Layer
+    from gpu_coda.report.slices import side_by_side
     from gpu_coda.report.style import Scale
+    from gpu_coda.report.view import View
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--figure", help="where to save the images")

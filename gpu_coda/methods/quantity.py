@@ -18,7 +18,7 @@ class Quantity:
     logarithmic: bool = False
     """Its colours, and its anomalies, go by the ratio to the reference and not by the difference."""
     positive: bool = False
-    """It cannot be negative, so its colour bar stops at 0."""
+    """It cannot be negative, so its colours go by ratios."""
     body_attribute: Literal["alpha", "absorption"] | None = None
     """What it shows of the bodies of a synthetic study."""
     categories: tuple[str, ...] = ()

@@ -10,8 +10,10 @@ from matplotlib.figure import Figure
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.measure.measured import Measurements
-from gpu_coda.report.slices import Layer, View, overview
+from gpu_coda.report.layer import Layer
+from gpu_coda.report.slices import overview
 from gpu_coda.report.style import Scale, new_figure, new_panels
+from gpu_coda.report.view import View
 
 
 @dataclass(frozen=True)
@@ -39,4 +41,4 @@ class ReportCanvas:
     def slices(self, values: Array, label: str, title: str, focus: Array | None = None) -> Figure:
         scale = Scale(label, float(np.nanmin(values)), float(np.nanmax(values)), "rising")
         through = self.view.strongest(values - scale.low if focus is None else focus)
-        return overview(self.view, Layer("", values, scale), through, title)
+        return overview(self.view.cropped_to([values]), Layer("", values, scale), through, title)

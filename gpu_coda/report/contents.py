@@ -10,9 +10,11 @@ import xarray as xr
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.earth.bodies import Body, relative_value
+from gpu_coda.earth.topography import Topography
 from gpu_coda.measure.measured import Measurements
 from gpu_coda.report.report_settings import ReportSettings
 from gpu_coda.report.shown import Shown, shown_in
+from gpu_coda.report.view import View
 
 
 class Cause(NamedTuple):
@@ -31,7 +33,10 @@ class Contents:
     images: Mapping[str, xr.Dataset]
     sources_km: Array
     stations_km: Array
+    station_names: Array
     """Of the records that are used."""
+    ground: Topography | None
+    """From the study's elevation model."""
     causes: Mapping[tuple[str, str], Sequence[Cause]]
     """For each band and measurement, why records were dropped."""
     settings: ReportSettings
@@ -53,6 +58,11 @@ class Contents:
         for name, image in self.images.items():
             shown += shown_in(name, image)
         return shown
+
+    def view_of(self, shown: Shown) -> View:
+        """Of the ground that any band or quantity of its image samples."""
+        view = View.of(shown.image, self.sources_km, self.stations_km, self.station_names, self.ground)
+        return view.cropped_to([one.values for one in self.shown if one.kind is shown.kind])
 
     def truth_of(self, shown: Shown) -> Array | None:
         """The true value over the background's in each block, if the synthetic medium has one."""

@@ -1,6 +1,7 @@
 """Which figures a study gets."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,22 +10,27 @@ from matplotlib.figure import Figure
 
 from gpu_coda.appraisal.results import Diagonal, Resolution, leak_key
 from gpu_coda.appraisal.spectrum import Spectrum
-from gpu_coda.appraisal.verdict import Support
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.groups import grouped
 from gpu_coda.common.variables import find_record
 from gpu_coda.measure.measure_settings import band_slug
-from gpu_coda.methods.table import image_kind
 from gpu_coda.report import curves
 from gpu_coda.report.checks import ReportCanvas
 from gpu_coda.report.contents import Contents
+from gpu_coda.report.layer import Layer, on_one_scale
+from gpu_coda.report.lead import best_supported
 from gpu_coda.report.shown import Shown
-from gpu_coda.report.slices import Block, Layer, View, along_profile, overview, side_by_side
+from gpu_coda.report.slices import along_profile, overview, side_by_side, survey_map
 from gpu_coda.report.style import Scale
+from gpu_coda.report.trends import trends
+from gpu_coda.report.view import Block, View
 from gpu_coda.solvers.solution import Convergence
 from gpu_coda.store.images import bands_of
 
-_KEY = "Triangles are stations and dots are nearby events. Grey blocks are air or not sampled."
+LEAD, PAIRS, TRUTH, DATA = "Lead", "Scattering and absorption", "Truth and images", "Data"
+"""The sections of the page besides those of the images, which have their titles."""
+
+_KEY = "Triangles are stations and dots are nearby events. Grey ground is air or is not sampled."
 _RESOLVED = "A block counts as resolved where noisy checkerboards come back with a local correlation of 0.5 or more."
 _TRUTH_LABELS = {"alpha": "Scattering over the background's", "absorption": "Absorption over the background's"}
 
@@ -40,22 +46,24 @@ class Plate(NamedTuple):
 
 def plates(contents: Contents) -> Iterator[Plate]:
     """Every figure of the report, in order. None is drawn yet."""
+    leading = [_portrait(contents, shown)._replace(section=LEAD) for shown in best_supported(contents.shown)]
+    yield from leading
     yield from _truth_plates(contents)
     for name in contents.images:
-        yield from plates_of_image(contents, name)
+        yield from (
+            plate for plate in plates_of_image(contents, name) if plate.name not in {one.name for one in leading}
+        )
     yield from data_plates(contents)
 
 
 def plates_of_image(contents: Contents, name: str) -> Iterator[Plate]:
     """They do not depend on the other images."""
     own = [shown for shown in contents.shown if shown.kind.name == name]
+    yield from _pair_plates(contents, [shown for shown in own if not shown.alone])
     for shown in own:
         yield from _image_plates(contents, shown, [other for other in own if other.band == shown.band])
-    yield from _check_plates(contents, name)
-
-
-def _view(contents: Contents, shown: Shown) -> View:
-    return View.of(shown.image, contents.sources_km, contents.stations_km)
+    if own:
+        yield from _check_plates(contents, own[0])
 
 
 def _through(contents: Contents, view: View, layer: Layer) -> Block:
@@ -63,23 +71,55 @@ def _through(contents: Contents, view: View, layer: Layer) -> Block:
     return view.block_at(np.array(chosen_km)) if chosen_km else view.through(layer)
 
 
+def _judged(shown: Shown, joint: str = ": ") -> str:
+    """A title with the verdict, since a figure may travel without its page."""
+    title = f"{shown.title}, {shown.band}"
+    return f"{title}{joint}{shown.support.in_words}" if shown.support else title
+
+
+def _portrait(contents: Contents, shown: Shown) -> Plate:
+    """One map and one section, which fit a phone. All of an image's are cut where its surest band is strongest."""
+    own = [one for one in contents.shown if one.kind is shown.kind]
+    view = contents.view_of(shown)
+    through = _through(contents, view, Layer.of((best_supported(own) or own)[0]))
+    draw = partial(side_by_side, [view], [Layer.of(shown, among=own)], [through], _judged(shown, "\n"))
+    return Plate(PAIRS, f"{shown.stem}_map", _caption(shown), draw, check=False)
+
+
+def _pair_plates(contents: Contents, paired: list[Shown]) -> Iterator[Plate]:
+    """Of an image with several quantities."""
+    caption = "The median of the blocks, and their range from 5 to 95%."
+    for bands in grouped([shown for shown in paired if shown.quantity.logarithmic], lambda shown: shown.name):
+        draw = partial(trends, contents.view_of(bands[0]), bands)
+        yield Plate(PAIRS, f"{bands[0].name}_trends", caption, draw, check=False)
+    for shown in paired:
+        yield _portrait(contents, shown)
+
+
 def _truth_plates(contents: Contents) -> Iterator[Plate]:
     known = [shown for shown in contents.shown if contents.truth_of(shown) is not None]
-    caption = f"The medium that made the synthetic waveforms, beside each image. Note the colour scales. {_KEY}"
+    caption = f"The medium that made the synthetic waveforms, beside each image, on one scale. {_KEY}"
     for group in grouped(known, lambda shown: (shown.band, shown.quantity.name)):
         first = group[0]
         quantity = first.quantity
         truth = np.asarray(contents.truth_of(first))
-        is_the_ratio = quantity.name == quantity.body_attribute
-        label = quantity.label if is_the_ratio else _TRUTH_LABELS[str(quantity.body_attribute)]
-        scale = Scale.round_centre(label, truth, 1.0, positive=True, logarithmic=quantity.logarithmic)
-        layers = [Layer("Truth", truth, scale)] + [Layer.of(shown, shown.kind.title) for shown in group]
-        views = [_view(contents, shown) for shown in [first, *group]]
+        label = _TRUTH_LABELS[str(quantity.body_attribute)]
+        layers = [Layer("Truth", truth, Scale.of_ratios(label, truth))]
+        layers = on_one_scale(layers + [_as_ratios(Layer.of(shown, shown.kind.title), shown) for shown in group])
+        views = [contents.view_of(shown) for shown in [first, *group]]
+        views = [replace(view, cropped_km=None) for view in views]
         point_km = views[0].centre_km(_through(contents, views[0], layers[0]))
         throughs = [view.block_at(point_km) for view in views]
         draw = partial(side_by_side, views, layers, throughs, f"Synthetic waveforms, {first.band}")
-        prefix = "truth" if is_the_ratio else f"truth_{quantity.name}"
-        yield Plate("Truth and images", f"{prefix}_{band_slug(first.band)}", caption, draw, check=False)
+        prefix = "truth" if quantity.name == quantity.body_attribute else f"truth_{quantity.name}"
+        yield Plate(TRUTH, f"{prefix}_{band_slug(first.band)}", caption, draw, check=False)
+
+
+def _as_ratios(layer: Layer, shown: Shown) -> Layer:
+    """Over the reference, whose change with depth would hide a pattern."""
+    ratios = layer.values / np.reshape(shown.reference, (-1, 1, 1))
+    label = f"{(shown.quantity.title or shown.quantity.name).capitalize()} over its reference"
+    return layer._replace(values=ratios, scale=Scale.of_ratios(label, ratios))
 
 
 def _caption(shown: Shown) -> str:
@@ -95,12 +135,11 @@ def _caption(shown: Shown) -> str:
 def _image_plates(contents: Contents, shown: Shown, same_band: list[Shown]) -> Iterator[Plate]:
     section = shown.kind.title
     title = f"{shown.title}, {shown.band}"
-    view = _view(contents, shown)
-    layer = Layer.of(shown)
+    view = contents.view_of(shown)
+    layer = Layer.of(shown, among=contents.shown)
     through = _through(contents, view, layer)
     caption = _caption(shown)
-    support = find_record(Support, shown.image)
-    judged = f"{title}: {support.in_words}" if support else title  # a figure may travel without its page
+    judged = _judged(shown)
     yield Plate(section, shown.stem, caption, partial(overview, view, layer, through, judged), check=False)
     for number, ends_km in enumerate(contents.profiles_km, 1):
         draw = partial(along_profile, view, layer, ends_km, through, judged)
@@ -121,20 +160,16 @@ def _image_plates(contents: Contents, shown: Shown, same_band: list[Shown]) -> I
 
 
 def _pattern_layer(title: str, shown: Shown, values: Array) -> Layer:
-    """A logarithmic quantity is drawn over its reference, whose change with depth would hide the pattern."""
-    departures = shown.departures(values)
-    if not shown.quantity.logarithmic:
-        return Layer(title, values, Scale.of(shown.quantity, values, shown.reference), departures=departures)
-    ratios = np.exp(departures)
-    label = f"{(shown.quantity.title or shown.quantity.name).capitalize()} over its reference"
-    return Layer(title, ratios, Scale.round_centre(label, ratios, 1.0, logarithmic=True))
+    scale = Scale.of(shown.quantity, values, shown.reference)
+    layer = Layer(title, values, scale, departures=shown.departures(values))
+    return _as_ratios(layer, shown) if shown.quantity.logarithmic else layer
 
 
 def _recovery_plates(
     view: View, shown: Shown, resolution: Resolution, others: list[Shown], title: str
 ) -> Iterator[Plate]:
     """Each test is its pattern, what comes back, and what leaks into each of the other quantities."""
-    caption = "Known patterns, sent through the same records, solver and settings. Note the colour scales."
+    caption = "Known patterns, sent through the same records, solver and settings."
     if others:
         caption += " A leak is what comes back in another quantity, with its share of the pattern's amplitude."
     elsewhere = [(other, find_record(Resolution, other.image)) for other in others]
@@ -149,10 +184,12 @@ def _recovery_plates(
                 _pattern_layer(test.replace("_", " ").capitalize(), shown, recovery.true),
                 _pattern_layer(f"Recovered (r = {recovery.correlation:.2f})", shown, recovery.recovered),
             ]
+            columns = on_one_scale(columns)
             for other, found in elsewhere:
                 if found:
                     leak = found.leaks[leak_key(test, shown.quantity.name)]
-                    columns.append(_pattern_layer(f"Leak ({leak.leak_amplitude:.0%})", other, leak.leak))
+                    layer = _pattern_layer(f"Leak ({leak.leak_amplitude:.0%})", other, leak.leak)
+                    columns.append(layer._replace(scale=layer.scale.as_wide_as([columns[0].scale])))
             layers += columns
             throughs += [view.through(columns[0])] * len(columns)
         draw = partial(side_by_side, [view] * len(layers), layers, throughs, title)
@@ -175,17 +212,20 @@ def _resolution_maps(shown: Shown, resolution: Resolution | None) -> list[Layer]
     return [*layers, _hits(shown, "Hits")] if layers else []
 
 
-def _check_plates(contents: Contents, name: str) -> Iterator[Plate]:
-    kind = image_kind(name)
+def _check_plates(contents: Contents, any_shown: Shown) -> Iterator[Plate]:
+    kind = any_shown.kind
+    name = kind.name
     bands = bands_of(contents.images[name])
     first = next(iter(bands.values()))
     if find_record(Convergence, first):
-        caption = "A misfit of 1 is that without an image. A weak verdict or a near tie chooses a fainter image."
+        caption = (
+            "A misfit of 1 is that without an image. Of dampings that predict about equally, the strongest is taken."
+        )
         yield Plate(kind.title, f"{name}_convergence", caption, partial(curves.convergence, bands, kind.title))
     if find_record(Spectrum, first):
         caption = "Where the coefficients stop falling, the rest is noise."
         yield Plate(kind.title, f"{name}_picard", caption, partial(curves.picard, bands, kind.title))
-    view = View.of(first, contents.sources_km, contents.stations_km)
+    view = contents.view_of(any_shown)
     for check in kind.checks(ReportCanvas(contents.measurements, bands, view)):
         yield Plate(kind.title, check.name, check.caption, check.draw)
 
@@ -197,14 +237,17 @@ def _hits(shown: Shown, title: str = "") -> Layer:
 
 def data_plates(contents: Contents) -> Iterator[Plate]:
     """Of the images, they depend only on the first that has anything to show."""
+    view = replace(contents.view_of(contents.shown[0]), cropped_km=None)
+    caption = "The grid's whole area. Triangles are stations and dots are events."
+    yield Plate(DATA, "survey", caption, partial(survey_map, view, "Stations and events"), check=False)
     caption = "Many hits do not make a block resolved: its records must also cross at different angles."
     of_first_image = [shown for shown in contents.shown if shown.kind is contents.shown[0].kind]
     for shown in {shown.band: shown for shown in of_first_image}.values():
-        view = _view(contents, shown)
         layer = _hits(shown)
+        view = view.cropped_to([layer.values])
         draw = partial(overview, view, layer, view.strongest(0 * layer.values), f"Hit counts, {shown.band}")
-        yield Plate("Data", f"hits_{band_slug(shown.band)}", caption, draw)
+        yield Plate(DATA, f"hits_{band_slug(shown.band)}", caption, draw)
     if example := contents.measurements.example:
         title = contents.measurements.records["file"][example["record"][0]]
         caption = "A record with a median fit, from waveform to residuals."
-        yield Plate("Data", "record", caption, partial(curves.record_steps, example, title), check=False)
+        yield Plate(DATA, "record", caption, partial(curves.record_steps, example, title), check=False)

@@ -8,11 +8,11 @@ import numpy as np
 from gpu_coda.appraisal.resolution import LEVEL, correlation
 from gpu_coda.appraisal.results import CrossValidation, Halves, Resolution, Significance
 from gpu_coda.appraisal.verdict import Support
-from gpu_coda.common.variables import BLOCKS, find_record
+from gpu_coda.common.variables import find_record
 from gpu_coda.methods.table import METHODS
 from gpu_coda.report.contents import Contents
+from gpu_coda.report.lead import against_its_reference, strongest_anomaly
 from gpu_coda.report.shown import Shown
-from gpu_coda.report.slices import View
 from gpu_coda.solvers.scaling import Scaling
 from gpu_coda.solvers.solution import Prediction
 
@@ -44,7 +44,7 @@ def _finding(contents: Contents, shown: Shown) -> Finding:
     sampled = np.isfinite(shown.values)
     score = _held_out_score(shown)
     resolution = find_record(Resolution, shown.image)
-    support = find_record(Support, shown.image)
+    support = shown.support
     significance = resolution.significance if resolution else None
     against_noise = _against_noise(significance, score)
     return Finding(
@@ -85,25 +85,9 @@ def _likeness_to_truth(contents: Contents, shown: Shown) -> str:
 
 
 def _strongest(contents: Contents, shown: Shown) -> str:
-    """The largest departure from the reference, among the significant blocks, or else the trusted ones."""
-    unit, per_km = View.of(shown.image, contents.sources_km, contents.stations_km).unit
-    sizes = np.abs(shown.departures())
-    for blocks in (shown.significant, shown.trusted):
-        if blocks is not None and blocks.any():
-            sizes = sizes * blocks
-            break
-    down, north, east = np.unravel_index(np.nanargmax(sizes), sizes.shape)
-    block = shown.image.isel(dict(zip(BLOCKS, (down, north, east), strict=True)))
-    if "latitude" in block.coords:
-        place = f"{float(block.latitude):.3f}°, {float(block.longitude):.3f}°"
-    else:
-        place = f"x {float(block.x) * per_km:.1f}, y {float(block.y) * per_km:.1f}"
-    levels, rows, columns = sizes.shape
-    at_the_edge = down == levels - 1 > 0 or north in (0, rows - 1) or east in (0, columns - 1)
-    reference = np.broadcast_to(shown.reference, levels)[down]
-    against = f"{shown.values[down, north, east]:.3g} against {reference:.3g}"
-    text = f"{against}, at {place}, {float(block.depth) * per_km:.3g} {unit} deep"
-    return f"{text} (at the edge)" if at_the_edge else text
+    anomaly = strongest_anomaly(shown)
+    text = f"{against_its_reference(anomaly)}, at {contents.view_of(shown).place_text(anomaly.block)}"
+    return f"{text} (at the edge)" if anomaly.at_the_edge else text
 
 
 def headline(rows: list[Finding]) -> str:
@@ -113,11 +97,10 @@ def headline(rows: list[Finding]) -> str:
         return "Some images are untested, and noise alone makes an image too. 'gpu-coda resolution' tests them."
     if not tones["good"]:
         return "The data support no image. Do not interpret them."
-    best = "; ".join(dict.fromkeys(row.method for row in rows if row.verdict.tone == "good"))
     advice = "Interpret only what is not faded."
     if all(row.resolved == "0%" for row in rows):
         advice += " None resolves a checkerboard, so shapes are rough."
-    return f"The data support {tones['good']} of {len(rows)} images ({best}). {advice}"
+    return f"The data support {tones['good']} of {len(rows)} images. {advice}"
 
 
 def _verdict(support: Support) -> Verdict:

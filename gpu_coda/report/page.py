@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
@@ -15,8 +15,9 @@ from gpu_coda.common.files import replacing
 from gpu_coda.common.progress import track
 from gpu_coda.methods.table import image_kind
 from gpu_coda.report.contents import Contents
-from gpu_coda.report.figures import Plate, plates
+from gpu_coda.report.figures import DATA, LEAD, PAIRS, TRUTH, Plate, plates
 from gpu_coda.report.findings import findings, headline
+from gpu_coda.report.lead import best_supported, in_words
 from gpu_coda.report.pictures import picture_works
 from gpu_coda.report.viewer import viewer_data
 from gpu_coda.store.images import bands_of
@@ -33,10 +34,22 @@ class _Picture(NamedTuple):
 class _Facts(NamedTuple):
     """A method's own small table."""
 
-    title: str
     headings: list[str]
     rows: dict[str, Mapping[str, str]]
     """By band."""
+
+
+class _Method(NamedTuple):
+    """The folded part of the page about one image."""
+
+    title: str
+    summary: str
+    note: str
+    warnings: list[str]
+    facts: _Facts
+    pictures: list[_Picture]
+    paired: bool
+    """It has several quantities, which also stand side by side."""
 
 
 class _Counts(NamedTuple):
@@ -57,16 +70,20 @@ def write_report(contents: Contents, folder: Path) -> Path:
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     environment.policies["json.dumps_kwargs"] = {"allow_nan": False}
     rows = findings(contents)
-    kinds = [image_kind(name) for name in contents.images]
+    leading = best_supported(contents.shown)
+    methods = {name: _method(contents, name, sections) for name in contents.images}
     settings = [f"{table} = {json.dumps(values, ensure_ascii=False)}" for table, values in contents.tables.items()]
     page = environment.get_template("page.html").render(
         contents=contents,
         findings=rows,
         headline=headline(rows),
-        notes=[kind.note for kind in kinds if kind.note],
-        cautions={kind.title: json.loads(contents.images[kind.name].attrs["warnings"]) for kind in kinds},
-        facts=list(_facts(contents)),
-        sections=sections,
+        leading=leading,
+        sentences=[in_words(contents, shown) for shown in leading],
+        methods=methods,
+        lead_pictures=sections.get(LEAD, []),
+        pair_pictures=sections.get(PAIRS, []),
+        truth_pictures=sections.get(TRUTH, []),
+        data_pictures=sections[DATA],
         counts=_counts(contents),
         viewer=viewer_data(contents),
         scripts=[get_plotlyjs(), Path(__file__).with_name("viewer.js").read_text("utf-8")],
@@ -86,13 +103,21 @@ def _counts(contents: Contents) -> _Counts:
     )
 
 
-def _facts(contents: Contents) -> Iterator[_Facts]:
-    for name, image in contents.images.items():
-        kind = image_kind(name)
-        rows = {label: kind.facts(band) for label, band in bands_of(image).items()}
-        headings = dict.fromkeys(heading for row in rows.values() for heading in row)
-        if headings:
-            yield _Facts(kind.title, list(headings), rows)
+def _method(contents: Contents, name: str, sections: Mapping[str, list[_Picture]]) -> _Method:
+    kind, image = image_kind(name), contents.images[name]
+    rows = {label: kind.facts(band) for label, band in bands_of(image).items()}
+    headings = list(dict.fromkeys(heading for row in rows.values() for heading in row))
+    verdicts = {shown.band: shown.support for shown in contents.shown if shown.kind is kind and shown.support}
+    holding = [band for band, support in verdicts.items() if support.holds]
+    return _Method(
+        title=kind.title,
+        summary=f"supported at {', '.join(holding)}" if holding else "not supported" if verdicts else "",
+        note=kind.note,
+        warnings=json.loads(image.attrs["warnings"]),
+        facts=_Facts(headings, rows),
+        pictures=sections.get(kind.title, []),
+        paired=len(kind.quantities) > 1,
+    )
 
 
 def _draw(every_plate: list[Plate], contents: Contents, folder: Path) -> dict[str, str]:

@@ -1,11 +1,12 @@
 """One quantity of one image in one band: the unit in which images are drawn, judged and exported."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
-from gpu_coda.appraisal.verdict import Supported
+from gpu_coda.appraisal.verdict import Support, Supported
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import find_record
 from gpu_coda.measure.measure_settings import band_slug
@@ -65,6 +66,11 @@ class Shown:
     def significant(self) -> Array | None:
         """None before the resolution tests."""
         return self.image["significant"].values > 0 if "significant" in self.image else None
+
+    @cached_property
+    def support(self) -> Support | None:
+        """None for an image that was stored without a verdict."""
+        return find_record(Support, self.image)
 
     @property
     def supported(self) -> Array | None:

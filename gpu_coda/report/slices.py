@@ -1,184 +1,140 @@
-"""Depth slices and vertical sections, at true aspect."""
+"""Maps and vertical sections of images."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
 
 import numpy as np
-import xarray as xr
-from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
-from scipy.ndimage import gaussian_filter
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.methods.canvas import AXIS_NAMES, length_unit
-from gpu_coda.report.shown import Shown
-from gpu_coda.report.style import Scale, new_figure
+from gpu_coda.methods.canvas import ACCENT
+from gpu_coda.report import maps
+from gpu_coda.report.layer import Layer
+from gpu_coda.report.sheet import LABEL_POINTS, Row, arrange, colour_bars, draw_colour_bar, set_title
+from gpu_coda.report.view import DOWN, EAST, NORTH, Block, View
 
-EAST, NORTH, DOWN = range(3)
-
-Block = tuple[int, int, int]
-
-_FADE = 0.72
-
-
-class Layer(NamedTuple):
-    """Values over (depth, y, x) to draw. Blocks outside `trusted` fade, and `outlined` ones are ringed."""
-
-    title: str
-    values: Array
-    scale: Scale
-    trusted: Array | None = None
-    outlined: Array | None = None
-    departures: Array | None = None
-    """Its anomalies, if they are not its departures from the middle of its scale."""
-
-    @classmethod
-    def of(cls, shown: Shown, title: str = "") -> "Layer":
-        scale = Scale.of(shown.quantity, shown.values, shown.reference)
-        return cls(title, shown.values, scale, shown.trusted, shown.significant, shown.departures())
-
-    def cut(self, take: Callable[[Array], Array]) -> "Layer":
-        """A plane of it. `take` gives the plane of any array over the blocks."""
-        trusted = None if self.trusted is None else take(self.trusted)
-        outlined = None if self.outlined is None else take(self.outlined)
-        return Layer(self.title, take(self.values), self.scale, trusted, outlined)
+_WIDTH_INCHES = 11.0
+_PORTRAIT_INCHES = 4.3
+_COLUMN_INCHES = 2.6
+_FLATTEST = 0.22  # depth over length, of a section as it is drawn
+_EXAGGERATIONS = (1, 2, 3, 5, 10, 20, 50)
+_TRACE: dict[str, Any] = {"color": "black", "linewidth": 0.5, "linestyle": ":"}
 
 
-@dataclass(frozen=True)
-class View:
-    """A grid with its events and stations. Triples are east, north, down."""
-
-    centres_km: list[Array]
-    block_km: Array
-    sources_km: Array
-    stations_km: Array
-
-    @classmethod
-    def of(cls, image: xr.Dataset, sources_km: Array, stations_km: Array) -> "View":
-        axes = [image[name] for name in ("x", "y", "depth")]
-        block_km = np.array([axis.attrs["block_km"] for axis in axes], float)
-        centres_km = [axis.values for axis in axes]
-        return cls(centres_km, block_km, np.unique(sources_km, axis=0), np.unique(stations_km, axis=0))
-
-    @property
-    def limits_km(self) -> Array:
-        ends_km = np.array([axis[[0, -1]] for axis in self.centres_km])
-        return ends_km + np.outer(self.block_km, [-0.5, 0.5])
-
-    @property
-    def sides_km(self) -> Array:
-        return np.diff(self.limits_km)[:, 0]
-
-    @property
-    def unit(self) -> tuple[str, float]:
-        return length_unit(self.sides_km.max())
-
-    def strongest(self, departures: Array) -> Block:
-        """The block at the heart of the strongest anomaly, favouring those near the network."""
-        middle_km = np.concatenate([self.sources_km, self.stations_km]).mean(axis=0)
-        offsets = [(self.centres_km[axis] - middle_km[axis]) / self.sides_km[axis] for axis in range(3)]
-        nearness = np.exp(-4 * sum(offset**2 for offset in np.ix_(*offsets[::-1])))
-        sizes = np.abs(gaussian_filter(np.nan_to_num(departures), 1.0))
-        score = (sizes + 1e-12) * nearness * np.isfinite(departures)
-        down, north, east = np.unravel_index(np.argmax(score), score.shape)
-        return int(east), int(north), int(down)
-
-    def through(self, layer: Layer) -> Block:
-        """Where to cut a layer: at its strongest anomaly, a trusted one if there is any."""
-        departures = layer.scale.departures(layer.values) if layer.departures is None else layer.departures
-        return self.strongest(departures if layer.trusted is None else departures * (0.1 + layer.trusted))
-
-    def centre_km(self, block: Block) -> Array:
-        return np.array([axis[index] for axis, index in zip(self.centres_km, block, strict=True)])
-
-    def block_at(self, point_km: Array) -> Block:
-        east, north, down = (int(np.abs(self.centres_km[axis] - point_km[axis]).argmin()) for axis in range(3))
-        return east, north, down
-
-    def draw(self, axes: Any, layer: Layer, normal: int, index: int) -> None:
-        """The plane of blocks number `index` along the axis `normal`."""
-        across, up = (axis for axis in range(3) if axis != normal)
-        unit, per_km = self.unit
-        plane = layer.cut(lambda whole: np.take(whole, index, DOWN - normal))
-        paint(axes, plane, self.limits_km[[across, up]] * per_km)
-        at_km = round(self.centres_km[normal][index], 9) + 0.0  # so that a title has 0, not 1e-14 or -0
-        near = np.abs(self.sources_km[:, normal] - at_km) <= max(self.sides_km[normal] / 10, self.block_km[normal] / 2)
-        mark_sites(axes, self.sources_km[near][:, [across, up]] * per_km, self.stations_km[:, [across, up]] * per_km)
-        if up == DOWN:
-            axes.invert_yaxis()
-        axes.set(xlabel=f"{AXIS_NAMES[across]} ({unit})", ylabel=f"{AXIS_NAMES[up]} ({unit})")
-        digits = ".0f" if abs(at_km * per_km) >= 100 else ".3g"
-        place = f"{AXIS_NAMES[normal].lower()} {at_km * per_km:{digits}} {unit}"
-        axes.set_title(f"{layer.title}, {place}" if layer.title else place, fontsize=10, y=1)  # y spares a search
-        axes.ticklabel_format(useOffset=False, style="plain")
-        axes.locator_params(axis="x", nbins=2 if np.abs(self.limits_km[across]).max() * per_km > 9999 else 5)
+def _inches_per_km(across_km: float, up_km: float, width_inches: float, height_inches: float) -> float:
+    return float(min(width_inches / across_km, height_inches / up_km))
 
 
-def paint(axes: Any, plane: Layer, limits: Array) -> None:
-    """A layer of two dimensions, whose rows run along the second of `limits`."""
-    colours = plane.scale.colours(plane.scale.norm(np.ma.masked_invalid(plane.values)))
-    if plane.trusted is not None:
-        faded = ~plane.trusted & np.isfinite(plane.values)
-        colours[faded, :3] += _FADE * (0.88 - colours[faded, :3])
-    axes.imshow(colours, origin="lower", extent=limits.ravel(), interpolation="nearest", aspect="equal")
-    if plane.outlined is not None and plane.outlined.any() and not plane.outlined.all():
-        fine = np.kron(plane.outlined, np.ones((4, 4)))
-        axes.contour(fine, [0.5], colors="black", linewidths=0.8, origin="lower", extent=limits.ravel())
-    axes.set(xlim=limits[0], ylim=limits[1])
+def _exaggeration(view: View, length_km: float) -> int:
+    needed = _FLATTEST * length_km / view.sides_km[DOWN]
+    return next((factor for factor in _EXAGGERATIONS if factor >= needed), _EXAGGERATIONS[-1])
 
 
-def mark_sites(axes: Any, sources: Array, stations: Array) -> None:
-    axes.plot(*sources.T, "o", color="black", markersize=1.6, markeredgewidth=0, alpha=0.6)
-    axes.plot(*stations.T, "^", color="white", markeredgecolor="black", markersize=5.5, markeredgewidth=0.7)
+def _exaggeration_text(factor: int) -> str:
+    return "true scale" if factor == 1 else f"vertical exaggeration ×{factor}"
 
 
-def add_colour_bar(figure: Any, scale: Scale, **placing: Any) -> None:
-    bar = figure.colorbar(ScalarMappable(scale.norm, scale.colours), label=scale.label, **placing)
-    vertical = bar.orientation == "vertical"
-    if ticks := scale.ticks():
-        labels = [text.replace(", ", ",\n") for text in ticks.values()]
-        bar.set_ticks(list(ticks), labels=labels, fontsize=8 if scale.names else None)
-        bar.minorticks_off()
-        return
-    bar.ax.locator_params(nbins=5 if vertical else 4)
-    set_limits = bar.ax.set_ylim if vertical else bar.ax.set_xlim
-    set_limits(scale.least_shown, scale.high)
+def _paint_plane(axes: Any, view: View, layer: Layer, normal: int, through: Block) -> None:
+    drawn = [axis for axis in range(3) if axis != normal]
+    per_km = view.unit[1]
+    plane = layer.cut(lambda whole: np.take(whole, through[normal], DOWN - normal))
+    plane.paint(axes, view.limits_km[drawn] * per_km)
+    offsets_km = np.abs(view.sources_km[:, normal] - view.centre_km(through)[normal])
+    near = offsets_km <= max(view.sides_km[normal] / 10, view.block_km[normal] / 2)
+    maps.mark_sites(axes, view.sources_km[near][:, drawn] * per_km, view.stations_km[:, drawn] * per_km)
+
+
+def _frame_map(axes: Any, view: View, first: bool) -> None:
+    """The first of a row has the latitudes, the names and the scale bar."""
+    maps.draw_outlines(axes, view)
+    maps.label_direction(axes, view, EAST, view.window_km[NORTH, 0])
+    maps.label_direction(axes, view, NORTH, view.window_km[EAST, 0], upright=True)
+    if first:
+        maps.name_stations(axes, view)
+        maps.draw_scale_bar(axes, view)
+    else:
+        axes.set(ylabel="", yticklabels=[])
+    axes.set(xlim=view.window_km[EAST] * view.unit[1], ylim=view.window_km[NORTH] * view.unit[1])
+
+
+def _draw_map(axes: Any, view: View, layer: Layer, through: Block, first: bool = True) -> None:
+    if np.isnan(layer.values[through[DOWN]]).any():
+        maps.draw_relief(axes, view)
+    _paint_plane(axes, view, layer, DOWN, through)
+    _frame_map(axes, view, first)
+    set_title(axes, "\n".join(filter(None, [layer.title, view.coordinate_text(DOWN, through)])))
+
+
+def _label_depth(axes: Any, view: View, first: bool) -> None:
+    unit, per_km = view.unit
+    axes.set_ylim(view.window_km[DOWN, ::-1] * per_km)
+    axes.locator_params(axis="y", nbins=4)
+    if first:
+        axes.set_ylabel(f"Depth ({unit})", fontsize=LABEL_POINTS)
+    else:
+        axes.tick_params(labelleft=False)
+
+
+def _draw_section(
+    axes: Any, view: View, layer: Layer, along: int, through: Block, exaggeration: int, first: bool = True
+) -> None:
+    normal = NORTH if along == EAST else EAST
+    _paint_plane(axes, view, layer, normal, through)
+    maps.label_direction(axes, view, along, view.centre_km(through)[normal])
+    _label_depth(axes, view, first)
+    axes.set_xlim(view.window_km[along] * view.unit[1])
+    set_title(axes, f"{view.coordinate_text(normal, through)}, {_exaggeration_text(exaggeration)}")
 
 
 def overview(view: View, layer: Layer, through: Block, title: str) -> Figure:
-    """Four depth slices, then the two vertical sections through a block."""
-    finite = np.isfinite(layer.values)
-    sampled = np.flatnonzero(finite.mean(axis=(1, 2)) > 0.2 * finite.mean())
-    levels = sampled[np.linspace(0, len(sampled) - 1, 9)[[0, 2, 4, 6]].round().astype(int)]
-    levels[np.abs(levels - through[DOWN]).argmin()] = through[DOWN]
-    levels = np.unique(levels)
+    """Four maps, then the two vertical sections through a block."""
+    levels = view.levels_to_map(layer.values, through[DOWN])
     east_km, north_km, down_km = view.sides_km
-    map_inches = float(np.clip(9.5 / max(len(levels), 2) * north_km / east_km, 1.2, 4.5))
-    section_inches = float(np.clip(9.5 * down_km / (east_km + north_km), 1.0, 4.2))
-    figure = new_figure(12.5, map_inches + section_inches + 1.9, title)
-    maps, sections = figure.subfigures(2, squeeze=False, height_ratios=[map_inches + 0.8, section_inches + 0.8])[:, 0]
-    for axes, level in zip(maps.subplots(1, len(levels), squeeze=False)[0], levels, strict=True):
-        view.draw(axes, layer, DOWN, level)
-        axes.axhline(view.centres_km[NORTH][through[NORTH]] * view.unit[1], color="black", linewidth=0.4, linestyle=":")
-        axes.axvline(view.centres_km[EAST][through[EAST]] * view.unit[1], color="black", linewidth=0.4, linestyle=":")
-    cells = sections.subplots(1, 2, width_ratios=[east_km, north_km])
-    for axes, normal in zip(cells, (NORTH, EAST), strict=True):
-        view.draw(axes, layer, normal, through[normal])
-    add_colour_bar(sections, layer.scale, ax=cells, aspect=15)
+    exaggeration = _exaggeration(view, max(east_km, north_km))
+    map_scale = _inches_per_km(east_km, north_km, (_WIDTH_INCHES + 0.25) / len(levels) - 0.25, 4.2)
+    section_scale = _inches_per_km(east_km + north_km, exaggeration * down_km, _WIDTH_INCHES - 0.25, 3.0)
+    rows = [
+        Row([east_km * map_scale] * len(levels), north_km * map_scale),
+        Row([east_km * section_scale, north_km * section_scale], exaggeration * down_km * section_scale),
+        colour_bars([5.5]),
+    ]
+    figure, (of_maps, of_sections, (bar,)) = arrange(title, rows)
+    east, north, _ = view.centre_km(through) * view.unit[1]
+    for axes, level in zip(of_maps, levels, strict=True):
+        axes.axhline(north, **_TRACE)
+        axes.axvline(east, **_TRACE)
+        _draw_map(axes, view, layer, (through[EAST], through[NORTH], level), first=axes is of_maps[0])
+    for axes, along in zip(of_sections, (EAST, NORTH), strict=True):
+        _draw_section(axes, view, layer, along, through, exaggeration, first=along == EAST)
+    draw_colour_bar(bar, layer.scale)
     return figure
 
 
 def side_by_side(views: Sequence[View], layers: Sequence[Layer], throughs: Sequence[Block], title: str) -> Figure:
-    """A column for each layer: its depth slice over its east-west section, each with its own colour bar."""
-    east_km, north_km, down_km = views[0].sides_km
-    heights = [float(np.clip(2.7 * side_km / east_km, 0.9, 4.5)) for side_km in (north_km, down_km)]
-    figure = new_figure(3.4 * len(layers) + 0.3, sum(heights) + 2.5, title)
-    cells = figure.subplots(2, len(layers), squeeze=False, height_ratios=heights)
-    for column, view, layer, through in zip(cells.T, views, layers, throughs, strict=True):
-        view.draw(column[0], layer, DOWN, through[DOWN])
-        view.draw(column[1], layer._replace(title=""), NORTH, through[NORTH])
-        add_colour_bar(figure, layer.scale, ax=column, location="bottom", shrink=0.85)
+    """A column for each layer: its map over its east-west section. Neighbours on one scale share a colour bar."""
+    width = _PORTRAIT_INCHES if len(layers) <= 2 else _COLUMN_INCHES
+    sides_km = np.max([view.sides_km for view in views], axis=0)
+    exaggeration = _exaggeration(views[0], sides_km[EAST])
+    scale = _inches_per_km(sides_km[EAST], max(sides_km[NORTH], exaggeration * sides_km[DOWN]), width, 1.15 * width)
+    drawn_width = sides_km[EAST] * scale
+    gap = 0.25 + width - drawn_width
+    scales = [(scale, len(list(run))) for scale, run in groupby(layer.scale for layer in layers)]
+    title_lines = max(len(layer.title.splitlines()) for layer in layers)
+    rows = [
+        Row([drawn_width] * len(layers), sides_km[NORTH] * scale, gap, above=0.3 + 0.16 * title_lines, below=0.4),
+        Row([drawn_width] * len(layers), exaggeration * sides_km[DOWN] * scale, gap, below=0.45),
+        colour_bars([count * (width + 0.25) - 0.65 for _, count in scales], gap=0.65),
+    ]
+    figure, (of_maps, of_sections, bars) = arrange(title, rows)
+    for column, (view, layer, through) in enumerate(zip(views, layers, throughs, strict=True)):
+        view = view.widened_to(sides_km)
+        first = column == 0 or not np.allclose(view.window_km, views[column - 1].widened_to(sides_km).window_km)
+        of_maps[column].axhline(view.centre_km(through)[NORTH] * view.unit[1], **_TRACE)
+        _draw_map(of_maps[column], view, layer, through, first)
+        _draw_section(of_sections[column], view, layer, EAST, through, exaggeration, first)
+    for bar, (shared, _) in zip(bars, scales, strict=True):
+        draw_colour_bar(bar, shared)
     return figure
 
 
@@ -197,21 +153,40 @@ def along_profile(view: View, layer: Layer, ends_km: Array, through: Block, titl
         outside = False if whole.dtype == bool else np.nan
         return np.where(inside, whole[:, north, east], outside)
 
-    figure = new_figure(12.5, float(np.clip(7.5 * view.sides_km[DOWN] / length_km, 2.8, 6)) + 1.3, title)
-    map_axes, axes = figure.subplots(1, 2, width_ratios=[1, 2.4])
-    view.draw(map_axes, layer, DOWN, through[DOWN])
+    exaggeration = _exaggeration(view, length_km)
+    east_km, north_km, height_km = view.sides_km * [1, 1, exaggeration]
+    map_scale = _inches_per_km(east_km, north_km, _PORTRAIT_INCHES, 3.2)
+    scale = _inches_per_km(length_km, height_km, 9, 4)
+    rows = [Row([east_km * map_scale], north_km * map_scale), Row([length_km * scale], height_km * scale)]
+    figure, ((map_axes,), (axes,), (bar,)) = arrange(title, [*rows, colour_bars([5.5])])
     map_axes.plot(*ends_km.T * per_km, color="black", linewidth=1.2)
-    paint(axes, layer.cut(along), np.array([[0, length_km], view.limits_km[DOWN]]) * per_km)
+    _draw_map(map_axes, view, layer, through)
+    layer.cut(along).paint(axes, np.array([[0, length_km], view.limits_km[DOWN]]) * per_km)
     sites = []
     for sites_km in (view.sources_km, view.stations_km):
         offsets_km = sites_km[:, :2] - ends_km[0]
         near = np.abs(offsets_km @ [-heading[1], heading[0]]) <= length_km / 10
         sites.append(np.c_[offsets_km @ heading, sites_km[:, DOWN]][near] * per_km)
-    mark_sites(axes, *sites)
+    maps.mark_sites(axes, *sites)
     for letter, end_km, side in zip("AB", ends_km, ("left", "right"), strict=True):
         map_axes.annotate(letter, end_km * per_km, xytext=(2, 2), textcoords="offset points", weight="bold")
-        axes.set_title(letter, loc=side)
-    axes.invert_yaxis()
-    axes.set(xlabel=f"Distance along the profile ({unit})", ylabel=f"Depth ({unit})")
-    add_colour_bar(figure, layer.scale, ax=axes, shrink=0.8)
+        set_title(axes, letter, side)
+    set_title(axes, _exaggeration_text(exaggeration))
+    _label_depth(axes, view, first=True)
+    axes.set_xlim(0, length_km * per_km)
+    axes.set_xlabel(f"Distance along the profile ({unit})", fontsize=LABEL_POINTS)
+    draw_colour_bar(bar, layer.scale)
+    return figure
+
+
+def survey_map(view: View, title: str) -> Figure:
+    """The stations and events on the ground's relief."""
+    east_km, north_km, _ = view.sides_km
+    scale = _inches_per_km(east_km, north_km, 5.5, 5.5)
+    figure, ((axes,),) = arrange(title, [Row([east_km * scale], north_km * scale, above=0.1)])
+    axes.set_facecolor("0.94")
+    maps.draw_relief(axes, view, brightness=(0.55, 1.0))
+    maps.mark_sites(axes, view.sources_km[:, :2] * view.unit[1], view.stations_km[:, :2] * view.unit[1])
+    axes.lines[0].set(color=ACCENT, markersize=4)
+    _frame_map(axes, view, first=True)
     return figure

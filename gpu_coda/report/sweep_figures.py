@@ -10,9 +10,11 @@ from matplotlib.figure import Figure
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.groups import grouped
+from gpu_coda.report.layer import Layer, on_one_scale
 from gpu_coda.report.shown import Shown
-from gpu_coda.report.slices import Layer, View, side_by_side
+from gpu_coda.report.slices import side_by_side
 from gpu_coda.report.style import new_figure, plain, save_figure
+from gpu_coda.report.view import View
 from gpu_coda.store.sweep_rows import SweepRow
 
 _PANELS = {
@@ -37,7 +39,7 @@ class Entry(NamedTuple):
 
     @property
     def label(self) -> str:
-        return plain("\n".join(map(_short, self.changes.values())))
+        return "\n".join(map(_short, self.changes.values()))
 
 
 def _short(value: Any) -> str:
@@ -55,7 +57,7 @@ def draw_sweep(entries: Sequence[Entry], sources_km: Array, stations_km: Array, 
         places = np.unique(np.linspace(0, len(group) - 1, _MOST_IMAGES).round().astype(int))
         chosen = [group[place] for place in places]
         views = [View.of(entry.shown.image, sources_km, stations_km) for entry in chosen]
-        layers = [Layer.of(entry.shown, entry.label) for entry in chosen]
+        layers = on_one_scale([Layer.of(entry.shown, entry.label) for entry in chosen])
         point_km = views[-1].centre_km(views[-1].through(layers[-1]))
         first = group[0]
         figure = side_by_side(views, layers, [view.block_at(point_km) for view in views], first.shown.title)
@@ -77,7 +79,9 @@ def _curves(groups: Sequence[Sequence[Entry]]) -> Figure:
             axes.plot(places, values, "o-", label=f"{first.shown.title}, {band}")
             warned = [bool(entry.row.warning) for entry in group]
             axes.plot(places[warned], values[warned], "kx", markersize=10)
-        axes.set_xticks(range(0, len(labels), every), labels[::every], rotation=30 * (len(labels) > 3), fontsize=8)
+        axes.set_xticks(
+            range(0, len(labels), every), list(map(plain, labels[::every])), rotation=30 * (len(labels) > 3), fontsize=8
+        )
         axes.set(ylabel=title, xlabel=varied, yscale="log" if column == "time_s" else "linear")
     figure.axes[0].legend(fontsize=8)
     return figure

@@ -27,12 +27,15 @@ function currentVolume() {
 function valueAt(volume, [east, north, down], doubtful = false) {
   const code = volume.blocks[(down * volume.axes[1].length + north) * volume.axes[0].length + east];
   const faded = element("mask").checked && code % 2 === 1;
-  return code === 0 || faded !== doubtful ? null : volume.low + ((code >> 1) - 1) * volume.step;
+  if (code === 0 || faded !== doubtful) return null;
+  const coded = volume.low + ((code >> 1) - 1) * volume.step;
+  return volume.codedAsLogarithms ? 10 ** coded : coded;
 }
 
-// What hovering shows. A logarithmic quantity is coloured by its log10.
-function inUnits(volume, value) {
-  return volume.logarithmic && value !== null ? 10 ** value : value;
+// Plotly's colours are linear, so a logarithmic scale is given the log10.
+function onScale(volume, value) {
+  if (!volume.logarithmic || value === null) return value;
+  return value > 0 ? Math.log10(value) : volume.range[0];
 }
 
 // A trace of its own, since Plotly gives no colour bar to a slice that is all faded.
@@ -48,12 +51,12 @@ function drawPlane(volume, { id, across, up, normal }) {
   const at = sliders.map((slider) => Number(slider.value));
   const limits = (axis) => [volume.axes[axis][0] - volume.sides[axis] / 2, volume.axes[axis].at(-1) + volume.sides[axis] / 2];
   const layer = (doubtful) => {
-    const z = volume.axes[up].map((_, row) => volume.axes[across].map((_, column) =>
+    const values = volume.axes[up].map((_, row) => volume.axes[across].map((_, column) =>
       valueAt(volume, Object.assign([...at], { [across]: column, [up]: row }), doubtful)));
     return {
       type: "heatmap", colorscale: volume.colours, zmin: volume.range[0], zmax: volume.range[1], hoverongaps: false,
       x0: volume.axes[across][0], dx: volume.sides[across], y0: volume.axes[up][0], dy: volume.sides[up],
-      z, customdata: z.map((row) => row.map((value) => inUnits(volume, value))),
+      z: values.map((row) => row.map((value) => onScale(volume, value))), customdata: values,
       opacity: doubtful ? 0.25 : 1, showscale: false,
       hovertemplate: `%{x:.4~g}, %{y:.4~g} ${data.unit}: <b>%{customdata:.4g}</b>${doubtful ? ` (${volume.doubt})` : ""}<extra></extra>`,
     };
@@ -62,17 +65,26 @@ function drawPlane(volume, { id, across, up, normal }) {
     type: "scatter", mode: "markers", x: data.stations.places[across], y: data.stations.places[up], text: data.stations.names,
     hoverinfo: "text", marker: { symbol: "triangle-up", size: 9, color: "white", line: { color: "black", width: 1 } },
   };
+  const shores = { type: "scatter", mode: "lines", x: data.shores[0], y: data.shores[1], hoverinfo: "skip", line: { color: "#222", width: 1 } };
   const line = { type: "line", line: { width: 1, dash: "dot", color: "black" } };
+  const span = (axis) => volume.axes[axis].length * volume.sides[axis];
+  const exaggeration = up === 2 ? Math.ceil((0.22 * Math.max(span(0), span(1))) / span(2)) : 1;
+  const upTitle = exaggeration > 1 ? `${titles[up]}, exaggerated ×${exaggeration}` : titles[up];
   const [x, y] = [across, up].map((axis) => volume.axes[axis][at[axis]]);
-  return Plotly.react(id, [layer(false), layer(true), stations, ...(normal === 2 ? [colourBar(volume)] : [])], {
+  return Plotly.react(id, [layer(false), layer(true), stations, ...(normal === 2 ? [shores, colourBar(volume)] : [])], {
     margin: { l: 55, r: 10, t: 25, b: 45 }, showlegend: false, plot_bgcolor: "#c8c8c8",
     xaxis: { title: { text: titles[across] }, range: limits(across), constrain: "domain", showgrid: false, zeroline: false },
     yaxis: {
-      title: { text: titles[up] }, range: up === 2 ? limits(up).reverse() : limits(up),
-      scaleanchor: "x", constrain: "domain", showgrid: false, zeroline: false,
+      title: { text: upTitle }, range: up === 2 ? limits(up).reverse() : limits(up),
+      scaleanchor: "x", scaleratio: exaggeration, constrain: "domain", showgrid: false, zeroline: false,
     },
     shapes: [{ ...line, x0: x, x1: x, y0: limits(up)[0], y1: limits(up)[1] }, { ...line, y0: y, y1: y, x0: limits(across)[0], x1: limits(across)[1] }],
   }, options);
+}
+
+// To a fifth of a block, or finer.
+function rounded(place, side) {
+  return Number(place.toFixed(Math.max(Math.ceil(-Math.log10(side / 5)), 0))) + 0;
 }
 
 function drawSlices() {
@@ -80,7 +92,7 @@ function drawSlices() {
   const degrees = [volume.longitudes, volume.latitudes];
   sliders.forEach((slider, axis) => {
     const place = degrees[axis] ? ` (${degrees[axis][slider.value].toFixed(3)}°)` : "";
-    element(`${slider.id}-value`).textContent = `${Number(volume.axes[axis][slider.value].toPrecision(4))} ${data.unit}${place}`;
+    element(`${slider.id}-value`).textContent = `${rounded(volume.axes[axis][slider.value], volume.sides[axis])} ${data.unit}${place}`;
   });
   return Promise.all(planes.map((plane) => drawPlane(volume, plane)));
 }
@@ -91,7 +103,8 @@ function drawSpace() {
   const strong = [];
   volume.axes[2].forEach((z, down) => volume.axes[1].forEach((y, north) => volume.axes[0].forEach((x, east) => {
     const value = valueAt(volume, [east, north, down]);
-    if (value !== null && (volume.categorical || Math.abs(value - centre) >= 0.4 * half)) strong.push([x, y, z, value]);
+    const shade = onScale(volume, value);
+    if (value !== null && (volume.categorical || Math.abs(shade - centre) >= 0.4 * half)) strong.push([x, y, z, shade, value]);
   })));
   const shown = strong.sort((a, b) => Math.abs(b[3] - centre) - Math.abs(a[3] - centre)).slice(0, 4000);
   const column = (index) => shown.map((row) => row[index]);
@@ -108,7 +121,7 @@ function drawSpace() {
   return Plotly.react("space", [
     {
       type: "scatter3d", mode: "markers", name: "strongest blocks", x: column(0), y: column(1), z: column(2),
-      customdata: column(3).map((value) => inUnits(volume, value)), hovertemplate: "%{customdata:.4g}<extra></extra>",
+      customdata: column(4), hovertemplate: "%{customdata:.4g}<extra></extra>",
       marker: { symbol: "square", size: 4, opacity: 0.6, color: column(3), cmin: volume.range[0], cmax: volume.range[1], colorscale: volume.colours },
     },
     points(data.stations, "stations", { symbol: "diamond", size: 5, color: "#17642e" }),
@@ -132,7 +145,9 @@ function showVolume(start) {
 }
 
 fillSelect(element("method"), Object.keys(data.methods));
-element("method").value = data.first;
+element("method").value = data.first.method;
+fillSelect(element("band"), Object.keys(data.methods[data.first.method]));
+element("band").value = data.first.band;
 for (const id of ["method", "band", "mask"]) element(id).addEventListener("change", () => showVolume(false));
 for (const slider of sliders) slider.addEventListener("input", drawSlices);
 showVolume(true).then(() => {

@@ -10,10 +10,10 @@ from matplotlib.colors import to_hex
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.report.contents import Contents
+from gpu_coda.report.layer import Layer
+from gpu_coda.report.lead import best_supported
+from gpu_coda.report.maps import shores_in
 from gpu_coda.report.shown import Shown
-from gpu_coda.report.slices import Layer, View
-from gpu_coda.report.style import Scale
-from gpu_coda.store.images import frame_of
 
 _MOST_VALUES = 2_500_000  # over all images, which holds the page to a size that mail accepts
 _MOST_SITES = 3000
@@ -25,19 +25,22 @@ def viewer_data(contents: Contents) -> dict[str, Any]:
     """As JSON takes it."""
     total = sum(shown.values.size for shown in contents.shown)
     stride = math.ceil((total / _MOST_VALUES) ** (1 / 3))
-    unit, per_km = View.of(contents.shown[0].image, contents.sources_km, contents.stations_km).unit
+    unit, per_km = contents.view_of(contents.shown[0]).unit
+    shores_km = shores_in(contents.view_of(contents.shown[0]))
     records = contents.measurements.records
     used = contents.measurements.used()
     volumes: dict[str, dict[str, Any]] = {}
     for shown in contents.shown:
         volumes.setdefault(shown.title, {})[shown.band] = _volume(contents, shown, stride, per_km)
+    first = max(best_supported(contents.shown) or contents.shown, key=lambda shown: shown.kind.viewer_rank)
     return {
         "unit": unit,
         "stride": stride,
         "stations": _sites(contents.stations_km * per_km, records["station"][used]),
         "events": _sites(contents.sources_km * per_km, records["event"][used]),
+        "shores": [[None if np.isnan(km) else round(km * per_km, 2) for km in axis_km] for axis_km in shores_km.T],
         "methods": volumes,
-        "first": max(contents.shown, key=lambda shown: shown.kind.viewer_rank).title,
+        "first": {"method": first.title, "band": first.band},
     }
 
 
@@ -54,20 +57,20 @@ def _sites(positions: Array, names: Array) -> dict[str, Any]:
 def _volume(contents: Contents, shown: Shown, stride: int, per_km: float) -> dict[str, Any]:
     """Each block is 16 bits: 0 for no value, else 15 of value and, lowest, one that says it is not trusted.
 
-    The values of a logarithmic quantity are their logarithms, since Plotly's colours are linear.
+    A quantity that spans decades is coded as its log10.
     """
-    scale = Scale.of(shown.quantity, shown.values, shown.reference)
-    view = View.of(shown.image, contents.sources_km, contents.stations_km)
-    values = scale.linear(shown.values)
+    layer = Layer.of(shown, among=contents.shown)
+    scale = layer.scale
+    view = contents.view_of(shown)
+    coded_as_logarithms = shown.quantity.logarithmic
+    values = np.log10(shown.values) if coded_as_logarithms else shown.values
     low = float(np.nanmin(values))
     step = (float(np.nanmax(values)) - low) / _LEVELS or 1.0
     trusted = shown.trusted
     doubtful = 0 if trusted is None else ~trusted
     codes = np.nan_to_num(2 * np.rint((values - low) / step) + 2 + doubtful).astype("<u2")
     east_km, north_km, down_km = (centres_km[::stride] for centres_km in view.centres_km)
-    shown_range = scale.linear(np.array([scale.least_shown, scale.high]))
-    ends = scale.linear(np.array([scale.low, scale.high]))
-    colours = scale.colours(np.linspace((shown_range[0] - ends[0]) / np.ptp(ends), 1, _COLOUR_STEPS + 1))
+    colours = scale.colours(np.linspace(0, 1, _COLOUR_STEPS + 1))
     ticks = scale.ticks()
     volume = {
         "axes": [(axis_km * per_km).round(6).tolist() for axis_km in (east_km, north_km, down_km)],
@@ -78,15 +81,16 @@ def _volume(contents: Contents, shown: Shown, stride: int, per_km: float) -> dic
         "tested": trusted is not None,
         "doubt": "not resolved" if shown.supported is None else "not supported",
         "label": scale.label,
-        "range": shown_range.tolist(),
-        "centre": float(ends.mean()),
+        "range": scale.ends.tolist(),
+        "centre": float(scale.ends.mean()),
+        "codedAsLogarithms": coded_as_logarithms,
         "logarithmic": scale.logarithmic,
         "categorical": bool(scale.names),
         "ticks": {"places": scale.linear(np.array(list(ticks), float)).tolist(), "texts": list(ticks.values())},
         "colours": [[index / _COLOUR_STEPS, to_hex(colour)] for index, colour in enumerate(colours)],
-        "start": [index // stride for index in view.through(Layer.of(shown))],
+        "start": [index // stride for index in view.through(layer)],
     }
-    if frame := frame_of(shown.image):  # along the lines through the grid's middle
+    if frame := view.frame:  # along the lines through the grid's middle
         _, longitudes = frame.to_degrees(east_km, np.full(len(east_km), view.centres_km[1].mean()))
         latitudes, _ = frame.to_degrees(np.full(len(north_km), view.centres_km[0].mean()), north_km)
         volume["longitudes"] = longitudes.round(4).tolist()

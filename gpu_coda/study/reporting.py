@@ -16,6 +16,7 @@ from gpu_coda.common.background import Background, in_background
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.progress import track
 from gpu_coda.earth.frame import Frame
+from gpu_coda.earth.topography import Topography
 from gpu_coda.measure.measured import Measurements
 from gpu_coda.methods.table import METHODS, derived_images
 from gpu_coda.report.contents import Contents
@@ -115,6 +116,8 @@ def _contents(
         images=images,
         sources_km=in_km(records["source_position"][used], frame),
         stations_km=in_km(records["station_position"][used], frame),
+        station_names=records["station"][used],
+        ground=_ground(study, frame),
         causes=causes,
         settings=study.settings.report,
         tables=_tables_that_made(study, measurements, images),
@@ -122,6 +125,14 @@ def _contents(
         profiles_km=_profiles_km(study, frame),
         bodies=study.settings.synth.bodies if study.settings.synth else None,
     )
+
+
+def _ground(study: Study, frame: Frame | None) -> Topography | None:
+    """The study's elevation model. It only adorns the maps, so stored images can be drawn without it."""
+    surface = study.settings.grid.surface
+    if isinstance(surface, str) and surface not in ("top", "stations") and (study.folder / surface).is_file():
+        return Topography.read(study.folder / surface, frame)
+    return None
 
 
 def _profiles_km(study: Study, frame: Frame | None) -> list[Array]:

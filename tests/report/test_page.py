@@ -11,8 +11,10 @@ import xarray as xr
 
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.background import Background
-from gpu_coda.report.slices import Layer, View, along_profile
+from gpu_coda.report.layer import Layer
+from gpu_coda.report.slices import along_profile
 from gpu_coda.report.style import Scale
+from gpu_coda.report.view import View
 from gpu_coda.store.images import write_image
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.study import measuring
