@@ -34,7 +34,7 @@ def label_direction(axes: Any, view: View, direction: int, at_km: float, upright
     """Ticks east or north, along the line that lies at `at_km` in the other direction."""
     axis = axes.yaxis if upright else axes.xaxis
     unit, per_km = view.unit
-    locator = MaxNLocator(max(round(size_inches(axes)[upright] / _INCHES_PER_TICK), 2), steps=[1, 2, 5, 10])
+    locator = MaxNLocator(max(round(size_inches(axes)[int(upright)] / _INCHES_PER_TICK), 2), steps=[1, 2, 5, 10])
     if view.frame is None:
         axis.set_major_locator(locator)
         axis.set_major_formatter("{x:.10g}")
