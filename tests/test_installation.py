@@ -62,6 +62,12 @@ def test_a_wheel_runs_the_demo_and_its_bodies_are_significant(clone, tmp_path):
     assert np.hypot(abs(peak.x) - 5, peak.y + 2) < 1.5
     assert peak.alpha > 2
 
+    image = xr.load_dataset(tmp_path / "gpu-coda-demo" / "envelope" / "out" / "images" / "envelope.nc").isel(band=0)
+    assert image.structure_p_value < 0.05
+    for name, (east_km, north_km) in {"scattering_per_km": (-7, 4), "absorption_per_s": (8, 2)}.items():
+        peak = image.isel(image[name].argmax(...))
+        assert np.hypot(peak.x - east_km, peak.y - north_km) < 5
+
     quick = "resolution={null_draws=19, probes=0, bootstrap_draws=0}"
     command(
         "resolution",

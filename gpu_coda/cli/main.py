@@ -6,7 +6,6 @@ import io
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -105,20 +104,15 @@ def demo(
     device: DeviceNumber = None,
     changes: Changes = None,
 ) -> None:
-    """Image known bodies from synthetic waveforms on the geometry of Galeras volcano."""
-    from gpu_coda.backends.parity import warm_up
-    from gpu_coda.common.background import in_background
+    """Image known bodies from synthetic waveforms: by coda residuals, then by whole envelopes.
 
-    say("The waveforms of this demo are synthetic; only the positions of events and stations are real.")
-    with _backend(backend, device) as chosen, in_background() as background:
-        if chosen.name == "numba":  # a spare core fills Numba's cache while the waveforms are made
-            background.start("kernels", partial(warm_up, chosen))
-        from gpu_coda.study import stages, synthesis
+    With --set, only the first study is changed and run.
+    """
+    from gpu_coda.cli.demo import run_demo
 
-        study = _study(synthesis.copy_sample("galeras", output), changes)
-        synthesis.synthesise(study, backend, device)
-        stages.run_study(study, chosen)
-    say(f"Next: 'gpu-coda resolution {study.path}' tests the images against noise.")
+    say("The waveforms of this demo are synthetic.")
+    with _backend(backend, device) as chosen:
+        run_demo(output, changes or [], chosen, device)
 
 
 @app.command()

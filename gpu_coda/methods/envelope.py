@@ -160,7 +160,12 @@ class Envelope(Method[Posed]):
                 "logarithms; lower envelope.simulation_noise, and check the picks and [velocity]."
             )
         held_out = fit.held_out
-        if held_out and held_out.ringing_variance_reduction > held_out.layered_variance_reduction + _TELLING_SHARE:
+        chosen = inputs.tables[self.name].reverberation != "auto"
+        if (
+            held_out
+            and not chosen
+            and held_out.ringing_variance_reduction > held_out.layered_variance_reduction + _TELLING_SHARE
+        ):
             yield (
                 "neighbouring stations delay energy alike, so the image draws that as scattering under them. The data "
                 "fix where it is better than how deep: a thin layer at each station predicts "

@@ -28,6 +28,13 @@ def example_transport(medium: str, hilly: bool) -> tuple[Transport, Fields]:
     return Transport.of(sources_km, stations_km, delays_s, grid, parity.example_media()[medium].s_wave), fields
 
 
+def warm_up_transport(backend: Backend) -> None:
+    """Load the particles' kernels for level ground of one speed, or compile them."""
+    transport, fields = example_transport("uniform", hilly=False)
+    for derivatives in (None, Derivatives(np.zeros(transport.terrain.grid.size, int))):
+        transport.envelopes(backend, fields, Sampling(64), derivatives)
+
+
 def transport_difference(backend: Backend, medium: str, hilly: bool) -> float:
     """Of ln E and its derivatives, in the median: rounding may send the odd particle another way.
 

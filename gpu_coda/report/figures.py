@@ -88,7 +88,10 @@ def _portrait(contents: Contents, shown: Shown) -> Plate:
 
 def _pair_plates(contents: Contents, paired: list[Shown]) -> Iterator[Plate]:
     """Of an image with several quantities."""
-    caption = "The median of the blocks, and their range from 5 to 95%."
+    caption = (
+        "The median of the blocks, and their range from 5 to 95%. Dots mark the depths that have supported blocks. "
+        "Bands are compared over the blocks that all of them support."
+    )
     for bands in grouped([shown for shown in paired if shown.quantity.logarithmic], lambda shown: shown.name):
         draw = partial(trends, contents.view_of(bands[0]), bands)
         yield Plate(PAIRS, f"{bands[0].name}_trends", caption, draw, check=False)

@@ -27,9 +27,11 @@ class Layer(NamedTuple):
     def of(cls, shown: Shown, title: str = "", among: Sequence[Shown] = ()) -> "Layer":
         """Its scale is that of every band of its quantity that is `among` the others."""
         bands = [one for one in among if one.name == shown.name and one is not shown]
-        own, *others = (Scale.of(one.quantity, one.values, one.reference) for one in (shown, *bands))
-        # 1/Q falls so fast with frequency that one scale would leave each band a single colour.
-        scale = own.spanning(others) if shown.quantity.logarithmic else own.as_wide_as(others)
+        if shown.quantity.logarithmic:
+            scale = Scale.of_coefficients(shown.quantity.label, np.array([one.values for one in (shown, *bands)]))
+        else:  # 1/Q falls so fast with frequency that one scale would leave each band a single colour
+            own, *others = (Scale.of(one.quantity, one.values, one.reference) for one in (shown, *bands))
+            scale = own.as_wide_as(others)
         return cls(title, shown.values, scale, shown.trusted, shown.significant, shown.departures())
 
     def cut(self, take: Callable[[Array], Array]) -> "Layer":

@@ -62,6 +62,12 @@ class Scale:
         return cls(label, centre / factor, centre * factor, logarithmic=True)
 
     @classmethod
+    def of_coefficients(cls, label: str, values: Array) -> Self:
+        """Rising by ratios over their range, or over an octave either way if they hardly differ."""
+        low, high = at_least_an_octave(np.nanpercentile(values, [1, 100]))
+        return cls(label, float(low), float(high), "rising", logarithmic=True)
+
+    @classmethod
     def rising(cls, label: str, values: Array) -> Self:
         return cls(label, 0, max(float(np.nanmax(values)), 0) or 1, "rising")
 
@@ -115,6 +121,12 @@ class Scale:
             locator = LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1, 3) if decades < 3.5 else (1,), numticks=20)
         values = locator.tick_values(self.low, self.high)
         return {float(value): figures(value, 4) for value in values if self.low <= value <= self.high}
+
+
+def at_least_an_octave(limits: Sequence[float] | Array) -> Array:
+    """Either way of the middle, so that a change of a few per cent does not fill a scale."""
+    middle = np.sqrt(limits[0] * limits[1])
+    return np.array([min(limits[0], middle / 2), max(limits[1], middle * 2)])
 
 
 def _half_width(departures: Array) -> float:

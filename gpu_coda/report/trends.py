@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator
 from gpu_coda.common.arrays import Array
 from gpu_coda.methods.canvas import LINE
 from gpu_coda.report.shown import Shown
-from gpu_coda.report.style import new_figure
+from gpu_coda.report.style import at_least_an_octave, new_figure
 from gpu_coda.report.view import DOWN, View
 
 _PERCENTILES = [5, 50, 95]
@@ -26,21 +26,24 @@ def trends(view: View, bands: Sequence[Shown]) -> Figure:
         levels = np.isfinite(values).any(axis=1)
         low, middle, high = np.nanpercentile(values[levels], _PERCENTILES, axis=1)
         depths = view.centres_km[DOWN][levels] * per_km
-        colour = by_depth.semilogx(middle, depths, ".-", label=shown.band)[0].get_color()
+        colour = by_depth.semilogx(middle, depths, label=shown.band)[0].get_color()
+        if shown.trusted is not None:
+            marked = shown.trusted.any(axis=(1, 2))[levels]
+            by_depth.plot(middle[marked], depths[marked], ".", color=colour)
         by_depth.fill_betweenx(depths, low, high, color=colour, alpha=0.15, linewidth=0)
     by_depth.set(ylabel=f"Depth ({unit})", ylim=view.window_km[DOWN, ::-1] * per_km)
-    by_depth.set_xlim(_at_least_an_octave(by_depth.get_xlim()))
+    by_depth.set_xlim(at_least_an_octave(by_depth.get_xlim()))
     _plain_logarithms(by_depth.xaxis, most=3)
     by_depth.legend(fontsize=8)
     for axes in by_frequency:
         bands = sorted(bands, key=lambda shown: float(shown.image["band"]))
         centres_hz = [float(shown.image["band"]) for shown in bands]
-        shared = np.isfinite([shown.values for shown in bands]).all(axis=0)  # so that the bands are of the same ground
+        shared = _common_blocks(bands)
         samples = [shown.values[shared] if shared.any() else shown.values for shown in bands]
         low, middle, high = np.transpose([np.nanpercentile(values, _PERCENTILES) for values in samples])
         axes.errorbar(centres_hz, middle, [middle - low, high - middle], fmt="o-", color=LINE, capsize=3)
         axes.set(xscale="log", yscale="log", xlabel="Frequency (Hz)")
-        axes.set_ylim(_at_least_an_octave(axes.get_ylim()))
+        axes.set_ylim(at_least_an_octave(axes.get_ylim()))
         axes.margins(x=0.25)
         axes.set_xticks(centres_hz, [f"{centre_hz:.3g}" for centre_hz in centres_hz])
         axes.set_xticks([], minor=True)
@@ -48,10 +51,11 @@ def trends(view: View, bands: Sequence[Shown]) -> Figure:
     return figure
 
 
-def _at_least_an_octave(limits: tuple[float, float]) -> Array:
-    """Either way of the middle, so that a change of a few per cent does not fill the panel."""
-    middle = np.sqrt(limits[0] * limits[1])
-    return np.array([min(limits[0], middle / 2), max(limits[1], middle * 2)])
+def _common_blocks(bands: Sequence[Shown]) -> Array:
+    """So that the bands are compared over the same ground: what all of them support, if there is any."""
+    valued = np.isfinite([shown.values for shown in bands]).all(axis=0)
+    trusted = np.all([valued, *(shown.trusted for shown in bands if shown.trusted is not None)], axis=0)
+    return trusted if trusted.any() else valued
 
 
 def _plain_logarithms(axis: Any, most: int) -> None:

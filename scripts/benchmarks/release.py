@@ -22,9 +22,10 @@ from scripts.compare_with_release import ROOT, check_out, require_imported
 from scripts.tables import header, row
 
 RELEASE = "79ac54d"
-ROWS = ("avx2", "avx512", "demo", "run", "resolution")
+ROWS = ("avx2", "avx512", "demo", "whole_demo", "run", "resolution")
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+THREE_METHODS = '--set=methods=["backprojection", "sirt", "least_squares"]'
 SMALL_DEMO = ["--set=synth.records=80", "--set=synth.scatterers=4000", "--set=grid.blocks=[6,6,4]"]
 
 # It uses only released names, and backprojects once for each line that it reads.
@@ -104,8 +105,16 @@ class Comparison:
         _ = self._run_s  # which makes the images
         return "`resolution` on St Helens", *self._times_s("resolution", "study.toml"), "6×"
 
+    @cached_property
+    def _demo_s(self):
+        return self._times_s("demo", THREE_METHODS, numba_cache="cold")
+
     def demo(self):
-        return "`demo`, compilation included", *self._times_s("demo", numba_cache="cold"), "1.5×"
+        return "`demo`: its three residual methods, compilation included", *self._demo_s, "1.5×"
+
+    def whole_demo(self):
+        now_s = self._warm[1].command_s("demo", "--backend=numba", "--output=whole", numba_cache="also cold")
+        return "`demo`: with `envelope` too", self._demo_s[0], now_s, "0.67×"
 
     @cached_property
     def _problem(self):
