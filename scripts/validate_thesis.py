@@ -12,7 +12,7 @@ from gpu_coda.appraisal.trials import Draw, Trials
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.methods.shell_method import ALPHA
 from gpu_coda.methods.table import METHODS
-from gpu_coda.report.layer import Layer
+from gpu_coda.report.layer import Layer, on_one_scale
 from gpu_coda.report.slices import side_by_side
 from gpu_coda.report.style import Scale
 from gpu_coda.report.view import View
@@ -64,7 +64,7 @@ def run_sample(name, folder):
             body: 1 + truth,
             **{way.replace(", ", "\n"): (image.alpha * 0 + 1 + one).values for way, one in found.items()},
         }
-        layers = [Layer(title, values, Scale.of(ALPHA, values)) for title, values in images.items()]
+        layers = on_one_scale([Layer(title, values, Scale.of(ALPHA, values)) for title, values in images.items()])
         side_by_side([view] * 5, layers, [view.through(layers[0])] * 5, "").savefig(folder / f"{body}.png", dpi=60)
 
 

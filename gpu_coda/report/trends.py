@@ -28,7 +28,7 @@ def trends(view: View, bands: Sequence[Shown]) -> Figure:
         depths = view.centres_km[DOWN][levels] * per_km
         colour = by_depth.semilogx(middle, depths, label=shown.band)[0].get_color()
         if shown.trusted is not None:
-            marked = shown.trusted.any(axis=(1, 2))[levels]
+            marked = np.asarray(shown.trusted.any(axis=(1, 2)))[levels]
             by_depth.plot(middle[marked], depths[marked], ".", color=colour)
         by_depth.fill_betweenx(depths, low, high, color=colour, alpha=0.15, linewidth=0)
     by_depth.set(ylabel=f"Depth ({unit})", ylim=view.window_km[DOWN, ::-1] * per_km)
@@ -55,7 +55,7 @@ def _common_blocks(bands: Sequence[Shown]) -> Array:
     """So that the bands are compared over the same ground: what all of them support, if there is any."""
     valued = np.isfinite([shown.values for shown in bands]).all(axis=0)
     trusted = np.all([valued, *(shown.trusted for shown in bands if shown.trusted is not None)], axis=0)
-    return trusted if trusted.any() else valued
+    return np.asarray(trusted if trusted.any() else valued)
 
 
 def _plain_logarithms(axis: Any, most: int) -> None:

@@ -87,6 +87,14 @@ def test_the_resolution_tests_show_what_leaks_into_the_other_image(image):
     assert own > 2 * abs(image.scattering_per_km_checkerboard_in_absorption_per_s_leak_amplitude) > 0
 
 
+def test_the_report_opens_with_where_each_body_is(run):
+    lead = (run[0].output / "report.html").read_text("utf-8").partition("<h2>Verdicts")[0]
+    assert lead.count("<img") == 2
+    for subject, centre_km in (("Scattering", (-9, 7)), ("Absorption", (9, -7))):
+        degrees = re.search(subject + r" is highest [^(]*\((.*?)°N, (.*?)°E", lead).groups()
+        assert envelope_cases.FRAME.to_km(*map(float, degrees)) == pytest.approx(centre_km, abs=7)
+
+
 def test_the_report_and_the_exports_have_both_images(run):
     output = run[0].output
     page = (output / "report.html").read_text("utf-8")

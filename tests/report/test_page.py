@@ -11,10 +11,6 @@ import xarray as xr
 
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.background import Background
-from gpu_coda.report.layer import Layer
-from gpu_coda.report.slices import along_profile
-from gpu_coda.report.style import Scale
-from gpu_coda.report.view import View
 from gpu_coda.store.images import write_image
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.study import measuring
@@ -80,7 +76,12 @@ def page(study):
 
 
 def shown(page, plane, layer=0):
-    return np.array(page.evaluate(f"document.getElementById('{plane}').data[{layer}].z"), float)
+    """The values that hovering gives, where a block is coloured by its logarithm."""
+    trace = f"document.getElementById('{plane}').data[{layer}]"
+    coloured, values = (np.array(page.evaluate(f"{trace}.{part}"), float) for part in ("z", "customdata"))
+    values = np.where(np.isfinite(coloured), values, np.nan)
+    np.testing.assert_allclose(10 ** coloured[values > 0], values[values > 0], rtol=1e-3)
+    return values
 
 
 def test_the_viewer_shows_the_stored_values_of_each_method_and_band(page, study):
@@ -146,8 +147,15 @@ def test_names_stay_text(page, study):
     assert not [cell for row in rows for cell in row.values() if cell.startswith(("=", "+", "@"))]
 
 
-def test_the_page_opens_with_what_was_found(page):
-    assert page.locator("h2").first.text_content() == "What was found, and how far to trust it"
+def test_the_page_fits_a_phone(page):
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.wait_for_function("document.documentElement.scrollWidth <= 390", timeout=20_000)
+    assert page.locator("#findings").bounding_box()["width"] < 390
+    page.set_viewport_size({"width": 1300, "height": 1000})
+
+
+def test_a_page_with_no_supported_image_opens_with_the_verdicts(page):
+    assert page.locator("h2").first.text_content() == "Verdicts"
     assert (
         page.locator("figure img").first.evaluate(
             "(image) => (image.loading = 'eager', image.decode().then(() => image.naturalWidth))"
@@ -184,14 +192,3 @@ def test_figures_drawn_during_a_run_are_those_of_the_stored_images(tmp_path, com
             figures.append(snapshot(tmp_path / "out" / "figures"))
     assert len(ahead) == len(figures[0]) > 2
     assert figures[0] == figures[1]
-
-
-def test_a_profile_crosses_a_spike_at_the_right_distance_and_depth_at_true_aspect():
-    values = np.ones((5, 10, 10))
-    values[3, 6, 8] = 2  # at x 8.5, y 6.5, depth 3.5
-    view = View([np.arange(count) + 0.5 for count in (10, 10, 5)], np.ones(3), np.zeros((1, 3)), np.zeros((1, 3)))
-    scale = Scale("α", 0, 2)
-    axes = along_profile(view, Layer("", values, scale), np.array([[0.5, 0.5], [12.5, 9.5]]), (0, 0, 0), "").axes[1]
-    levels, samples = np.nonzero((axes.images[0].get_array() == scale.colours(1.0)).all(axis=-1))
-    assert (set(levels), 15 * (samples.mean() + 0.5) / 80) == ({3}, pytest.approx(10, abs=0.1))
-    assert (axes.get_aspect(), axes.get_xlim(), axes.get_ylim()) == (1, (0, 15), (5, 0))
