@@ -16,10 +16,14 @@ import numpy as np
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.methods.envelope_verdict import judge
 from gpu_coda.methods.table import METHODS
+from gpu_coda.report.layer import Layer
+from gpu_coda.report.slices import side_by_side
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.envelopes.fitting import Fit
+from gpu_coda.store.images import frame_of
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.measuring import measure
+from gpu_coda.study.reporting import gather
 from gpu_coda.study.schema import load_study
 from scripts.envelope_cases import CASES, QUANTITIES, UNMODELLED, Score, correlations, scored_blocks, study_of
 from scripts.envelope_holdout import Holdout
@@ -29,6 +33,12 @@ from scripts.validate_attenuation import QOPEN_RESULTS, QOPEN_STUDY
 
 NULLS = 60
 PARTITIONS = 3
+SUMMIT = 46.2, -122.19
+PLACES_KM = {
+    "Top 3 km, within 5 km": ((0, 5), (-3, 1)),
+    "Top 3 km, 10 to 20 km away": ((10, 20), (-3, 1)),
+    "4 to 10 km deep, within 10 km": ((0, 10), (4, 10)),
+}
 
 
 def image_of(study, method="envelope"):
@@ -119,7 +129,41 @@ def field(work):
             row(survey, *(f"{share:.1%}" for share in shares), pair(agreement), stations)
 
 
-PARTS = {part.__name__: part for part in (cases, methods, nulls, unmodelled, qopen, field)}
+def volcano(work):
+    """Medians by distance from the summit and by depth. The figure is the README's."""
+    model = Path(os.environ["GPU_CODA_FIELD_DATA"], "st_helens", "modvMSH.txt").resolve()
+    studies = {
+        "One speed, 4-8 Hz": ([4, 8], {"output": "low"}),
+        "One speed, 8-16 Hz": ([8, 16], {"output": "high"}),
+        "3-D speeds, 4-8 Hz": ([4, 8], {"output": "model", "velocity": {"file": str(model)}}),
+    }
+    header("g in 1/km, b in 1/s", "Uniform fit", "Its albedo", *PLACES_KM, "p")
+    for title, (band_hz, changes) in studies.items():
+        study = initialised(work, "st_helens", band_hz, changes)
+        image = image_of(study).isel(band=0)
+        east_km, north_km = frame_of(image).to_km(*SUMMIT)
+        distances_km = np.hypot(image.x - east_km, image.y - north_km)
+        fits = [image[f"{name}_uniform_fit"].item() for name in QUANTITIES]
+        medians = []
+        for (near_km, far_km), depths_km in PLACES_KM.values():
+            place = image[list(QUANTITIES)].where((distances_km > near_km) & (distances_km < far_km))
+            medians.append(place.sel(depth=slice(*depths_km)).median().to_dataarray().values)
+        albedo = 1 / (1 + fits[1] / (fits[0] * image.speed_km_s.item()))
+        fitted, *found = (", ".join(f"{value:.2g}" for value in values) for values in (fits, *medians))
+        row(title, fitted, f"{albedo:.2f}", *found, f"{float(image.structure_p_value):.1g}")
+        draw_both_images(study, f"Mount St Helens: {title[0].lower()}{title[1:]}")
+
+
+def draw_both_images(study, title):
+    contents = gather(study)
+    view = contents.view_of(contents.shown[0])
+    layers = [Layer.of(shown, shown.quantity.title.capitalize()) for shown in contents.shown]
+    summit = view.block_at(np.r_[view.frame.to_km(*SUMMIT), 0])
+    figure = side_by_side([view] * 2, layers, [summit] * 2, f"{title}\n{contents.shown[0].support.in_words}")
+    figure.savefig(study.output / "st_helens_envelope.png", dpi=90)
+
+
+PARTS = {part.__name__: part for part in (cases, methods, nulls, unmodelled, qopen, field, volcano)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,15 +1,17 @@
-"""The docs' examples run, their links lead somewhere, and every study key is described."""
+"""The docs' examples run, their links lead somewhere, and the study file's page agrees with the schema."""
 
+import json
 import os
 import re
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
-from gpu_coda.common.settings import known_keys, validated
+from gpu_coda.common.settings import Section, validated
 from gpu_coda.study.schema import Settings
 
 ROOT = Path(__file__).parents[1]
@@ -51,7 +53,34 @@ def test_links_lead_somewhere(page):
         assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings], anchor
 
 
-def test_every_study_key_is_described():
-    text = (ROOT / "docs" / "study-file.md").read_text("utf-8")
-    keys = [key for key in known_keys(Settings) if "." in key]
-    assert not [key for key in keys if f"`{key}`" not in text and f"`{key.rpartition('.')[2]}`" not in text]
+def described_defaults():
+    """By dotted key: the value, where the page gives one as code, and otherwise None."""
+    table, defaults = "", {}
+    for line in (ROOT / "docs" / "study-file.md").read_text("utf-8").partition("## Top level")[2].splitlines():
+        if heading := re.fullmatch(r"#+ \[(\w+)\]", line):
+            table = heading[1] + "."
+        elif row := re.match(r"\| `(\w+)` \| (?:`(.*?)` \|)?", line):
+            defaults[table + row[1]] = row[2] and tomllib.loads(f"value = {row[2]}")["value"]
+    return defaults
+
+
+def schema_defaults(model, prefix=""):
+    defaults = {}
+    for name, field in model.model_fields.items():
+        kinds = [field.annotation] if prefix else [field.annotation, *get_args(field.annotation)]
+        if tables := [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Section)]:
+            defaults |= schema_defaults(tables[0], f"{name}.")
+        else:
+            default = None if field.is_required() else field.get_default(call_default_factory=True)
+            defaults[prefix + name] = json.loads(json.dumps(default), parse_float=lambda text: round(float(text), 3))
+    return defaults
+
+
+def test_the_study_file_page_has_the_keys_and_defaults_of_the_schema():
+    assert described_defaults() == schema_defaults(Settings)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_prose_fits_an_editor(page):
+    lines = BLOCK.sub("", page.read_text("utf-8")).splitlines()
+    assert not [line for line in lines if len(line) > 100 and not line.startswith(("|", "![", "$$"))]
