@@ -6,7 +6,6 @@ import numpy as np
 from scipy.stats import zscore
 
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.methods.envelope_verdict import judge
 from gpu_coda.methods.table import METHODS
 from gpu_coda.operators.transport import Sampling
 from gpu_coda.solvers.checkpoint import Checkpoint
@@ -51,9 +50,8 @@ class Holdout:
         survey = posed.survey
         settings = self.inputs.tables["envelope"]
         fit = Fit(survey, settings.simulation_noise, settings.seed, Checkpoint())
-        image = judge(fit, fit.run()).coefficients
+        fit.run()
         stages = [fit.progress.fitted(stage) for stage in Stage]
-        stages[Stage.VOLUME] = stages[Stage.VOLUME]._replace(coefficients=image)
 
         def at_every_station(shares):
             """One that was left out gets the mean of the others."""
@@ -87,15 +85,16 @@ class Holdout:
     def halves(self, seed=0):
         """The shares that are predicted, and the halves' correlations for g and b.
 
-        The shares are of each stage with station curves, then of the uniform medium with a distance curve too.
+        The shares are of each stage with station curves, then of the layered and 3-D ones with distance curves too.
         """
-        held_out = np.full((4, *self.plain.shape), np.nan)
+        held_out = np.full((5, *self.plain.shape), np.nan)
         images = []
         for split in split_events(self.survey.events, 2, seed):
             media = self.media(split.fitted)
             images.append(np.log(media[Stage.VOLUME][0]))
-            left = [self.less_curves(one, split.fitted) for one in (self.plain, *map(self.residuals, media[1:]))]
-            left.append(self.less_curves(self.plain, split.fitted, by_distance=True))
+            residuals = [self.plain, *map(self.residuals, media[1:])]
+            left = [self.less_curves(one, split.fitted) for one in residuals]
+            left += [self.less_curves(one, split.fitted, by_distance=True) for one in residuals[1:]]
             held_out[:, split.held_out] = np.array(left)[:, split.held_out]
         return [variance_predicted(residuals, self.plain) for residuals in held_out], self._agreement(images)
 

@@ -120,7 +120,8 @@ def initialised(work, survey, band_hz, changes=()):
 
 
 def field(work):
-    header("Survey", "Station curves", "Layered", "3-D", "Distance curve", "Halves correlate: g, b", "New stations")
+    shares = "Station curves", "Layered", "3-D", "Layered, distance", "3-D, distance"
+    header("Survey", *shares, "Halves correlate: g, b", "New stations")
     for survey, band_hz in (("st_helens", [4, 8]), ("toba", [1, 2])):
         holdout = Holdout(initialised(work, survey, band_hz))
         for seed in range(PARTITIONS):

@@ -37,6 +37,8 @@ class ImageKind:
     quantities: tuple[Quantity, ...]
     note = ""
     """A sentence on how to read it, under the report's findings."""
+    caption = ""
+    """A sentence under each of its maps."""
     viewer_rank = 0
     """The viewer opens on the image with the highest."""
 

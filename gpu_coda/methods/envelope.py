@@ -70,6 +70,7 @@ class Envelope(Method[Posed]):
     in_new_study = True
     viewer_rank = 10
     backend_scatter = 0.3  # in ln of each quantity
+    caption = "Absorption is also grey in any body that scatters too strongly for it to be measured."
     note = (
         "Envelope tomography takes scattering as isotropic; where it is forward, the image is of g (1 - mean cosine). "
         "In its own table, held-out variance is that of the envelopes' shapes beyond the best uniform medium; "

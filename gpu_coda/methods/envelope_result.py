@@ -73,8 +73,7 @@ def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
             layer_length_km=progress.of_levels[field, 1],
             coefficients=coefficients[field],
         )
-        stands_out = (np.abs(models[field]) > 2 * record.log_uncertainty) & (reduction >= SUPPORTED / 2)
-        supported = Supported(((reduction >= SUPPORTED) | stands_out) & support.holds)
+        supported = Supported(_well_constrained(models[field], record.log_uncertainty, reduction) & support.holds)
         # However few the data, the blocks that they sense best keep a value, so that there is an image to judge.
         constrained = reduction >= min(CONSTRAINED, 0.5 * reduction.max())
         if field == ABSORPTION:
@@ -82,6 +81,15 @@ def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
         estimates.append(Estimate(models[field], scalings[field], constrained, [record, supported]))
     trade_off = media.on_image(uncertainty.trade_off)
     return Result(estimates, _hits(survey), [support, _envelope_fit(posed, fit, linear, held_out, trade_off)])
+
+
+def _well_constrained(anomalies: Array, deviations: Array, reductions: Array) -> Array:
+    """A patch that stands apart must be clearly so: cells at the grid's edge also answer for all that is beyond."""
+    from scipy.ndimage import binary_propagation
+
+    stands_out = (np.abs(anomalies) > 2 * deviations) & (reductions >= SUPPORTED / 2)
+    candidates = (reductions >= SUPPORTED) | stands_out
+    return binary_propagation(candidates & (reductions >= min(1.5 * SUPPORTED, reductions.max())), mask=candidates)
 
 
 def _envelope_fit(

@@ -52,13 +52,14 @@ def _test(fit: Fit, linear: Linearisation) -> tuple[Support, HeldOut]:
 
     def compared(layered: Array, volume: Array) -> Support:
         missing = 0 * (layered + volume)
+        layered, volume = layered + missing, volume + missing
         # Physics that the model lacks, such as forward scattering, changes envelopes with distance in any medium.
-        by_distance = less_distance_curves(layered, fit.survey.transport.direct_s * fit.survey.speed_km_s, fit.folds)
-        of_image, *of_rivals = (
-            event_losses(residuals + missing, linear.scatter, fit.survey.stations)
-            for residuals in (volume, layered, by_distance, volume + lateral)
-        )
-        return max((support_from(losses, of_image) for losses in of_rivals), key=attrgetter("structure_p_value"))
+        by_distance = [less_distance_curves(one, fit.survey.transport.direct_s, fit.folds) for one in (layered, volume)]
+        supports = [
+            support_from(*(event_losses(one, linear.scatter, fit.survey.stations) for one in plain_and_image))
+            for plain_and_image in ((layered, volume), by_distance, (volume + lateral, volume))
+        ]
+        return max(supports, key=attrgetter("structure_p_value"))
 
     rough = held_out(ROUGH)
     support = compared(*rough)

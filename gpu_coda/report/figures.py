@@ -126,13 +126,13 @@ def _as_ratios(layer: Layer, shown: Shown) -> Layer:
 
 
 def _caption(shown: Shown) -> str:
-    sentences = [_KEY]
+    sentences = [_KEY, shown.kind.caption]
     if shown.trusted is not None:
         doubt = "neither resolved nor significant" if shown.supported is None else "not supported"
         sentences.append(f"Pale blocks are {doubt}.")
     if shown.significant is not None:
         sentences.append("A black line rings significant blocks.")
-    return " ".join(sentences)
+    return " ".join(filter(None, sentences))
 
 
 def _image_plates(contents: Contents, shown: Shown, same_band: list[Shown]) -> Iterator[Plate]:

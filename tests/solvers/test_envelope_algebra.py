@@ -94,10 +94,10 @@ def test_a_prior_moves_to_the_greatest_marginal_likelihood(spread):
 
 def test_a_change_of_shape_with_distance_is_predicted_and_noise_is_not():
     random = np.random.default_rng(3)
-    distances_km = random.uniform(2, 40, 600)
+    direct_s = random.uniform(2, 40, 600)
     noise = random.normal(0, 0.1, (600, 4))
-    residuals = noise + np.outer(np.log(distances_km) ** 2, [0.3, 0, -0.1, 0.1]) + random.normal(size=(600, 1))
-    left = less_distance_curves(residuals, distances_km, split_events(np.arange(600) % 50, 5, 0))
+    residuals = noise + np.outer(np.log(direct_s) ** 2, [0.3, 0, -0.1, 0.1]) + random.normal(size=(600, 1))
+    left = less_distance_curves(residuals, direct_s, split_events(np.arange(600) % 50, 5, 0))
     assert 1 < (shapes(left) ** 2).sum() / (shapes(noise) ** 2).sum() < 1.1
 
 

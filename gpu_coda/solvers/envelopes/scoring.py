@@ -24,9 +24,9 @@ def best_uniform_residuals(residuals: Array, uniform: Design) -> Array:
     return residuals - np.tensordot(np.linalg.lstsq(columns, shapes(residuals).ravel())[0], changes, 1)
 
 
-def less_distance_curves(residuals: Array, distances_km: Array, folds: list[Split]) -> Array:
-    """Less a quadratic in ln distance for each window's shape, which is fitted to the other folds."""
-    logarithms = np.log(np.maximum(distances_km, 1e-9))
+def less_distance_curves(residuals: Array, direct_s: Array, folds: list[Split]) -> Array:
+    """Less a quadratic in ln travel time for each window's shape, which is fitted to the other folds."""
+    logarithms = np.log(np.maximum(direct_s, 1e-9))
     powers = np.vander((logarithms - logarithms.mean()) / (logarithms.std() + 1e-6), 3)
     present = np.isfinite(residuals)
     left = residuals.copy()
