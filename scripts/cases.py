@@ -45,9 +45,9 @@ def galeras(records=1564, windows=40, seed=0, velocity=UNIFORM):
     return gc.Residuals(sources_km, stations_km, start_s, 0.25, random.lognormal(0, 0.3, (records, windows)))
 
 
-def gaussians(*centres_km):
+def gaussians(*centres_km, height=3):
     return lambda points_km: sum(
-        3 * np.exp(-((points_km - centre_km) ** 2).sum(axis=-1) / (2 * 1.5**2)) for centre_km in centres_km
+        height * np.exp(-((points_km - centre_km) ** 2).sum(axis=-1) / (2 * 1.5**2)) for centre_km in centres_km
     )
 
 

@@ -18,6 +18,7 @@ from scripts.tables import header, row
 from tests.quadrature import shell_means
 
 NOISE = (0, 0.15, 0.4)
+OUTSIDE_KM = (14, 0, 2)  # 4 km east of the grid
 METHODS = {
     "Backprojection": gc.backproject,
     "ART": gc.art,
@@ -47,24 +48,39 @@ def with_stations(geometry, clean, size, seed=0):
     return (1 + clean) * np.exp(cases.station_curves(geometry, size, seed)) - 1
 
 
-def shapes(names, anomalies, station_size):
+def shapes(names, anomalies, noises, station_size):
     header("Anomaly", "Noise", *names)
     geometry = cases.galeras()
     for name in anomalies:
         anomaly = cases.ANOMALIES[name]
         clean = with_stations(geometry, clean_data(geometry, anomaly), station_size)
-        for noise in NOISE:
+        for noise in noises:
             residuals = cases.as_measured(geometry, clean, noise)
             row(name, noise, *(cell(METHODS[method], residuals, anomaly) for method in names))
 
 
-def moved(seeds, station_size):
-    header("Centres (km)", *(f"Noise {noise}" for noise in NOISE))
+def outside(names, noises):
+    """The ground in the grid is uniform, so a cell is the range of α: in all of it, and in the supported blocks."""
+    header("Noise", *names)
+    geometry = cases.galeras()
+    clean = clean_data(geometry, cases.gaussians(OUTSIDE_KM, height=7))
+    for noise in noises:
+        residuals = cases.as_measured(geometry, clean, noise)
+        images = [METHODS[method](residuals, cases.cube(), cases.UNIFORM) for method in names]
+        row(noise, *(f"{span(one.alpha)}; {span(one.alpha.where(one.get('supported', 0) > 0))}" for one in images))
+
+
+def span(alpha):
+    return f"{float(alpha.min()):.2f} to {float(alpha.max()):.2f}" if alpha.count() else "none"
+
+
+def moved(seeds, noises, station_size):
+    header("Centres (km)", *(f"Noise {noise}" for noise in noises))
     for seed in range(1, seeds + 1):
         centres_km = np.random.default_rng(seed).uniform([-5, -5, 0], [5, 5, 5], (2, 3)).round().astype(int)
         geometry, anomaly = cases.galeras(seed=seed), cases.gaussians(*centres_km)
         clean = with_stations(geometry, clean_data(geometry, anomaly), station_size, seed)
-        cells = [cell(gc.least_squares, cases.as_measured(geometry, clean, noise, seed), anomaly) for noise in NOISE]
+        cells = [cell(gc.least_squares, cases.as_measured(geometry, clean, noise, seed), anomaly) for noise in noises]
         row(", ".join(str(tuple(centre_km)) for centre_km in centres_km.tolist()), *cells)
 
 
@@ -74,8 +90,12 @@ if __name__ == "__main__":
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--anomalies", nargs="+", choices=cases.ANOMALIES, default=list(cases.ANOMALIES))
     parser.add_argument("--stations", type=float, default=0.0, metavar="SIZE", help="of stations' own curves in ln e")
+    parser.add_argument("--noise", nargs="+", type=float, default=NOISE, help="standard deviations of ln e")
+    parser.add_argument("--outside", action="store_true", help="one body, outside the grid")
     options = parser.parse_args()
     if options.moved:
-        moved(options.moved, options.stations)
+        moved(options.moved, options.noise, options.stations)
+    elif options.outside:
+        outside(options.methods, options.noise)
     else:
-        shapes(options.methods, options.anomalies, options.stations)
+        shapes(options.methods, options.anomalies, options.noise, options.stations)
