@@ -1,7 +1,7 @@
 """The scattering problem: residuals e - 1 = D S W (α - 1)."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
@@ -98,19 +98,25 @@ class ScatteringProblem(Problem):
         present = self.present
         events = np.unique(self.events, return_inverse=True)[1]
         terms = self.host_terms(robust=False)
-        smooth = terms.coordinates.of(self.filled(True))
-        fitted = terms.shares(smooth)
+        smooth, log_energy, lost_slopes = self._to_scramble
         drawn = terms.redrawn(smooth, self.plain_model.noise or 0.0, random)
-        log_energy = self.detrended(self.filled(True) - terms.coordinates.curves(fitted.station + fitted.medium))
         if self.lines:
-            slopes = random.normal(size=events.max() + 1)[events, None]
-            log_energy = log_energy + _lost_slopes(log_energy, present) * slopes
+            log_energy = log_energy + lost_slopes * random.normal(size=events.max() + 1)[events, None]
         shifts = random.integers(1_000_000, size=events.max() + 1)[events, None]
         gaps_last = np.argsort(~present, axis=1, kind="stable")
         packed = np.take_along_axis(log_energy, gaps_last, axis=1)
         places = (present.cumsum(axis=1) + shifts) % _counts(present)
         shifted = np.take_along_axis(packed, places, axis=1)
         return self.as_measured(shifted + terms.coordinates.curves(drawn.station + drawn.medium))
+
+    @cached_property
+    def _to_scramble(self) -> tuple[Array, Array, Array]:
+        """What all draws share: the smooth part of ln e, ln e without the terms that repeat, and its lost slopes."""
+        terms = self.host_terms(robust=False)
+        smooth = terms.coordinates.of(self.filled(True))
+        fitted = terms.shares(smooth)
+        log_energy = self.detrended(self.filled(True) - terms.coordinates.curves(fitted.station + fitted.medium))
+        return smooth, log_energy, _lost_slopes(log_energy, self.present)
 
     def backprojection(self) -> Backprojection:
         return self.backend.backproject(self.geometry, self.data + 1)
