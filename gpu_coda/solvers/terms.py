@@ -17,7 +17,7 @@ from gpu_coda.solvers.fusing import fused
 from gpu_coda.solvers.plain_model import Coordinates, PlainModel
 
 _CHUNK_ENTRIES = 4_000_000
-_MOST_DENSE_ENTRIES = 12_000_000
+_MOST_DENSE_ENTRIES = 25_000_000  # beyond about this, reading the matrix twice takes a card as long as the launches
 
 
 class _Grouped:
