@@ -16,6 +16,7 @@ _REMEMBERED_STEPS = 8
 _HALVINGS = 12
 _PROBE_LENGTH = 0.01
 _FIRST_LENGTH = 1.0
+_POLISH = 0.01  # of what may be left to gain, which makes the error of the image ten times smaller
 
 # The rows of the history. Each remembered step is followed by the change of the gradient over it.
 _POINT, _GRADIENT, _FIRST_STEP = range(3)
@@ -85,9 +86,12 @@ class Descent:
         change = self._evaluate(self.point + probe)[1] - gradient
         return max(abs(inner(change, probe)) / _PROBE_LENGTH**2, 1e-12)
 
-    def converge(self, damping: float, most_steps: int, tolerance: float, between: Callable[[], None]) -> list[float]:
+    def converge(
+        self, damping: float, most_steps: int, tolerance: float, between: Callable[[], None], polish: bool = False
+    ) -> list[float]:
         """Step until the last steps gain less than `tolerance` of all that has been gained or is left.
 
+        It stops sooner if the damping is so heavy that no more could be gained; with `polish`, only if far less could.
         `between` is called after each step. Returns the misfit before the first step and after each.
         """
         state = self.state
@@ -101,7 +105,7 @@ class Descent:
             slight = tolerance * min(self._fit.of_nothing - objectives[-1], objectives[-1])
             if len(objectives) > 3 and objectives[-4] - objectives[-1] <= slight:
                 break
-            state.stuck = not self._step(damping, slight)
+            state.stuck = not self._step(damping, _POLISH * slight if polish else slight)
             objectives.append(self._objective(damping))
             state.misfits.append(state.misfit)
             between()

@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass, replace
 
+from gpu_coda.common.arrays import Array
 from gpu_coda.common.progress import track
 from gpu_coda.common.variables import number
 from gpu_coda.solvers.checkpoint import Checkpoint
@@ -50,21 +51,31 @@ def least_squares(problem: Problem, settings: LeastSquaresSettings, checkpoint: 
         With the `Regularisation` that was used, and the curves that chose it.
     """
     checkpoint = checkpoint or Checkpoint()
+    return _solve(_choice(problem, settings, checkpoint), settings, checkpoint, polish=True)
+
+
+def _image_alone(problem: Problem, settings: LeastSquaresSettings) -> Array:
+    """Among the noise of the resolution tests, polishing would not show."""
+    checkpoint = Checkpoint()
+    return _solve(_choice(problem, settings, checkpoint), settings, checkpoint, polish=False).model
+
+
+def _choice(problem: Problem, settings: LeastSquaresSettings, checkpoint: Checkpoint) -> Choice:
     problem = problem.with_terms if settings.terms else problem.without_terms
     kinds = prior_kinds(problem, settings)
     nothing_to_choose = fixed_damping(settings) and len(kinds) == 1
     if settings.damping == "l_curve" or nothing_to_choose or len(problem) == 1:
         # Only held-out events can tell one prior from another.
-        return _solve(_without_folds(problem, settings, kinds[0], checkpoint), settings, checkpoint)
-    return _solve(choose(problem, settings, checkpoint), settings, checkpoint)
+        return _without_folds(problem, settings, kinds[0], checkpoint)
+    return choose(problem, settings, checkpoint)
 
 
 def least_squares_solver(settings: LeastSquaresSettings) -> Solver:
     """`least_squares`, in the form that can be repeated."""
-    return Solver(least_squares, settings, Regularisation)
+    return Solver(least_squares, settings, Regularisation, _image_alone)
 
 
-def _solve(choice: Choice, settings: LeastSquaresSettings, checkpoint: Checkpoint) -> Solution:
+def _solve(choice: Choice, settings: LeastSquaresSettings, checkpoint: Checkpoint, polish: bool) -> Solution:
     problem = choice.problem.less(choice.outside)
     fit = _whole_fit(problem, settings)
     descent = Descent(problem.backend, fit, _prior(problem, choice.kind), checkpoint.part("all", DescentState()))
@@ -74,7 +85,7 @@ def _solve(choice: Choice, settings: LeastSquaresSettings, checkpoint: Checkpoin
         next(steps)
         checkpoint.offer()
 
-    misfits = descent.converge(choice.damping, settings.iterations, _TOLERANCE, between)
+    misfits = descent.converge(choice.damping, settings.iterations, _TOLERANCE, between, polish)
     convergence = Convergence(
         misfit=relative_rms([fit.of_nothing, *misfits[1:]], fit.of_nothing),
         search=choice.curves,

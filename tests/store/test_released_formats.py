@@ -36,8 +36,10 @@ def test_measurements_hold_what_their_table_said(study):
             np.testing.assert_allclose(columns[name], [float(text or "nan") for text in texts], rtol=1e-6)
 
 
-def test_measurements_give_the_stored_images_again(study, command):
+def test_measurements_give_the_stored_images_again(study, command, monkeypatch):
     """With the regularisation that each image records, since the rules for choosing one may improve."""
+    # The stored direct Q has the free fit, with γ = 22 and 1/Q < 0, which a physical one would now replace.
+    monkeypatch.setattr("gpu_coda.methods.direct_q._PHYSICAL_SPREADING", (np.inf, np.inf))
     images = study.parent / "out" / "images"
     stored = images.rename(study.parent / "stored")
     for methods in (["backprojection", "peak_delay", "qc_kernel"], ["direct_q"]):

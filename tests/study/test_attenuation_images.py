@@ -51,6 +51,14 @@ def test_direct_q_recovers_the_mean_the_spreading_and_a_body():
     assert image[truth].mean() - np.median(image[~truth]) == pytest.approx(0.015, rel=0.15)
 
 
+def test_direct_q_keeps_a_physical_medium_when_a_bend_trades_spreading_against_q():
+    paths, rays_km, distances_km, *_ = crossing_rays()
+    bent = -5 * np.log(distances_km) + 0.02 * distances_km + np.random.default_rng(1).normal(0, 0.03, 1500)
+    problem, facts = direct_problem(paths, rays_km, MEDIUM, bent, 6.0, None)
+    assert facts.spreading == 2
+    assert problem.scalings[0].reference > 0
+
+
 @pytest.mark.parametrize(("averaged", "least"), [(True, 0.1), (False, 0.4)])
 def test_peak_delay_finds_its_trend_despite_outliers_and_images_a_body(averaged, least):
     paths, rays_km, distances_km, in_body, truth = crossing_rays()
