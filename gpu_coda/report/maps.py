@@ -8,6 +8,7 @@ from matplotlib.colors import LightSource
 from matplotlib.ticker import MaxNLocator
 
 from gpu_coda.common.arrays import Array
+from gpu_coda.earth.frame import Frame
 from gpu_coda.methods.canvas import AXIS_NAMES
 from gpu_coda.report.places import figures, latitude_text, longitude_text
 from gpu_coda.report.sheet import LABEL_POINTS, size_inches
@@ -40,16 +41,24 @@ def label_direction(axes: Any, view: View, direction: int, at_km: float, upright
         axis.set_major_formatter("{x:.10g}")
         axis.set_label_text(f"{AXIS_NAMES[direction]} ({unit})", fontsize=LABEL_POINTS)
         return
-    along_km = np.linspace(view.window_km[direction, 0], view.window_km[direction, 1], 20)
+    places_km, texts = degree_ticks(view.frame, view.window_km[direction], direction, at_km, locator)
+    axis.set_ticks(places_km * per_km, texts)
+
+
+def degree_ticks(
+    frame: Frame, limits_km: Array, direction: int, at_km: float, locator: MaxNLocator
+) -> tuple[Array, list[str]]:
+    """Round longitudes or latitudes along a line: their places in km, and their texts."""
+    along_km = np.linspace(limits_km[0], limits_km[1], 20)
     beside_km = np.full(len(along_km), at_km)
     if direction == EAST:
-        degrees, as_text = view.frame.to_degrees(along_km, beside_km)[1], longitude_text
+        degrees, as_text = frame.to_degrees(along_km, beside_km)[1], longitude_text
     else:
-        degrees, as_text = view.frame.to_degrees(beside_km, along_km)[0], latitude_text
+        degrees, as_text = frame.to_degrees(beside_km, along_km)[0], latitude_text
     ticks = np.array(locator.tick_values(degrees[0], degrees[-1]))
     decimals = max(-math.floor(math.log10(ticks[1] - ticks[0]) + 1e-6), 0)
     ticks = ticks[(ticks >= degrees[0]) & (ticks <= degrees[-1])]
-    axis.set_ticks(np.interp(ticks, degrees, along_km) * per_km, [as_text(tick, decimals) for tick in ticks])
+    return np.interp(ticks, degrees, along_km), [as_text(tick, decimals) for tick in ticks]
 
 
 def draw_relief(axes: Any, view: View, brightness: tuple[float, float] = (0.5, 0.85)) -> None:

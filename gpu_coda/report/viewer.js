@@ -4,6 +4,7 @@ const data = JSON.parse(document.getElementById("viewer-data").textContent);
 const element = (id) => document.getElementById(id);
 const sliders = ["east", "north", "depth"].map(element);
 const titles = ["East", "North", "Depth"].map((name) => `${name} (${data.unit})`);
+const mostNames = 20;
 const options = { responsive: true, displaylogo: false, showSendToCloud: false };
 const planes = [
   { id: "map", across: 0, up: 1, normal: 2 },
@@ -47,6 +48,11 @@ function colourBar(volume) {
   return { type: "scatter", mode: "markers", x: [volume.axes[0][0]], y: [volume.axes[1][0]], hoverinfo: "skip", marker };
 }
 
+// Degrees where the survey has them.
+function labels(axis, title) {
+  return data.degrees[axis] ?? { title: { text: title } };
+}
+
 function drawPlane(volume, { id, across, up, normal }) {
   const at = sliders.map((slider) => Number(slider.value));
   const limits = (axis) => [volume.axes[axis][0] - volume.sides[axis] / 2, volume.axes[axis].at(-1) + volume.sides[axis] / 2];
@@ -62,7 +68,8 @@ function drawPlane(volume, { id, across, up, normal }) {
     };
   };
   const stations = {
-    type: "scatter", mode: "markers", x: data.stations.places[across], y: data.stations.places[up], text: data.stations.names,
+    type: "scatter", mode: normal === 2 && data.stations.names.length <= mostNames ? "markers+text" : "markers",
+    x: data.stations.places[across], y: data.stations.places[up], text: data.stations.names, textposition: "top center", textfont: { size: 9 },
     hoverinfo: "text", marker: { symbol: "triangle-up", size: 9, color: "white", line: { color: "black", width: 1 } },
   };
   const shores = { type: "scatter", mode: "lines", x: data.shores[0], y: data.shores[1], hoverinfo: "skip", line: { color: "#222", width: 1 } };
@@ -73,9 +80,9 @@ function drawPlane(volume, { id, across, up, normal }) {
   const [x, y] = [across, up].map((axis) => volume.axes[axis][at[axis]]);
   return Plotly.react(id, [layer(false), layer(true), stations, ...(normal === 2 ? [shores, colourBar(volume)] : [])], {
     margin: { l: 55, r: 10, t: 25, b: 45 }, showlegend: false, plot_bgcolor: "#c8c8c8",
-    xaxis: { title: { text: titles[across] }, range: limits(across), constrain: "domain", showgrid: false, zeroline: false },
+    xaxis: { ...labels(across, titles[across]), range: limits(across), constrain: "domain", showgrid: false, zeroline: false },
     yaxis: {
-      title: { text: upTitle }, range: up === 2 ? limits(up).reverse() : limits(up),
+      ...labels(up, upTitle), range: up === 2 ? limits(up).reverse() : limits(up),
       scaleanchor: "x", scaleratio: exaggeration, constrain: "domain", showgrid: false, zeroline: false,
     },
     shapes: [{ ...line, x0: x, x1: x, y0: limits(up)[0], y1: limits(up)[1] }, { ...line, y0: y, y1: y, x0: limits(across)[0], x1: limits(across)[1] }],

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import to_hex
+from matplotlib.ticker import MaxNLocator
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.report.contents import Contents
 from gpu_coda.report.layer import Layer
 from gpu_coda.report.lead import best_supported
-from gpu_coda.report.maps import shores_in
+from gpu_coda.report.maps import degree_ticks, shores_in
+from gpu_coda.report.places import latitude_text, longitude_text
 from gpu_coda.report.shown import Shown
+from gpu_coda.report.view import EAST, NORTH, View
 
 _MOST_VALUES = 2_500_000  # over all images, which holds the page to a size that mail accepts
 _MOST_SITES = 3000
@@ -25,8 +28,9 @@ def viewer_data(contents: Contents) -> dict[str, Any]:
     """As JSON takes it."""
     total = sum(shown.values.size for shown in contents.shown)
     stride = math.ceil((total / _MOST_VALUES) ** (1 / 3))
-    unit, per_km = contents.view_of(contents.shown[0]).unit
-    shores_km = shores_in(contents.view_of(contents.shown[0]))
+    view = contents.view_of(contents.shown[0])
+    unit, per_km = view.unit
+    shores_km = shores_in(view)
     records = contents.measurements.records
     used = contents.measurements.used()
     volumes: dict[str, dict[str, Any]] = {}
@@ -41,6 +45,22 @@ def viewer_data(contents: Contents) -> dict[str, Any]:
         "shores": [[None if np.isnan(km) else round(km * per_km, 2) for km in axis_km] for axis_km in shores_km.T],
         "methods": volumes,
         "first": {"method": first.title, "band": first.band},
+        **_geography(view),
+    }
+
+
+def _geography(view: View) -> dict[str, Any]:
+    """Ticks in degrees along the lines through the grid's middle, and the point that distances count from."""
+    if view.frame is None:
+        return {"origin": None, "degrees": []}
+    locator, ticks = MaxNLocator(4, steps=[1, 2, 5, 10]), []
+    for direction, other in ((EAST, NORTH), (NORTH, EAST)):
+        limits_km, at_km = view.limits_km[direction], view.limits_km[other].mean()
+        places_km, texts = degree_ticks(view.frame, limits_km, direction, at_km, locator)
+        ticks.append({"tickvals": (places_km * view.unit[1]).tolist(), "ticktext": texts})
+    return {
+        "origin": f"{latitude_text(view.frame.latitude, 4)}, {longitude_text(view.frame.longitude, 4)}",
+        "degrees": ticks,
     }
 
 

@@ -105,6 +105,11 @@ def test_the_viewer_shows_the_stored_values_of_each_method_and_band(page, study)
     assert np.array_equal(np.isfinite(shown(page, "map", 1)), ~trusted & np.isfinite(image.alpha[2]))
 
 
+def test_the_viewers_map_has_degrees_and_names(page):
+    assert "7.5°E" in page.locator("#map .xtick").all_text_contents()
+    assert "<b>A</b>" in page.locator("#map .textpoint").all_text_contents()
+
+
 def test_the_colour_bar_stays_when_a_slice_is_empty(page):
     page.evaluate("currentVolume().blocks.fill(0); drawSlices()")
     assert page.locator("#map .colorbar").count() == 1
