@@ -1,5 +1,6 @@
 """`gpu_coda.simulate`: envelopes by radiative transfer, with the caller's input checked."""
 
+import logging
 import operator
 from typing import Any
 
@@ -13,6 +14,8 @@ from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.operators.transport import Fields, Sampling, Transport, require_room
+
+_log = logging.getLogger(__name__)
 
 _MOST_PARTICLES = 2_000_000_000
 _MOST_FIELD = 1e15  # far beyond any medium, and far within float32
@@ -84,7 +87,10 @@ def simulate(
             f"record {transport.direct_s.argmin()} has its source at its station, where the direct wave is "
             "infinite; part them, or start delays_s above 0"
         )
-    return transport.envelopes(chosen, fields, Sampling(particles, seed)).energy_per_km3
+    energy_per_km3 = transport.envelopes(chosen, fields, Sampling(particles, seed)).energy_per_km3
+    if silent := int(np.count_nonzero(~energy_per_km3.any(axis=1))):
+        _log.warning("No energy reached %d of %d records. Are the positions in km?", silent, len(sources_km))
+    return energy_per_km3
 
 
 def _sites(name: str, values: ArrayLike) -> Array:

@@ -169,3 +169,10 @@ GOOD = {
 def test_impossible_input_is_refused(change, message):
     with pytest.raises(gc.InputError, match=message):
         gc.simulate(**GOOD | change)
+
+
+def test_positions_in_metres_are_remarked_on(caplog):
+    assert gc.simulate(**GOOD).all()
+    assert "in km" not in caplog.text
+    assert not gc.simulate(**GOOD | {"sources_km": [[0, 0, 4000]], "stations_km": [[3000, 0, 0]]}).any()
+    assert "in km" in caplog.text
