@@ -62,7 +62,7 @@ def test_a_wheel_runs_the_demo_and_its_bodies_are_significant(clone, tmp_path):
     assert np.hypot(abs(peak.x) - 5, peak.y + 2) < 1.5
     assert peak.alpha > 2
 
-    image = xr.load_dataset(tmp_path / "gpu-coda-demo" / "envelope" / "out" / "images" / "envelope.nc").isel(band=0)
+    image = xr.load_dataset(tmp_path / "gpu-coda-demo" / "two_bodies" / "out" / "images" / "envelope.nc").isel(band=0)
     assert image.structure_p_value < 0.05
     for name, (east_km, north_km) in {"scattering_per_km": (-7, 4), "absorption_per_s": (8, 2)}.items():
         peak = image.isel(image[name].argmax(...))

@@ -21,7 +21,7 @@ class _Part(NamedTuple):
 
 _PARTS = (
     _Part("galeras", ".", warm_up, "Coda residuals: two scattering bodies under the network of Galeras volcano."),
-    _Part("two_bodies", "envelope", warm_up_transport, "Whole envelopes: one body scatters, and another absorbs."),
+    _Part("two_bodies", "two_bodies", warm_up_transport, "Whole envelopes: one body scatters, and another absorbs."),
 )
 
 

@@ -122,10 +122,10 @@ def init(
         "study.toml"
     ),
     events: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="QuakeML, Nordic or CSV, if not with the waveforms.")
+        list[Path] | None, typer.Option(metavar="FILE", help="A catalogue (QuakeML, CSV...), if kept elsewhere.")
     ] = None,
-    stations: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="StationXML or CSV, likewise.")] = None,
-    picks: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="CSV, likewise.")] = None,
+    stations: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="StationXML, CSV..., likewise.")] = None,
+    picks: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="PhaseNet, CSV..., likewise.")] = None,
 ) -> None:
     """Write a commented study file, inferred from the data."""
     from gpu_coda.study.initialising import initialise

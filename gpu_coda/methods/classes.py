@@ -33,7 +33,7 @@ class Classes(DerivedImage):
     """Each block's class, by the signs of its anomalies in peak delay and in a Qc. NaN where either is."""
 
     name = "classes"
-    title = "Scattering and absorption"
+    title = "Classes of peak delay and Qc"
     quantities = (CLASS,)
 
     def derive(self, images: Mapping[str, "Dataset"]) -> "Dataset | None":

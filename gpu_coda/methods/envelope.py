@@ -168,8 +168,8 @@ class Envelope(Method[Posed]):
             and held_out.ringing_variance_reduction > held_out.layered_variance_reduction + _TELLING_SHARE
         ):
             yield (
-                "neighbouring stations delay energy alike, so the image draws that as scattering under them. The data "
-                "fix where it is better than how deep: a thin layer at each station predicts "
+                "neighbouring stations reverberate similarly, which is imaged as scattering under them. Its depth is "
+                "less certain than its position: a thin layer at each station predicts "
                 f"{held_out.ringing_variance_reduction:.0%} of held-out variance, and the image "
                 f"{held_out.held_out_variance_reduction:.0%}. Set envelope.reverberation = true to see what lies below."
             )

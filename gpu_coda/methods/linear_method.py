@@ -55,10 +55,7 @@ class LinearMethod(Method[PosedProblem[Facts]]):
 
     def summary(self, image: "Dataset") -> str:
         terms = find_record(SiteTerms, image)
-        clauses = [f"stations' own effects are {terms.station_share:.0%} of the variance"] if terms else []
-        if find_record(Outside, image):
-            clauses.append("there is structure outside the grid, which a larger one would image")
-        return "; ".join(clauses)
+        return f"stations' own effects are {terms.station_share:.0%} of the variance" if terms else ""
 
     def checks(self, canvas: Canvas) -> Iterator[Check]:
         return terms_checks(self.name, canvas)

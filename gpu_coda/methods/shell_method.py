@@ -22,6 +22,7 @@ from gpu_coda.methods.quantity import Quantity
 from gpu_coda.operators.cells import cell_count
 from gpu_coda.solvers.cell_folds import cell_folds_bytes
 from gpu_coda.solvers.scattering import ScatteringProblem
+from gpu_coda.solvers.solution import Outside
 from gpu_coda.solvers.split_fit import SplitProblem
 
 ALPHA = Quantity(
@@ -88,6 +89,8 @@ class ShellMethod(LinearMethod[None]):
     def broken_assumptions(self, posed: PosedProblem[None], inputs: Inputs, result: Result) -> Iterator[str]:
         yield from multiple_scattering(posed.band, CODA.name, "coda_qc_inv")
         yield from absurd_contrast(result.estimates[0].model)
+        if any(isinstance(record, Outside) for record in result.records):
+            yield "there is structure outside the grid. Its signal was removed; enlarge [grid] to image it."
 
 
 def _problem(inputs: Inputs, band: Band) -> ScatteringProblem:

@@ -221,9 +221,7 @@ def _check_plates(contents: Contents, any_shown: Shown) -> Iterator[Plate]:
     bands = bands_of(contents.images[name])
     first = next(iter(bands.values()))
     if find_record(Convergence, first):
-        caption = (
-            "A misfit of 1 is that without an image. Of dampings that predict about equally, the strongest is taken."
-        )
+        caption = "A misfit of 1 is that without an image. A falling misfit does not show that the image is real."
         yield Plate(kind.title, f"{name}_convergence", caption, partial(curves.convergence, bands, kind.title))
     if find_record(Spectrum, first):
         caption = "Where the coefficients stop falling, the rest is noise."

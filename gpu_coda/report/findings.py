@@ -62,11 +62,14 @@ def _finding(contents: Contents, shown: Shown) -> Finding:
 
 
 def _held_out_score(shown: Shown) -> float | None:
-    """The share of the variance that is predicted: in the folds of `resolution`, or else in the solver's own."""
+    """The share of the variance that is predicted: in the folds of `resolution`, or else in the solver's own.
+
+    A verdict's gain replaces the latter, which for some methods credits the image with the stations' terms.
+    """
     if validation := find_record(CrossValidation, shown.image):
         return validation.cross_validated_variance_reduction
     prediction = find_record(Prediction, shown.image)
-    return prediction.held_out_variance_reduction if prediction else None
+    return prediction.held_out_variance_reduction if prediction and not shown.support else None
 
 
 def _agreement(halves: Halves) -> str:

@@ -48,7 +48,7 @@ def both(client, method, checkpoint=None, **settings):
     solver = METHODS[method].solver({method: kind and kind(**settings)})
     serial = ScatteringProblem.of(RESIDUALS, GRID, LAYERED, choose_backend("numba"))
     shared = SplitProblem.of(RESIDUALS, GRID, LAYERED, SplitBackend(Cluster(client), "numba"))
-    return solver.solve(shared, checkpoint).model, solver(serial)
+    return solver.solve(shared, checkpoint).model, solver.solve(serial).model
 
 
 @pytest.mark.parametrize(
