@@ -12,6 +12,7 @@ from gpu_coda.backends.cpu.lanes import (
     PLANE_LANES,
     TILE_LANES,
     Lanes,
+    align_stack,
     fill_tile,
     inverse_root,
     least_lane,
@@ -126,6 +127,7 @@ def forward_batch(
     end_tile: int,
 ) -> None:
     """Add a batch's product to `data` (its records, windows). `sums` is zeros, PLANE_LANES for each datum."""
+    align_stack()
     for first_summed in range(first_tile, end_tile, _BATCH_TILES):
         for number in range(first_summed, min(first_summed + _BATCH_TILES, end_tile)):
             _keep_legs(scene, batches, batch, number, slowness, legs, bounds)
@@ -165,6 +167,7 @@ def adjoint_tiles(
     end_tile: int,
 ) -> None:
     """Add the transposed product to `model` (tiles, TILE_LANES). `legs` and `bounds` are scratch."""
+    align_stack()
     for batch in range(len(batches.site_edges) - 1):
         for number in range(first_tile, end_tile):
             _keep_legs(scene, batches, batch, number, slowness, legs, bounds)

@@ -8,7 +8,7 @@ from numba import njit
 from gpu_coda.backends.cpu import flight as noted
 from gpu_coda.backends.cpu.flight import NOTES, STAGED, fly
 from gpu_coda.backends.cpu.lane_maths import LANES, inlined, load_by_tick, mask_bits, pop_lane
-from gpu_coda.backends.cpu.lanes import load_tile
+from gpu_coda.backends.cpu.lanes import align_stack, load_tile
 from gpu_coda.backends.transport_job import BATCHES, TICK_MULTIPLE, Tallies, TransportJob, mean_rows
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.threads import in_parallel
@@ -56,6 +56,7 @@ def _run(
     rows: Array,
 ) -> int:
     """Returns the first particle that was not counted, because `paths` was too short, or else `end`."""
+    align_stack()
     flight = job.flight[0]
     places, reach_km2 = job.counters.places, job.counters.reach_km2
     first_record = job.first_records[site]

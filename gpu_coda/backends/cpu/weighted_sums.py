@@ -8,6 +8,7 @@ from gpu_coda.backends.cpu.lane_tables import interpolate, look_up
 from gpu_coda.backends.cpu.lanes import (
     TILE_LANES,
     Lanes,
+    align_stack,
     any_lane,
     fill_tile,
     floor,
@@ -131,6 +132,7 @@ def backproject_tiles(
     Most tiles lie wholly among windows that have data, on round spheroids, and need no masks. The other places
     are noted in `awkward`, and have a loop of their own. It is scratch, as are `legs` and `bounds`.
     """
+    align_stack()
     row = scene.windows + 2
     for batch in range(len(batches.site_edges) - 1):
         for number in range(first_tile, end_tile):
