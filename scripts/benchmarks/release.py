@@ -58,6 +58,10 @@ class Version:
         options = {"cwd": self.work, "env": self.environment(numba_cache), "capture_output": True, "check": True}
         return seconds(partial(subprocess.run, words, **options), 1)
 
+    def first_demo(self, *flags):
+        with tempfile.TemporaryDirectory() as folder:
+            self.command_s("demo", "--backend=numba", f"--output={folder}/demo", *flags, numba_cache=f"{folder}/cache")
+
     def backprojector(self, stack, problem, settings):
         """A function that has this version backproject once, in a process that stays."""
         words, environment = [sys.executable, "-P", "-c", BACKPROJECTOR, problem], self.environment("warm") | settings
@@ -88,8 +92,8 @@ class Comparison:
             version.command_s("demo", "--backend=numba", "--output=small", *SMALL_DEMO)
         return self._versions
 
-    def _times_s(self, *arguments, **options):
-        return [version.command_s(*arguments, "--backend=numba", **options) for version in self._warm]
+    def _times_s(self, *arguments):
+        return [version.command_s(*arguments, "--backend=numba") for version in self._warm]
 
     @cached_property
     def _run_s(self):
@@ -107,14 +111,16 @@ class Comparison:
 
     @cached_property
     def _demo_s(self):
-        return self._times_s("demo", THREE_METHODS, numba_cache="cold")
+        """The release's, and this checkout's with three methods and with all: the best of some rounds."""
+        release, now = self._warm
+        works = partial(release.first_demo, THREE_METHODS), partial(now.first_demo, THREE_METHODS), now.first_demo
+        return alternating(*works, rounds=3)
 
     def demo(self):
-        return "`demo`: its three residual methods, compilation included", *self._demo_s, "1.5×"
+        return "`demo`: its three residual methods, compilation included", *self._demo_s[:2], "1.5×"
 
     def whole_demo(self):
-        now_s = self._warm[1].command_s("demo", "--backend=numba", "--output=whole", numba_cache="also cold")
-        return "`demo`: with `envelope` too", self._demo_s[0], now_s, "0.67×"
+        return "`demo`: with `envelope` too", *self._demo_s[::2], "0.67×"
 
     @cached_property
     def _problem(self):
