@@ -13,6 +13,7 @@ import typer
 
 from gpu_coda import __version__
 from gpu_coda.cli.console import printable, reporting, say
+from gpu_coda.common.background import collect_seldom
 from gpu_coda.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -316,6 +317,7 @@ def doctor(device: DeviceNumber = None) -> None:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no reason to stop
         sys.stdout.reconfigure(errors="replace")
+    collect_seldom()
     atexit.register(gc.freeze)  # Python's last search for garbage takes a fifth of a second
     try:
         app()

@@ -20,6 +20,7 @@ Key = TypeVar("Key", bound=Hashable)
 Result = TypeVar("Result")
 
 _MOST_PROCESSES = 3  # each holds its own 200 MB of libraries
+_NICENESS = 8  # spare work waits for the times when the parent leaves a core idle
 
 _open: ContextVar["Background | None"] = ContextVar("background", default=None)
 
@@ -87,4 +88,11 @@ def _settle(parent_id: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
-    gc.set_threshold(100_000)  # imports and figures make very many small objects
+    collect_seldom()
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)
+
+
+def collect_seldom() -> None:
+    """In a process of our own. Imports, compilation and figures make very many small objects."""
+    gc.set_threshold(100_000)

@@ -12,6 +12,7 @@ import numpy as np
 from obspy import UTCDateTime
 from obspy.io.sac import SACTrace, arrayio
 from obspy.io.sac import header as layout
+from obspy.io.sac.util import utcdatetime_to_sac_nztimes
 
 from gpu_coda.common.errors import RecordError
 from gpu_coda.formats.channel import Channel, Position, Segment, phase_of
@@ -233,8 +234,8 @@ def write_channel(path: Path, channel: Channel, segment: Segment) -> None:
         The samples, on the same clock.
     """
     assert channel.source and channel.site
-    trace = SACTrace(data=segment.samples.astype(np.float32), delta=1 / segment.rate_hz, lcalda=False)
-    trace.reftime = UTCDateTime(channel.origin_s)
+    reference, _ = utcdatetime_to_sac_nztimes(UTCDateTime(channel.origin_s))  # far quicker than setting `reftime`
+    trace = SACTrace(data=segment.samples.astype(np.float32), delta=1 / segment.rate_hz, lcalda=False, **reference)
     trace.o = 0.0
     trace.b = segment.start_s - channel.origin_s
     trace.a = channel.p_pick_s - channel.origin_s

@@ -5,7 +5,7 @@ and the echoes add as waves. This shares nothing with the inversion's operator b
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,14 @@ _FINE = 4  # echoes are placed on this many points for each sample
 class _Waves(NamedTuple):
     times_s: Array
     amplitudes: Array
+
+
+@cache
+def _low_pass() -> Array:
+    """SciPy's default for resampling, which it would design again for every trace."""
+    from scipy.signal import firwin
+
+    return firwin(20 * _FINE + 1, 1 / _FINE, window=("kaiser", 5.0))
 
 
 class Simulation:
@@ -155,5 +163,5 @@ class Simulation:
         slots = np.rint((waves.times_s - start_s) * (settings.rate_hz * _FINE)).astype(np.intp)
         spikes = np.bincount(slots, waves.amplitudes, count * _FINE)[: count * _FINE]
         absorption = np.exp(-settings.absorption_per_s * np.maximum(lapse_s, 0) / 2)
-        samples = resample_poly(spikes, 1, _FINE) * absorption
+        samples = resample_poly(spikes, 1, _FINE, window=_low_pass()) * absorption
         return with_noise(samples, lapse_s, record, settings)
