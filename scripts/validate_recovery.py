@@ -18,7 +18,7 @@ from scripts.tables import header, row
 from tests.quadrature import shell_means
 
 NOISE = (0, 0.15, 0.4)
-OUTSIDE_KM = (14, 0, 2)  # 4 km east of the grid
+OUTSIDE_KM = (14, 0, 2), (-18, -8, 4), (2, 2, 20)  # east of the grid, west of it, and under it
 METHODS = {
     "Backprojection": gc.backproject,
     "ART": gc.art,
@@ -61,13 +61,15 @@ def shapes(names, anomalies, noises, station_size):
 
 def outside(names, noises):
     """The ground in the grid is uniform, so a cell is the range of α: in all of it, and in the supported blocks."""
-    header("Noise", *names)
+    header("Centre (km)", "Noise", *names)
     geometry = cases.galeras()
-    clean = clean_data(geometry, cases.gaussians(OUTSIDE_KM, height=7))
-    for noise in noises:
-        residuals = cases.as_measured(geometry, clean, noise)
-        images = [METHODS[method](residuals, cases.cube(), cases.UNIFORM) for method in names]
-        row(noise, *(f"{span(one.alpha)}; {span(one.alpha.where(one.get('supported', 0) > 0))}" for one in images))
+    for centre_km in OUTSIDE_KM:
+        clean = clean_data(geometry, cases.gaussians(centre_km, height=7))
+        for noise in noises:
+            residuals = cases.as_measured(geometry, clean, noise)
+            images = [METHODS[method](residuals, cases.cube(), cases.UNIFORM) for method in names]
+            cells = [f"{span(one.alpha)}; {span(one.alpha.where(one.get('supported', 0) > 0))}" for one in images]
+            row(centre_km, noise, *cells)
 
 
 def span(alpha):

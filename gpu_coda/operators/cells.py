@@ -23,6 +23,7 @@ _NARROWEST_WINDOWS = 0.5
 _SAMPLED_RECORDS = 96
 _SPLIT_SHARE = 0.25  # of the cells, in each round
 _OUTSIDE_INTEREST = 0.1  # of detail that will not be imaged
+_BODY_INTEREST = 100  # likewise, in the strongest body that is known to lie there. Its small cells soon hide little
 _RUN_ENTRIES = 500_000
 
 
@@ -38,12 +39,28 @@ class Cells(NamedTuple):
         return self.sides_km.prod(axis=1)
 
 
+class CellModel(NamedTuple):
+    cells: Cells
+    values: Array
+    """On the host: α - 1."""
+
+    def strength_outside(self, centres_km: Array, sides_km: Array) -> Array:
+        """From 0 to 1: the largest squared anomaly outside the grid that each box overlaps."""
+        cells, outside = self.cells, slice(self.cells.inside, None)
+        gaps_km = np.abs(centres_km[:, None] - cells.centres_km[outside])
+        near = (gaps_km < (sides_km[:, None] + cells.sides_km[outside]) / 2 * 0.999).all(axis=2)
+        squares = self.values[outside] ** 2
+        return (near * squares).max(axis=1) / max(squares.max(), 1e-30)
+
+
 def cell_count(data: int) -> int:
     """Few data cannot tell many cells apart."""
     return int(np.clip(data / _DATA_PER_CELL, _FEWEST_CELLS, _MOST_CELLS))
 
 
-def adapted_cells(geometry: Geometry, reach: SlownessTable | None, finest_km: float, count: int) -> Cells:
+def adapted_cells(
+    geometry: Geometry, reach: SlownessTable | None, finest_km: float, count: int, known: CellModel | None = None
+) -> Cells:
     """Halve the cells that hide the most detail from the records, until there are enough.
 
     Parameters
@@ -56,13 +73,20 @@ def adapted_cells(geometry: Geometry, reach: SlownessTable | None, finest_km: fl
         A side that is no longer than this, or than about a block's, is not halved.
     count
         The most cells.
+    known
+        An earlier image. Cells are made small in its bodies outside the grid too.
     """
     grid = geometry.grid
     table = reach or geometry.table
     sample = geometry.select(np.unique(np.linspace(0, len(geometry) - 1, _SAMPLED_RECORDS).astype(int)))
     shortest_km = np.maximum(finest_km, 1.4 * grid.block_km)
     centres_km, sides_km = _first_boxes(grid, table.grid)
-    details = _hidden_detail(sample, table, centres_km, sides_km)
+
+    def wanted_detail(centres_km: Array, sides_km: Array) -> Array:
+        outside = _OUTSIDE_INTEREST + (_BODY_INTEREST * known.strength_outside(centres_km, sides_km) if known else 0)
+        return _hidden_detail(sample, table, centres_km, sides_km) * np.where(_in_grid(grid, centres_km), 1, outside)
+
+    details = wanted_detail(centres_km, sides_km)
     while True:
         sensed = (details > 0) | _in_grid(grid, centres_km)
         centres_km, sides_km, details = centres_km[sensed], sides_km[sensed], details[sensed]
@@ -77,7 +101,7 @@ def adapted_cells(geometry: Geometry, reach: SlownessTable | None, finest_km: fl
             np.concatenate([centres_km[split] - cuts_km / 2, centres_km[split] + cuts_km / 2]),
             np.tile(sides_km[split] - cuts_km, (2, 1)),
         )
-        details = np.concatenate([details[kept], _hidden_detail(sample, table, *halves)])
+        details = np.concatenate([details[kept], wanted_detail(*halves)])
         centres_km = np.concatenate([centres_km[kept], halves[0]])
         sides_km = np.concatenate([sides_km[kept], halves[1]])
     inside = _in_grid(grid, centres_km)
@@ -119,8 +143,7 @@ def _hidden_detail(geometry: Geometry, table: SlownessTable, centres_km: Array, 
     # A whole shell's weight falls as the square of its path.
     weights = (legs_km.sum(axis=0) / legs_km.prod(axis=0)) ** 2
     buried = _ground_shares(geometry.grid, centres_km, sides_km) > 0
-    interest = buried * np.where(_in_grid(geometry.grid, centres_km), 1, _OUTSIDE_INTEREST)
-    return (heard * weights**2).sum(axis=0) * sides_km.prod(axis=1) * longest_km**2 * interest
+    return (heard * weights**2).sum(axis=0) * sides_km.prod(axis=1) * longest_km**2 * buried
 
 
 @dataclass(frozen=True)

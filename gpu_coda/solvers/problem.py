@@ -15,7 +15,7 @@ import numpy as np
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.grid import Grid
-from gpu_coda.operators.cells import CellMatrix
+from gpu_coda.operators.cells import CellMatrix, CellModel
 from gpu_coda.solvers.misfit import Comparison, LocalComparison, Weighting, inner
 from gpu_coda.solvers.nuisance import Whitening
 from gpu_coda.solvers.outliers import outlier_trust
@@ -97,8 +97,11 @@ class Problem:
         """The second leaves blocks nearly independent, which is plain damped least squares."""
         return [self.feature_km, self.grid.detail_km / 4]
 
-    def cell_matrix(self, length_km: float) -> CellMatrix | None:
-        """A coarse form of the operator for features of this length, where the operator itself is costly."""
+    def cell_matrix(self, length_km: float, known: CellModel | None = None) -> CellMatrix | None:
+        """A coarse form of the operator for features of this length, where the operator itself is costly.
+
+        It is finer in the `known` structure outside the grid.
+        """
         return None
 
     def filled(self, logarithmic: bool) -> Array:

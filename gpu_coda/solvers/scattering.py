@@ -12,7 +12,7 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.measure.residuals import Residuals
-from gpu_coda.operators.cells import CellMatrix, adapted_cells, cell_count
+from gpu_coda.operators.cells import CellMatrix, CellModel, adapted_cells, cell_count
 from gpu_coda.operators.shell_matrix import ShellMatrix, SmoothedShells
 from gpu_coda.operators.whole_shell import table_of_whole_shells
 from gpu_coda.solvers.checkpoint import Checkpoint
@@ -71,10 +71,10 @@ class ScatteringProblem(Problem):
         """Residuals are too noisy for held-out events to choose a length well, and each costs a search."""
         return [self.feature_km]
 
-    def cell_matrix(self, length_km: float) -> CellMatrix:
+    def cell_matrix(self, length_km: float, known: CellModel | None = None) -> CellMatrix:
         # Rows that are normalised by the grid take it to hold their shells.
         reach = table_of_whole_shells(self.geometry, self.velocity) if self.normalisation == "shell" else None
-        cells = adapted_cells(self.geometry, reach, length_km, cell_count(int(self.present.sum())))
+        cells = adapted_cells(self.geometry, reach, length_km, cell_count(int(self.present.sum())), known)
         return CellMatrix.of(self.backend.namespace, self.geometry, reach, cells)
 
     def as_measured(self, log_energy: Array) -> Array:

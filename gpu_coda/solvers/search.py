@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.operators.cells import CellModel
 from gpu_coda.solvers.cell_folds import CellFolds
 from gpu_coda.solvers.checkpoint import Checkpoint
 from gpu_coda.solvers.damping import DampingPath, Dampings, Referee
@@ -22,6 +23,7 @@ from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 _HINT = 0.3  # the p-value of the smooth prior's gain, past which the sparse one is not worth its search
 _SLIGHT_OUTSIDE = 0.1  # of the power of the predicted data. So much can come of the cells' coarseness
 _COARSENESS = 0.04  # of the gain: what an image can win by making up for the cells' size
+_MOST_LAYOUTS = 4  # of the cells
 _CLEAN = 0.25  # of the plain model's misfit: no more is left of data without noise
 
 
@@ -85,12 +87,22 @@ class _Trials(NamedTuple):
 
 
 def _searched(problem: Problem, settings: LeastSquaresSettings, checkpoint: Checkpoint) -> Choice:
+    """Cells inside the grid may only make up for the coarseness of those in a body outside it. So while there
+    seems to be structure in both, those are made finer, until that gains no more.
+    """
     held_out = held_out_of(problem, settings.seed, settings.robust)
-    matrix = problem.cell_matrix(min(kind.length_km for kind in prior_kinds(problem, settings)))
+    finest_km = min(kind.length_km for kind in prior_kinds(problem, settings))
     splits, robust = held_out.splits, settings.robust
-    folds = CellFolds(problem, matrix, splits, robust) if matrix else GridFolds(problem, splits, robust)
-    search = _Search(problem, settings, held_out, folds, checkpoint)
-    trials, support, outside = search.judged()
+    known, known_gain = None, 0.0
+    for number in range(_MOST_LAYOUTS):
+        matrix = problem.cell_matrix(finest_km, known)
+        folds = CellFolds(problem, matrix, splits, robust) if matrix else GridFolds(problem, splits, robust)
+        search = _Search(problem, settings, held_out, folds, checkpoint.within(f"cells {number}"))
+        trials, support, outside = search.judged()
+        if not (matrix and outside and support.holds) or support.held_out_gain < (1 + _COARSENESS) * known_gain:
+            break
+        known = CellModel(matrix.cells, problem.backend.to_host(trials.best_model))
+        known_gain = support.held_out_gain
     if support.holds:
         trials = search.resized(trials)
     choice = search.plainest(trials, support)

@@ -8,6 +8,7 @@ from gpu_coda.backends.parity import example_residuals
 from gpu_coda.measure.smoothing import moving_mean
 from scripts import cases
 from scripts.benchmarks.baselines import loop_backprojection
+from scripts.validate_recovery import clean_data
 from tests.conftest import compiled_backends
 from tests.earth.test_travel_times import gradient_times_s
 
@@ -153,6 +154,16 @@ def test_least_squares_recovers_the_test_case_and_calls_it_supported(test_case, 
     assert image.structure_p_value < 0.01
     assert image.supported.sel(x=-3, y=3, depth=1, method="nearest")
     assert not (image.supported.isel(x=[0, -1]) > 0).any()  # where structure outside the grid would show
+
+
+def test_a_body_under_the_grid_is_not_drawn_inside_it():
+    """Without noise, the error of the cells that stand for it would pass for structure."""
+    geometry = cases.galeras(300)
+    residuals = cases.as_measured(geometry, clean_data(geometry, cases.gaussians((2, 2, 20), height=20)), 0)
+    image = gc.least_squares(residuals, cases.cube(12), cases.UNIFORM, "numba")
+    assert image.structure_p_value > 0.05
+    assert np.abs(image.alpha - 1).max() < 0.1
+    assert image.outside_data.std() > 0
 
 
 def test_the_l_curve_finds_a_fair_damping(test_case):
