@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,18 +12,10 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.earth.bodies import Body, relative_value
 from gpu_coda.earth.topography import Topography
 from gpu_coda.measure.measured import Measurements
+from gpu_coda.report.causes import Cause
 from gpu_coda.report.report_settings import ReportSettings
 from gpu_coda.report.shown import Shown, shown_in
 from gpu_coda.report.view import View
-
-
-class Cause(NamedTuple):
-    """One reason for which records were dropped."""
-
-    status: str
-    count: int  # type: ignore[assignment]
-    example: str
-    remedy: str
 
 
 @dataclass(frozen=True)

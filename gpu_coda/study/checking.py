@@ -22,7 +22,7 @@ from gpu_coda.measure.residuals import Residuals
 from gpu_coda.methods.budget import Workload
 from gpu_coda.methods.table import METHODS
 from gpu_coda.report import survey_figures
-from gpu_coda.report.contents import Cause
+from gpu_coda.report.causes import Cause
 from gpu_coda.report.curves import record_steps
 from gpu_coda.report.style import save_figure
 from gpu_coda.store.csv_files import write_csv

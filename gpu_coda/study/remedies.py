@@ -9,7 +9,7 @@ import numpy as np
 from gpu_coda.common.arrays import Array
 from gpu_coda.measure.measurement import OK
 from gpu_coda.methods.table import known_measurements
-from gpu_coda.report.contents import Cause
+from gpu_coda.report.causes import Cause
 
 REMEDIES = {
     "file is empty": "Fetch it again, or remove it.",

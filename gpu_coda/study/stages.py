@@ -1,4 +1,4 @@
-"""The stages of a study, as the commands run them."""
+"""The stages of a study, as the commands run them. Only those that draw load Matplotlib."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -14,7 +14,6 @@ from gpu_coda.common.background import in_background
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.measuring import measure
-from gpu_coda.study.reporting import draw_ahead, prepare_to_draw, report
 from gpu_coda.study.schema import Study, load_study, writes_output
 from gpu_coda.study.staleness import warn_if_stale
 
@@ -34,6 +33,8 @@ def invert(study: Study, backend: Backend) -> dict[str, xr.Dataset]:
 @writes_output
 def resolve(study: Study, backend: Backend) -> None:
     """Invert if need be, test every image, and report."""
+    from gpu_coda.study.reporting import draw_ahead, prepare_to_draw, report
+
     with in_background() as background:
         prepare_to_draw(background)
         inversion = _inversion(study, backend)
@@ -48,6 +49,8 @@ def resolve(study: Study, backend: Backend) -> None:
 @writes_output
 def run_study(study: Study, backend: Backend) -> dict[str, xr.Dataset]:
     """Measure, invert and report."""
+    from gpu_coda.study.reporting import draw_ahead, prepare_to_draw, report
+
     with in_background() as background:
         prepare_to_draw(background)
         measure(study, backend.cluster if isinstance(backend, SplitBackend) else None)

@@ -187,7 +187,7 @@ def study(tmp_path_factory):
         patch.setattr(Figure, "draw", lambda figure, renderer: None)
         opened = load_study(path, CHANGES)
         with pytest.MonkeyPatch.context() as undrawn:  # the report after the tests has every figure of this one
-            undrawn.setattr(stages, "report", lambda study, images: None)
+            undrawn.setattr("gpu_coda.study.reporting.report", lambda study, images: None)
             gc.run(path, "numpy", changes=CHANGES)
         stages.resolve(opened, backend)
         reporting.export(opened, [], None)

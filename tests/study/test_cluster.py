@@ -134,7 +134,7 @@ def test_a_killed_worker_costs_no_result(client):
 def test_measuring_and_resolution_on_a_scheduler_equal_serial(client, tmp_path, command, monkeypatch):
     write_study(tmp_path)
     monkeypatch.chdir(tmp_path)  # which the workers are not in
-    monkeypatch.setattr("gpu_coda.study.stages.report", lambda study, images: None)
+    monkeypatch.setattr("gpu_coda.study.reporting.report", lambda study, images: None)
     changes = ["--set", "resolution={null_draws=3, probes=1, bootstrap_draws=4, folds=2}", "--backend", "numba"]
     for output, where in (("serial", []), ("shared", ["--scheduler", client.scheduler.address])):
         for stage in ("measure", "resolution"):
