@@ -69,7 +69,8 @@ function drawPlane(volume, { id, across, up, normal }) {
   };
   const stations = {
     type: "scatter", mode: normal === 2 && data.stations.names.length <= mostNames ? "markers+text" : "markers",
-    x: data.stations.places[across], y: data.stations.places[up], text: data.stations.names, textposition: "top center", textfont: { size: 9 },
+    x: data.stations.places[across], y: data.stations.places[up], text: data.stations.names,
+    textposition: "top center", textfont: { size: 9, color: "black", shadow: "auto" },
     hoverinfo: "text", marker: { symbol: "triangle-up", size: 9, color: "white", line: { color: "black", width: 1 } },
   };
   const shores = { type: "scatter", mode: "lines", x: data.shores[0], y: data.shores[1], hoverinfo: "skip", line: { color: "#222", width: 1 } };
