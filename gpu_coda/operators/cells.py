@@ -48,6 +48,7 @@ class CellModel(NamedTuple):
         """From 0 to 1: the largest squared anomaly outside the grid that each box overlaps."""
         cells, outside = self.cells, slice(self.cells.inside, None)
         gaps_km = np.abs(centres_km[:, None] - cells.centres_km[outside])
+        # Boxes that only share a face do not overlap, whatever the rounding.
         near = (gaps_km < (sides_km[:, None] + cells.sides_km[outside]) / 2 * 0.999).all(axis=2)
         squares = self.values[outside] ** 2
         return (near * squares).max(axis=1) / max(squares.max(), 1e-30)
