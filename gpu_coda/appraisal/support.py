@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter
 
 from gpu_coda.appraisal.verdict import Support, Supported
 from gpu_coda.common.arrays import Array
-from gpu_coda.solvers.checkpoint import Checkpoint
+from gpu_coda.solvers.checkpoint import Checkpoint, SharedCheckpoint
 from gpu_coda.solvers.held_out import HeldOut
 from gpu_coda.solvers.problem import Problem, split_events
 from gpu_coda.solvers.regularised import Regularisation
@@ -49,10 +49,13 @@ def _support_of_halves(problem: Problem, solver: Solver, checkpoint: Checkpoint)
     if len(np.unique(problem.events)) < 2:
         return Support(1.0, 0.0)
     splits = split_events(problem.events, 2, seed=0)
-    models = [
-        solver.solve(problem.select(split.fitted), checkpoint.within(f"half {number}")).model
-        for number, split in enumerate(splits)
-    ]
+    shared = SharedCheckpoint(checkpoint, "half")
+
+    def model_of(half: int) -> Array:
+        with shared.of_solver(str(half)) as own:
+            return solver.solve(problem.select(splits[half].fitted), own).model
+
+    models = problem.each(model_of, range(2))
     held_out = HeldOut(problem, splits)
     return held_out.support([held_out.losses(map(problem.upload, models))])
 

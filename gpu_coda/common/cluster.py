@@ -13,6 +13,18 @@ from gpu_coda.common.threads import in_order, one_blas_thread, thread_count
 
 _CONNECT_S, _FIRST_WORKER_S = 10, 600
 
+_DASK_SETTINGS = {
+    "distributed.worker.multiprocessing-method": "spawn",  # CUDA does not survive a fork
+    "distributed.admin.large-graph-warning-threshold": "1TB",
+    # Dask watches itself many times a second, for a dashboard that is not shown, on cores that the kernels need.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    # With Dask's value, every image's memory goes back to the system, to be cleared again for the next product.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
+
 _log = logging.getLogger(__name__)
 
 
@@ -114,15 +126,7 @@ def open_cluster(workers: int | None, scheduler: str | None) -> Iterator[Cluster
     except ImportError:
         raise InputError("--workers and --scheduler need Dask; install gpu-coda's extra 'dask'") from None
     with ExitStack() as stack:
-        # CUDA does not survive a fork.
-        stack.enter_context(
-            dask.config.set(
-                {
-                    "distributed.worker.multiprocessing-method": "spawn",
-                    "distributed.admin.large-graph-warning-threshold": "1TB",
-                }
-            )
-        )
+        stack.enter_context(dask.config.set(_DASK_SETTINGS))
         address: Any = scheduler
         if workers is not None:
             environment = {"GPU_CODA_LOCAL_WORKER": "1", "NUMBA_NUM_THREADS": str(max(thread_count() // workers, 1))}

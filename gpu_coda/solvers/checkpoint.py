@@ -1,5 +1,8 @@
 """The state of a solver between iterations, kept where a later run can take it up."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 State = TypeVar("State")
@@ -26,6 +29,11 @@ class Checkpoint:
         """Free a part that is no longer needed."""
         del self.state[name]
 
+    @property
+    def due(self) -> bool:
+        """The next offer would be taken."""
+        return False
+
     def offer(self) -> None:
         """A chance to save."""
 
@@ -45,5 +53,42 @@ class _Within(Checkpoint):
     def forget(self, name: str) -> None:
         self._whole.forget(f"{self._name}: {name}")
 
+    @property
+    def due(self) -> bool:
+        return self._whole.due
+
     def offer(self) -> None:
         self._whole.offer()
+
+
+class SharedCheckpoint(_Within):
+    """For solvers that may run at once, in threads. It is saved only while all of them are between iterations."""
+
+    def __init__(self, whole: Checkpoint, name: str) -> None:
+        super().__init__(whole, name)
+        self._changed = threading.Condition()
+        self._at_work = 0
+        self._spoilt = False
+
+    @contextmanager
+    def of_solver(self, name: str) -> Iterator[Checkpoint]:
+        with self._changed:
+            self._at_work += 1
+        try:
+            yield self.within(name)
+        except BaseException:
+            self._spoilt = True  # its state may be half changed
+            raise
+        finally:
+            with self._changed:
+                self._at_work -= 1
+                self._changed.notify_all()
+
+    def offer(self) -> None:
+        with self._changed:
+            self._at_work -= 1
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: not (self.due and self._at_work))
+            if not (self._at_work or self._spoilt):
+                super().offer()
+            self._at_work += 1

@@ -5,7 +5,7 @@ Data are (records, values of each), and a model is the departure from a uniform 
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple, Self, TypeVar
@@ -30,6 +30,8 @@ _FEWEST_FOR_TERMS = 16  # records; fewer cannot say how large the terms are
 _WORTH_RESIZING = 1.15  # the gain in an image's squared signal-to-noise ratio that pays for making it again
 
 Kept = TypeVar("Kept")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Split(NamedTuple):
@@ -116,6 +118,10 @@ class Problem:
     def upload(self, array: Array) -> DeviceArray:
         return self.backend.namespace.asarray(array, np.float32)
 
+    def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Pieces of work with the operator that do not depend on each other. Here they take turns."""
+        return [work(item) for item in items]
+
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
         """`make()`, worked out once for these records and terms, whatever their data."""
         if key not in self._kept:
@@ -155,7 +161,9 @@ class Problem:
         events = self.events if len(np.unique(self.events)) >= _FOLDS else np.arange(len(self))
         if not self._layer_responses:
             uniform = np.ones(self.grid.shape, np.float32)
-            self._layer_responses.extend([self.predict(wave[:, None, None] * uniform) for wave in layers(len(uniform))])
+            self.operator()  # is built once, before the pieces share it
+            waves = layers(len(uniform))[..., None, None]
+            self._layer_responses.extend(self.each(lambda wave: self.predict(wave * uniform), waves))
         responses = np.stack(self._layer_responses, axis=1, dtype=np.float32)
         found = sized(candidate_model(self.sites, events, responses, coordinates.count), coordinates, data)
         return bare if found is None else replace(found, families=found.families + bare.families)

@@ -248,7 +248,7 @@ def _stop_by_held_out(problem: Problem, settings: SirtSettings, checkpoint: Chec
         pairs = zip(fold_terms, held_out.splits, strict=False)
         return [_Iteration(problem, settings, subsets, own, split.fitted) for own, split in pairs]
 
-    faint_models = [one.advance(None, one.first_smooth)[0] for one in iterations(1, every_fold)]
+    faint_models = problem.each(lambda one: one.advance(None, one.first_smooth)[0], iterations(1, every_fold))
     faint = every_fold.losses(faint_models)
     faint_p_value = every_fold.p_value(faint)
     if least_p_value > SIGNIFICANCE and not settings.subsets:  # no later pass could be supported
@@ -260,7 +260,7 @@ def _stop_by_held_out(problem: Problem, settings: SirtSettings, checkpoint: Chec
     subsets = settings.subsets or int(np.clip(len(problem) // _SUBSET_RECORDS, 1, _MOST_SUBSETS))
     subsets = settings.subsets or (math.ceil(subsets / _NOISY_SUBSETS) if noisy else subsets)
     held_out = every_fold.for_choosing
-    trials = _follow(iterations(subsets, held_out), held_out, doubt, checkpoint)
+    trials = _follow(problem, iterations(subsets, held_out), held_out, doubt, checkpoint)
     support = held_out.support(trials, faint_p_value).at_least(least_p_value)
     offers = {} if settings.subsets else {Passes(1, 1): faint[:, : trials[0].shape[1]]}
     offers |= {Passes(passes, subsets): losses for passes, losses in enumerate(trials, 1)}
@@ -269,7 +269,9 @@ def _stop_by_held_out(problem: Problem, settings: SirtSettings, checkpoint: Chec
     return _Stopping(passes, np.sqrt([1.0, *map(held_out.share, trials)]), support)
 
 
-def _follow(iterations: list[_Iteration], held_out: HeldOut, doubt: float, checkpoint: Checkpoint) -> list[Array]:
+def _follow(
+    problem: Problem, iterations: list[_Iteration], held_out: HeldOut, doubt: float, checkpoint: Checkpoint
+) -> list[Array]:
     """SIRT on each fold, and the losses after each pass, until they have nearly stopped falling.
 
     With much `doubt` an early pass will be taken, so the last of the gain is not worth finding.
@@ -281,10 +283,9 @@ def _follow(iterations: list[_Iteration], held_out: HeldOut, doubt: float, check
             before, now = map(held_out.share, state.losses[-2:])
             if before - now <= min(max(_LEAST_OF_GAIN, doubt / 2) * abs(1 - now), _LEAST_OF_MISFIT * now):
                 break
-        state.models = [
-            iteration.advance(model, smooth)[0]
-            for iteration, model, smooth in zip(iterations, state.models, state.smooths, strict=True)
-        ]
+        state.models = problem.each(
+            lambda fold: iterations[fold].advance(state.models[fold], state.smooths[fold])[0], range(len(iterations))
+        )
         state.losses.append(held_out.losses(state.models))
         checkpoint.offer()
     state.models = []

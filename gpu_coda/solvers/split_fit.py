@@ -4,6 +4,8 @@ An iteration moves only images, and the few coordinates of each record that the 
 """
 
 import uuid
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -15,7 +17,10 @@ from gpu_coda.backends.split import SplitShells, backend_on_worker
 from gpu_coda.common.arrays import Array
 from gpu_coda.operators.shell_matrix import ShellMatrix, SmoothedShells
 from gpu_coda.solvers.misfit import Comparison, Gradient, LocalComparison, Parts, Weighting
+from gpu_coda.solvers.problem import Item, Result
 from gpu_coda.solvers.scattering import ScatteringProblem
+
+_PIECES_AT_ONCE = 2  # each has images of its own under way
 
 
 class _Portion(NamedTuple):
@@ -87,6 +92,14 @@ class _SplitComparison:
 
 
 class SplitProblem(ScatteringProblem):
+    def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """A product waits for its slowest worker, and for the network. Meanwhile the workers take up another's."""
+        pool = ThreadPoolExecutor(_PIECES_AT_ONCE)
+        try:
+            return list(pool.map(work, items))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)  # after Ctrl-C, the rest end as the cluster closes
+
     def comparison(self, root_weights: Array, logarithmic: bool, basis: Array | None = None) -> Comparison:
         whole = super().comparison(root_weights, logarithmic, basis)
         weighting = self.weighting(root_weights, logarithmic, basis)

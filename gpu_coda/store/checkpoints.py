@@ -47,8 +47,12 @@ class FileCheckpoint(Checkpoint):
         except Exception:  # whatever is wrong with it, starting again gives the same result
             _log.warning("%s is damaged, so the work starts again.", self._path)
 
+    @property
+    def due(self) -> bool:
+        return time.monotonic() - self._saved_s >= self._interval_s
+
     def offer(self) -> None:
-        if time.monotonic() - self._saved_s >= self._interval_s:
+        if self.due:
             self._save()
 
     def close(self) -> None:

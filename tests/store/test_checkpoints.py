@@ -1,7 +1,9 @@
 import signal
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -12,6 +14,7 @@ import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import example_residuals
 from gpu_coda.methods.table import METHODS
+from gpu_coda.solvers.checkpoint import Checkpoint, SharedCheckpoint
 from gpu_coda.solvers.scattering import ScatteringProblem
 from gpu_coda.solvers.simultaneous import Iterate
 from gpu_coda.store.checkpoints import FileCheckpoint
@@ -79,3 +82,46 @@ def test_a_killed_command_resumes(tmp_path, command):
     assert command(*arguments, "--set", "output=whole")[0] == 0
     resumed, whole = (xr.load_dataset(tmp_path / name / "images" / "sirt.nc") for name in ("out", "whole"))
     assert resumed.drop_vars("time_s").equals(whole.drop_vars("time_s"))
+
+
+class Watching(Checkpoint):
+    """Notes, at each save, which solvers are in the middle of an iteration."""
+
+    due = True
+
+    def __init__(self):
+        super().__init__()
+        self.saves = []
+
+    def offer(self):
+        self.saves.append([name for name, part in self.state.items() if part.model == "half changed"])
+
+
+def test_solvers_in_threads_are_saved_only_between_the_iterations_of_all():
+    whole = Watching()
+    shared, started = SharedCheckpoint(whole, "half"), threading.Barrier(2)
+
+    def solve(iterations):
+        with shared.of_solver(str(iterations)) as own:
+            state = own.part("all", Iterate(None, []))
+            started.wait()
+            for _ in range(iterations):
+                state.model = "half changed"
+                time.sleep(0.002)
+                state.model = "whole"
+                own.offer()
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(solve, (3, 8)))
+    assert len(whole.saves) >= 8
+    assert not any(whole.saves)
+
+
+def test_nothing_is_saved_once_one_of_the_solvers_has_failed():
+    whole = Watching()
+    shared = SharedCheckpoint(whole, "half")
+    with shared.of_solver("0") as own:
+        with pytest.raises(Killed), shared.of_solver("1"):
+            raise Killed
+        own.offer()
+    assert whole.saves == []

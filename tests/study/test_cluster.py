@@ -5,13 +5,14 @@ import signal
 import socket
 import sys
 import time
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import gpu_coda as gc
+from gpu_coda.appraisal.support import judge
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import example_media, example_residuals, row_difference
 from gpu_coda.backends.split import SplitBackend
@@ -65,6 +66,20 @@ def test_a_split_inversion_equals_a_serial_one(client, method, settings):
     found, expected = both(client, method, **settings)
     assert expected.std() > 1e-3
     assert found == pytest.approx(expected, abs=2e-5)
+
+
+@pytest.mark.parametrize("settings", [{"iterations": 2}, {"subsets": 2}], ids=["halves", "folds"])
+def test_events_held_out_side_by_side_give_the_serial_verdict(client, settings):
+    client.wait_for_workers(2)
+    solver, verdicts = METHODS["sirt"].solver({"sirt": METHODS["sirt"].settings(**settings)}), []
+    for kind, backend in (
+        (SplitProblem, SplitBackend(Cluster(client), "numba")),
+        (ScatteringProblem, choose_backend("numba")),
+    ):
+        problem = kind.of(RESIDUALS, GRID, LAYERED, backend)
+        verdicts.append(astuple(judge(problem, solver, solver.solve(problem), Checkpoint())[0]))
+    assert verdicts[0] == pytest.approx(verdicts[1], abs=1e-4)
+    assert verdicts[0][1] != 0
 
 
 def test_particles_dealt_to_workers_give_the_serial_result(client):
