@@ -51,6 +51,12 @@ def correlation(first: Array, second: Array, where: Array) -> float:
     return float(first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-300))
 
 
+def _median_image(images: Array) -> Array:
+    """As np.median, which takes several times as long over the first axis."""
+    ordered = np.sort(np.moveaxis(images, 0, -1))
+    return (ordered[..., (len(images) - 1) // 2] + ordered[..., len(images) // 2]) / 2
+
+
 def _amplitude(truth: Array, found: Array, where: Array) -> float:
     """The multiple of `truth` that fits `found` best."""
     return float((truth * found)[where].sum() / max((truth**2)[where].sum(), 1e-30))
@@ -198,10 +204,10 @@ class Appraisal:
         nulls = self._images(f"{prefix}null", range(self.trials.settings.null_draws), quantity)
         sizes = np.abs(real + nulls)
         # The scale treats all draws alike, which keeps the test exact; a median is not swayed by the real one.
-        scale = self.trials.local_mean(np.median(sizes, axis=0), quantity, 0.2)
+        scale = self.trials.local_mean(_median_image(sizes), quantity, 0.2)
         scores = sizes / np.maximum(scale, 1e-20) * self.trials.sampled[quantity]
         # In a plain sum of squares, the many blocks that the data hardly sense would drown a compact body.
-        powers = np.sqrt((scores.astype(float) ** 4).sum(axis=(1, 2, 3)))
+        powers = np.array([np.linalg.norm(np.square(one, dtype=float)) for one in scores])
         return _Ranking(sizes, scores, powers)
 
     def halves(self, quantity: int) -> Halves:

@@ -17,10 +17,11 @@ class Whitening:
         windows = root_weights.shape[1]
         own: list[Array] = []
         for term in (np.ones(windows), np.arange(windows) - windows / 2) if lines else ():
-            column = _without(own, root_weights * term)
-            norms = np.linalg.norm(column, axis=1, keepdims=True)
-            independent = norms > 1e-9 * np.linalg.norm(root_weights * term, axis=1, keepdims=True)
-            own.append(np.divide(column, norms, out=np.zeros_like(column), where=independent))
+            weighted = root_weights * term
+            column = _without(own, weighted)
+            squares = _row_products(column, column)
+            independent = squares > 1e-18 * _row_products(weighted, weighted)
+            own.append(column * (independent / np.sqrt(np.where(independent, squares, 1))))
         self.lines = own
         """Orthonormal within each record."""
         self._root_weights = root_weights
@@ -49,8 +50,12 @@ class Whitening:
 
 def _without(columns: list[Array], data: Array) -> Array:
     for column in columns:
-        data = data - column * (column * data).sum(axis=1, keepdims=True)
+        data = data - column * _row_products(column, data)
     return data
+
+
+def _row_products(first: Array, second: Array) -> Array:
+    return np.vecdot(first, second)[:, None]
 
 
 def common_curve_terms(lapse_s: Array, distances_km: Array) -> Array:

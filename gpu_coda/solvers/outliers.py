@@ -16,13 +16,15 @@ def outlier_trust(data: Array, given: Array, lines: bool, shared: Array | None, 
     trust = np.ones(data.shape)
     # An outlier tilts its record's line, so the line is fitted again without it.
     for _ in range(_ROUNDS):
-        scatter = Whitening(given * trust, lines, shared)(data) / trust
-        sizes = np.where(given > 0, SIGMA_PER_MEDIAN * np.abs(scatter), np.inf)
+        scatter = np.abs(Whitening(given * trust, lines, shared)(data)) / trust
+        sizes = np.where(given > 0, SIGMA_PER_MEDIAN * scatter, np.inf).astype(np.float32)  # which sorts faster
         usual = max(_medians(sizes.reshape(1, -1)).item(), least_outlier, 1e-30)
-        own = _medians(sizes) if data.shape[1] > 4 else 0.0
+        own = _medians(sizes).astype(float) if data.shape[1] > 4 else 0.0
         noise = np.maximum(own / _NOISY_RECORD, usual)
-        wildness = np.maximum(np.abs(scatter) / (_WILD_VALUE * noise), 1)
-        trust = np.maximum(usual / noise / (wildness * wildness**2), 1e-3)
+        wildness = np.maximum(scatter / (_WILD_VALUE * noise), 1)
+        before, trust = trust, np.maximum(usual / noise / (wildness * wildness**2), 1e-3)
+        if np.array_equal(trust, before):
+            break
     return trust
 
 

@@ -97,21 +97,26 @@ class Coordinates:
     """For each record, orthonormal curves that span the smooth part of its weighted data, but for its own line."""
 
     def __init__(self, root_weights: Array, lines: bool, count: int | None = None) -> None:
-        records, windows = root_weights.shape
+        windows = root_weights.shape[1]
         first = 2 if lines else 0
         self.count = count or int(np.clip((windows - first) // 2, 1, _MOST_SHAPES))
         degrees = np.arange(first + self.count)
         places = (2 * np.arange(windows) + 1) / windows - 1
         shapes = np.polynomial.legendre.legvander(places, degrees[-1]) * np.sqrt(2 * degrees + 1)
-        weighted = np.zeros((records, max(windows, len(degrees)), len(degrees)))
-        weighted[:, :windows] = root_weights[..., None] * shapes
+        # Most records are weighted evenly, and so have the curves of any other with the same gaps.
+        largest = np.maximum(root_weights.max(axis=1, keepdims=True), 1e-300)
+        patterns, numbers = _distinct_rows(root_weights / largest)
+        weighted = np.zeros((len(patterns), max(windows, len(degrees)), len(degrees)))
+        weighted[:, :windows] = patterns[..., None] * shapes
         curves, gains = np.linalg.qr(weighted)
-        self.present = degrees[first:] < np.count_nonzero(root_weights, axis=1)[:, None]
+        present = degrees[first:] < np.count_nonzero(patterns, axis=1)[:, None]
+        basis = np.ascontiguousarray(curves[:, :windows, first:].swapaxes(1, 2) * present[..., None], np.float32)
+        self.present = present[numbers]
         """(records, coordinates). A short record has too few data for the last ones."""
         self.root_weights = root_weights
-        self.basis = np.ascontiguousarray(curves[:, :windows, first:].swapaxes(1, 2) * self.present[..., None], "f4")
+        self.basis = basis[numbers]
         """(records, coordinates, windows)."""
-        self._gains = gains[:, first:, first:] * self.present[..., None]
+        self._gains = gains[numbers, first:, first:] * (largest * self.present)[..., None]
 
     def of(self, data: Array) -> Array:
         """(records, coordinates), from (records, windows)."""
@@ -127,6 +132,13 @@ class Coordinates:
         if family.shape is None:
             return self.basis @ (family.values * self.root_weights[:, None]).swapaxes(1, 2)
         return self._gains[:, :, family.shape, None] * family.values[:, None]
+
+
+def _distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """And the number of each row among them. As strings of bytes, they sort many times faster."""
+    as_bytes = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}")[:, 0]
+    _, firsts, numbers = np.unique(as_bytes, return_index=True, return_inverse=True)
+    return rows[firsts], numbers
 
 
 def layers(levels: int) -> Array:

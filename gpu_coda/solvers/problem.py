@@ -108,7 +108,7 @@ class Problem:
 
     def filled(self, logarithmic: bool) -> Array:
         """The data with zeros for NaN."""
-        data = np.nan_to_num(self.data)
+        data = np.where(self.present, self.data, 0)
         return np.log1p(np.maximum(data, LEAST_RATIO - 1)) if logarithmic else data
 
     def doublings(self, model: Array) -> Array:
@@ -227,6 +227,8 @@ class Problem:
 
     @cached_property
     def _robust_terms(self) -> Terms:
+        if np.array_equal(self.root_weights(robust=True), self.root_weights(robust=False)):  # no datum is an outlier
+            return self.terms(robust=False)
         return self.terms_for(self.root_weights(robust=True))
 
     def terms_for(self, root_weights: Array) -> Terms:

@@ -71,9 +71,9 @@ def with_tests(
                 100 * resolution.resolved[sampled].mean(),
             )
     variables |= record_variables([cross_validate(linearised, settings)], image["hits"].values > 0)
-    for name, variable in variables.items():
-        image[name] = variable.dimensions, variable.values, variable.attributes | {"source": _SOURCE}
-    return image
+    return image.assign(
+        {name: (one.dimensions, one.values, one.attributes | {"source": _SOURCE}) for name, one in variables.items()}
+    )
 
 
 def _spread(method: Method[Any], inputs: Inputs, band: Band, image: xr.Dataset) -> Spread:
