@@ -73,8 +73,6 @@ class Method(ImageKind, ABC, Generic[Posed]):
     """A study that names no methods runs it."""
     in_new_study = False
     """`init` writes it among the methods."""
-    backend_scatter = 0.0
-    """The rms by which two sound backends may differ in `doctor`, where rounding changes its random draws."""
 
     def needs(self, tables: Tables) -> tuple[Measurement, ...]:
         """Those of its measurements that these settings call for."""

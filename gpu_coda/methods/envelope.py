@@ -69,7 +69,6 @@ class Envelope(Method[Posed]):
     settings = EnvelopeSettings
     in_new_study = True
     viewer_rank = 10
-    backend_scatter = 0.3  # in ln of each quantity
     caption = "Absorption is also grey in any body that scatters too strongly for it to be measured."
     note = (
         "Envelope tomography takes scattering as isotropic; where it is forward, the image is of g (1 - mean cosine). "

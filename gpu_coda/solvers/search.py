@@ -93,20 +93,19 @@ def _searched(problem: Problem, settings: LeastSquaresSettings, checkpoint: Chec
     held_out = held_out_of(problem, settings.seed, settings.robust)
     finest_km = min(kind.length_km for kind in prior_kinds(problem, settings))
     splits, robust = held_out.splits, settings.robust
-    known, known_gain = None, 0.0
-    for number in range(_MOST_LAYOUTS):
+    known, known_gain, number = None, 0.0, 0
+    while True:
+        number += 1
         matrix = problem.cell_matrix(finest_km, known)
         folds = CellFolds(problem, matrix, splits, robust) if matrix else GridFolds(problem, splits, robust)
         search = _Search(problem, settings, held_out, folds, checkpoint.within(f"cells {number}"))
         trials, support, outside = search.judged()
-        if not (matrix and outside and support.holds) or support.held_out_gain < (1 + _COARSENESS) * known_gain:
-            break
+        gained = support.held_out_gain >= (1 + _COARSENESS) * known_gain
+        if not (matrix and outside and support.holds and gained) or number == _MOST_LAYOUTS:
+            return search.concluded(trials, support, outside)
         known = CellModel(matrix.cells, problem.backend.to_host(trials.best_model))
         known_gain = support.held_out_gain
-    if support.holds:
-        trials = search.resized(trials)
-    choice = search.plainest(trials, support)
-    return choice._replace(outside=folds.predict(trials.best_model, inside=False)) if outside else choice
+        del folds, search  # their rows are freed before the next are made
 
 
 @dataclass(frozen=True)
@@ -116,6 +115,13 @@ class _Search:
     held_out: HeldOut
     folds: Folds
     checkpoint: Checkpoint
+
+    def concluded(self, trials: _Trials, support: Support, outside: bool) -> Choice:
+        """From what `judged` found."""
+        if support.holds:
+            trials = self.resized(trials)
+        choice = self.plainest(trials, support)
+        return choice._replace(outside=self.folds.predict(trials.best_model, inside=False)) if outside else choice
 
     def plainest(self, trials: _Trials, support: Support) -> Choice:
         """Of the trials that will do. Without support, that is the first of all."""

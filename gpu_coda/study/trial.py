@@ -3,15 +3,17 @@
 import logging
 import shutil
 import tempfile
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.backends.reference import NumpyBackend
+from gpu_coda.backends.transport_job import Tallies, TransportJob
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.files import shipped
 from gpu_coda.common.threads import one_blas_thread
@@ -22,7 +24,7 @@ from gpu_coda.study.measuring import measure
 from gpu_coda.study.schema import load_study
 from gpu_coda.study.synthesis import synthesise
 
-_SHARE_OF_ANOMALIES = 0.01  # rounding moves an image by a thousandth of this
+_SHARE_OF_ANOMALIES = 0.01  # rounding moves an image by a few thousandths of this
 
 
 class Difference(NamedTuple):
@@ -33,29 +35,60 @@ class Difference(NamedTuple):
     allowed: float
 
 
+class _Recording:
+    """A backend that keeps a copy of what its particles gave."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self.runs: deque[Tallies] = deque()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._backend, name)
+
+    def transport(self, job: TransportJob, derivatives: bool) -> Tallies:
+        sums, rows = tallies = self._backend.transport(job, derivatives)
+        self.runs.append(Tallies(sums.copy(), None if rows is None else self._backend.to_host(rows).copy()))
+        return tallies
+
+
+class _Replaying(NumpyBackend):
+    """NumPy with another backend's particles, whose kernel has a check of its own.
+
+    Rounding sends its own along other paths, and their noise would hide any fault in the rest of the fit.
+    """
+
+    def __init__(self, runs: deque[Tallies]) -> None:
+        self._runs = runs
+
+    def transport(self, job: TransportJob, derivatives: bool) -> Tallies:
+        wanted = job.row_shape if derivatives else None
+        if self._runs and getattr(self._runs[0].rows, "shape", None) == wanted:
+            return self._runs.popleft()
+        return super().transport(job, derivatives)  # the fits have already parted
+
+
 class Trial:
-    """NumPy's images are made once, for any number of devices."""
+    """Its records are made once, for any number of devices."""
 
     def __init__(self, folder: Path) -> None:
         shutil.copytree(shipped("data_samples") / "doctor", folder, dirs_exist_ok=True)
         self._study = load_study(folder / "trial.toml", {"methods": list(METHODS)})
         synthesise(self._study)
         self._measurements = measure(self._study)
-        self._expected: dict[str, list[Shown]] = {}
 
     def differences(self, backend: Backend) -> Iterator[Difference]:
         """From NumPy's image, for each method that uses the backend."""
         for name, method in METHODS.items():
             if method.made_on(backend) != backend.name:
                 continue
-            if name not in self._expected:
-                self._expected[name] = self._image(name, NumpyBackend())
-            expected = self._expected[name]
+            recording = _Recording(backend)
+            images = self._image(name, cast(Backend, recording))
+            expected = self._image(name, _Replaying(recording.runs))
             anomalies = np.array([shown.departures() for shown in expected])
-            pairs = zip(expected, self._image(name, backend), strict=True)
+            pairs = zip(expected, images, strict=True)
             errors = np.array([shown.departures(found.values) for shown, found in pairs]) - anomalies
             sampled = np.isfinite(anomalies)
-            allowed = _SHARE_OF_ANOMALIES * _rms(anomalies[sampled]) + method.backend_scatter
+            allowed = _SHARE_OF_ANOMALIES * _rms(anomalies[sampled])
             yield Difference(name, _rms(errors[sampled]), allowed)
 
     def _image(self, name: str, backend: Backend) -> list[Shown]:
