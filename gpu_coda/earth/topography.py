@@ -90,6 +90,7 @@ def _without_voids(lattice: Lattice) -> Lattice:
         raise InputError(f"{lattice.path} holds no elevations")
     if not voids.any():
         return lattice
-    _log.info("%s: %d of %d nodes have no elevation, and take the nearest.", lattice.path, voids.sum(), voids.size)
+    message = "%s: %d of %d nodes lie in voids, or in corners left by reprojection. They take the nearest elevation."
+    _log.info(message, lattice.path, voids.sum(), voids.size)
     nearest = distance_transform_edt(voids, return_distances=False, return_indices=True)
     return replace(lattice, values=lattice.values[tuple(nearest)])

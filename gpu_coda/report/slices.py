@@ -19,6 +19,7 @@ _PORTRAIT_INCHES = 4.3
 _COLUMN_INCHES = 2.6
 _FLATTEST = 0.22  # depth over length, of a section as it is drawn
 _EXAGGERATIONS = (1, 2, 3, 5, 10, 20, 50)
+_SURFACE_POINTS = 300
 _TRACE: dict[str, Any] = {"color": "black", "linewidth": 0.5, "linestyle": ":"}
 
 
@@ -76,11 +77,20 @@ def _label_depth(axes: Any, view: View, first: bool) -> None:
         axes.tick_params(labelleft=False)
 
 
+def _draw_surface(axes: Any, view: View, points_km: Array, places_km: Array) -> None:
+    """The study's elevation model at points east and north, which lie at these places along a section."""
+    if view.ground:
+        axes.plot(places_km * view.unit[1], view.ground(*points_km.T) * view.unit[1], color="black", linewidth=0.8)
+
+
 def _draw_section(
     axes: Any, view: View, layer: Layer, along: int, through: Block, exaggeration: int, first: bool = True
 ) -> None:
     normal = NORTH if along == EAST else EAST
     _paint_plane(axes, view, layer, normal, through)
+    points_km = np.tile(view.centre_km(through)[:2], (_SURFACE_POINTS, 1))
+    points_km[:, along] = np.linspace(*view.limits_km[along], _SURFACE_POINTS)
+    _draw_surface(axes, view, points_km, points_km[:, along])
     maps.label_direction(axes, view, along, view.centre_km(through)[normal])
     _label_depth(axes, view, first)
     axes.set_xlim(view.window_km[along] * view.unit[1])
@@ -162,6 +172,7 @@ def along_profile(view: View, layer: Layer, ends_km: Array, through: Block, titl
     map_axes.plot(*ends_km.T * per_km, color="black", linewidth=1.2)
     _draw_map(map_axes, view, layer, through)
     layer.cut(along).paint(axes, np.array([[0, length_km], view.limits_km[DOWN]]) * per_km)
+    _draw_surface(axes, view, points_km, (points_km - ends_km[0]) @ heading)
     sites = []
     for sites_km in (view.sources_km, view.stations_km):
         offsets_km = sites_km[:, :2] - ends_km[0]

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import gpu_coda as gc
 from gpu_coda.methods.table import DERIVED, METHODS
+from gpu_coda.report.figures import DATA, LEAD, PAIRS, TRUTH
 
 PACKAGE = Path(gc.__file__).parent
 
@@ -16,6 +17,11 @@ def test_the_layers_above_the_table_name_no_method():
         for path in (PACKAGE / layer).glob("*.*"):
             found += [(path.name, word) for word in pattern.findall(path.read_text("utf-8"))]
     assert not found
+
+
+def test_no_two_images_share_a_title_which_would_mix_their_figures_in_the_report():
+    titles = [kind.title for kind in (*METHODS.values(), *DERIVED.values())] + [LEAD, PAIRS, TRUTH, DATA]
+    assert len(set(titles)) == len(titles)
 
 
 def test_each_method_has_a_module_of_its_name():

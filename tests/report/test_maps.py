@@ -40,6 +40,17 @@ def test_a_profile_crosses_a_spike_at_the_right_distance_and_depth_at_true_scale
     assert (stretch(axes), axes.get_xlim(), axes.get_ylim()) == (pytest.approx(1), (0, 15), (5, 0))
 
 
+def test_sections_and_profiles_follow_the_elevation_model():
+    view = view_of([1, 1, 1], ground=lambda east_km, north_km: 0.1 * east_km + 0.2 * north_km)
+    layer = Layer("", np.ones((5, 10, 10)), Scale("α", 0, 2))
+    section = side_by_side([view], [layer], [(2, 7, 0)], "").axes[1]
+    east_km, depth_km = section.lines[-1].get_data()
+    assert depth_km == pytest.approx(0.1 * east_km + 0.2 * 7.5)
+    profile = along_profile(view, layer, np.array([[1.0, 9.0], [1.0, 2.0]]), (0, 0, 0), "").axes[1]
+    along_km, depth_km = profile.lines[0].get_data()
+    assert depth_km == pytest.approx(0.1 + 0.2 * (9 - along_km))
+
+
 def test_a_regional_map_has_true_degrees_a_true_scale_bar_and_a_section_that_states_its_exaggeration():
     view = view_of([30, 30, 4], (-150, -150, 0), frame=Frame(60.0, 10.0), station_names=["OSL"])
     layer = Layer("", np.ones((5, 10, 10)), Scale("α", 0, 2))
