@@ -5,6 +5,7 @@ from scipy.ndimage import gaussian_filter
 
 from gpu_coda.appraisal.verdict import Support, Supported
 from gpu_coda.common.arrays import Array
+from gpu_coda.common.progress import waiting
 from gpu_coda.solvers.checkpoint import Checkpoint, SharedCheckpoint
 from gpu_coda.solvers.held_out import HeldOut
 from gpu_coda.solvers.problem import Problem, split_events
@@ -55,7 +56,8 @@ def _support_of_halves(problem: Problem, solver: Solver, checkpoint: Checkpoint)
         with shared.of_solver(str(half)) as own:
             return solver.solve(problem.select(splits[half].fitted), own).model
 
-    models = problem.each(model_of, range(2))
+    with waiting("Imaging each half of the events"):
+        models = problem.each(model_of, range(2))
     held_out = HeldOut(problem, splits)
     return held_out.support([held_out.losses(map(problem.upload, models))])
 

@@ -113,8 +113,12 @@ def local_worker_number() -> int:
 
 
 @contextmanager
-def open_cluster(workers: int | None, scheduler: str | None) -> Iterator[Cluster | None]:
-    """A local cluster on loopback, or an existing one. With neither there is none, and Dask is not needed."""
+def open_cluster(workers: int | None, scheduler: str | None, stealing: bool = False) -> Iterator[Cluster | None]:
+    """A local cluster on loopback, or an existing one. With neither there is none, and Dask is not needed.
+
+    With `stealing`, an idle local worker takes over another's queue. That suits whole cases, but in a split
+    inversion it would build a second share on its device.
+    """
     if workers is None and scheduler is None:
         yield None
         return
@@ -126,7 +130,7 @@ def open_cluster(workers: int | None, scheduler: str | None) -> Iterator[Cluster
     except ImportError:
         raise InputError("--workers and --scheduler need Dask; install gpu-coda's extra 'dask'") from None
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set(_DASK_SETTINGS))
+        stack.enter_context(dask.config.set(_DASK_SETTINGS | {"distributed.scheduler.work-stealing": stealing}))
         address: Any = scheduler
         if workers is not None:
             environment = {"GPU_CODA_LOCAL_WORKER": "1", "NUMBA_NUM_THREADS": str(max(thread_count() // workers, 1))}
@@ -134,6 +138,8 @@ def open_cluster(workers: int | None, scheduler: str | None) -> Iterator[Cluster
                 "dashboard_address": None,
                 "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False},
                 "silence_logs": logging.CRITICAL,
+                # Ctrl-C reaches the workers too, and each would print a traceback. The command closes them.
+                "preload": "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)",
             }
             address = stack.enter_context(
                 distributed.LocalCluster(

@@ -89,7 +89,8 @@ def _draw_section(
     normal = NORTH if along == EAST else EAST
     _paint_plane(axes, view, layer, normal, through)
     points_km = np.tile(view.centre_km(through)[:2], (_SURFACE_POINTS, 1))
-    points_km[:, along] = np.linspace(*view.limits_km[along], _SURFACE_POINTS)
+    first_km, last_km = view.limits_km[along]
+    points_km[:, along] = np.linspace(first_km, last_km, _SURFACE_POINTS)
     _draw_surface(axes, view, points_km, points_km[:, along])
     maps.label_direction(axes, view, along, view.centre_km(through)[normal])
     _label_depth(axes, view, first)

@@ -104,8 +104,8 @@ class Coordinates:
         places = (2 * np.arange(windows) + 1) / windows - 1
         shapes = np.polynomial.legendre.legvander(places, degrees[-1]) * np.sqrt(2 * degrees + 1)
         # Most records are weighted evenly, and so have the curves of any other with the same gaps.
-        largest = np.maximum(root_weights.max(axis=1, keepdims=True), 1e-300)
-        patterns, numbers = _distinct_rows(root_weights / largest)
+        largest = root_weights.max(axis=1, keepdims=True)
+        patterns, numbers = _distinct_rows(root_weights / np.where(largest > 0, largest, 1))
         weighted = np.zeros((len(patterns), max(windows, len(degrees)), len(degrees)))
         weighted[:, :windows] = patterns[..., None] * shapes
         curves, gains = np.linalg.qr(weighted)

@@ -19,6 +19,7 @@ import numpy as np
 
 from gpu_coda.backends.cpu.backend import NumbaBackend
 from gpu_coda.common.threads import one_blas_thread
+from gpu_coda.study import inverting
 from gpu_coda.study.initialising import initialise
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.measuring import measure
@@ -123,6 +124,16 @@ def commands(study, measurements, backend):
         yield name, time.perf_counter() - started_s[0], time.process_time() - started_s[1]
 
 
+def patched(steps, patcher):
+    """The steps of a generator, with a patch in force during each but not between them."""
+    while True:
+        with patcher:
+            step = next(steps, None)
+        if step is None:
+            return
+        yield step
+
+
 @one_blas_thread()
 def compare(title, path, changes):
     def study(**more):
@@ -134,14 +145,16 @@ def compare(title, path, changes):
     device = PretendDevice(clock)
     methods = {name: value for name, value in vars(DeviceArray).items() if callable(value)}
     on_numba = commands(study(), measurements, NumbaBackend())
-    on_device = commands(study(output="pretend"), measurements, device)
+    files = {name: clock.timing(getattr(inverting, name), "files_s") for name in ("read_image", "write_image")}
+    on_device = patched(commands(study(output="pretend"), measurements, device), patch.multiple(inverting, **files))
     with patch.multiple(DeviceArray, **{name: clock.timing(value, "arrays_s") for name, value in methods.items()}):
         for (name, wall_s, cpu_s), (_, _, pretend_s) in zip(on_numba, on_device, strict=True):
             totals, counts = clock.totals, device.namespace.counts
             host_s = pretend_s - totals["arrays_s"] - totals["kernels_s"]
             calls = counts["launches"] + counts["uploads"] + counts["reads"]
             gpu_s = host_s + calls * CALL_S + totals["pairs"] / PAIRS_PER_S + totals["arrays_s"] / ARRAY_GAIN
-            measured = shown(wall_s), shown(cpu_s), shown(host_s), f"{1 - host_s / cpu_s:.0%}", f"{calls:,}"
+            times = map(shown, (wall_s, cpu_s, host_s, totals["files_s"]))
+            measured = *times, f"{1 - host_s / cpu_s:.0%}", f"{calls:,}"
             row(title, f"`{name}`", *measured, shown(gpu_s), f"{wall_s / gpu_s:.1f}×")
             totals.clear()
             counts.clear()
@@ -164,7 +177,7 @@ def large(folder):
 
 def run(backends, rows=ROWS):
     logging.disable(logging.WARNING)
-    measured = "Numba", "Its CPU time", "Left on the host", "Share that moves", "Calls"
+    measured = "Numba", "Its CPU time", "Left on the host", "Of that, image files", "Share that moves", "Calls"
     header("Study", "Command", *measured, "Estimate with a GPU", "Gain")
     for name in rows:
         with tempfile.TemporaryDirectory() as folder:

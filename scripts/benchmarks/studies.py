@@ -81,18 +81,19 @@ def grids():
                 row(line["grid.blocks"], *(f"{float(line[name]):.4g}" for name in names))
 
 
-def on_workers(title, stage, *flags):
+def on_workers(title, stage, *flags, order=(1, 2)):
+    """`order` has each run's number of workers. A symmetric one cancels a drift in the machine's speed."""
+    times_s = {1: [], 2: []}
     with tempfile.TemporaryDirectory() as folder:
         study, _ = st_helens_study(folder, SIRT_STUDY)
-        for output in ("compiling", "on1", "on2"):
+        for output in ("compiling", *(f"run{number}" for number in range(len(order)))):
             command("measure", study, f"--set=output={output}")
         command("invert", study, "--set=output=compiling", "--set=grid.blocks=[4,4,4]")
-        times_s = [
-            command(stage, study, *flags, f"--set=output=on{workers}", "--workers", workers, threads=workers)
-            for workers in (1, 2)
-        ]
+        for number, workers in enumerate(order):
+            arguments = *flags, f"--set=output=run{number}", "--workers", workers
+            times_s[workers].append(command(stage, study, *arguments, threads=workers))
     header("Work", "One worker of one thread", "Two", "Ratio")
-    row(title, *map(shown, times_s), f"{times_s[0] / times_s[1]:.2f}×")
+    row(title, *(", ".join(map(shown, own)) for own in times_s.values()), f"{sum(times_s[1]) / sum(times_s[2]):.2f}×")
 
 
 def sweep():
@@ -101,9 +102,8 @@ def sweep():
 
 
 def split():
-    on_workers(
-        "One SIRT of 128³, 20 iterations", "invert", "--set=grid.blocks=[128,128,128]", "--set=sirt.iterations=20"
-    )
+    flags = "--set=grid.blocks=[128,128,128]", "--set=sirt.iterations=20"
+    on_workers("One SIRT of 128³, 20 iterations", "invert", *flags, order=(1, 2, 2, 1))
 
 
 def murat():

@@ -196,6 +196,11 @@ def test_workers_start_on_loopback_and_know_their_numbers():
     with open_cluster(2, None) as cluster:
         assert all(address.startswith("tcp://127.0.0.1:") for address in cluster.workers)
         assert {cluster.start(local_worker_number, worker=worker).result() for worker in range(2)} == {0, 1}
+        assert cluster.start(signal.getsignal, signal.SIGINT).result() == signal.SIG_IGN
+        # Idle worker 1 takes none of the queue, and so would build no second share.
+        slow = [cluster.start(time.sleep, 0.4, worker=0) for _ in range(3)]
+        behind = [cluster.start(local_worker_number, worker=0) for _ in slow]
+        assert {future.result() for future in behind} == {0}
 
 
 def test_without_dask_or_a_scheduler_the_message_says_so(tmp_path, command, monkeypatch):
