@@ -5,7 +5,7 @@ import logging
 import math
 import tempfile
 from collections.abc import Iterable
-from itertools import groupby
+from itertools import chain, groupby
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import replacing, shipped
+from gpu_coda.common.groups import grouped
 from gpu_coda.common.progress import track
 from gpu_coda.common.threads import in_parallel
 from gpu_coda.earth.bodies import relative_value
@@ -30,6 +31,7 @@ from gpu_coda.synthetic.modulation import Modulation, window_edges_s
 from gpu_coda.synthetic.point_scatterers import Simulation
 from gpu_coda.synthetic.synth_settings import SynthSettings
 
+_MOST_RUN_RECORDS = 32
 _MANIFEST = ".gpu-coda-synth"
 _FIRST_ORIGIN_S = 946_684_800.0  # events with no time are an hour apart from the start of 2000
 
@@ -98,13 +100,16 @@ def synthesise(study: Study, backend: str = "auto", device: int | None = None) -
     effects = Effects(event_numbers, station_numbers, settings)
     simulation = _simulation(site, settings, effects.radiation(site.stations_km - site.sources_km), backend, device)
 
-    def seismogram(record: int) -> Segment:
-        return effects.apply(record, simulation.seismogram(record))
+    def seismograms(records: list[int]) -> list[Segment]:
+        return [effects.apply(record, simulation.seismogram(record)) for record in records]
+
+    # Threads that shared an event would each trace its legs.
+    runs = grouped(range(len(channels)), lambda record: (event_numbers[record], record // _MOST_RUN_RECORDS))
 
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
-            segments = track(in_parallel(seismogram, range(len(channels))), "Simulating", len(channels))
+            segments = track(chain.from_iterable(in_parallel(seismograms, runs)), "Simulating", len(channels))
             _write(Path(scratch), channels, segments, simulation)
             _swap_in(Path(scratch), folder, earlier)
     except OSError as error:
