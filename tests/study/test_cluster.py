@@ -16,7 +16,7 @@ from gpu_coda.appraisal.support import judge
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import example_media, example_residuals, row_difference
 from gpu_coda.backends.split import SplitBackend
-from gpu_coda.common.cluster import Cluster, open_cluster
+from gpu_coda.common.cluster import Cluster, local_worker_number, open_cluster
 from gpu_coda.methods.table import METHODS
 from gpu_coda.operators.transport import Derivatives, Sampling
 from gpu_coda.operators.transport_parity import example_transport
@@ -26,6 +26,7 @@ from gpu_coda.solvers.split_fit import SplitProblem
 from tests.study.test_sweep import table
 from tests.surveys import write_study
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 GRID = gc.Grid((-7, 7), (-5, 6), (-0.5, 9), (7, 6, 5))
@@ -191,16 +192,21 @@ def test_a_sweep_on_workers_equals_serial_though_one_is_killed(client, tmp_path,
 
 
 def test_workers_start_on_loopback_and_know_their_numbers():
-    from gpu_coda.common.cluster import local_worker_number
+    def slow_number():
+        time.sleep(0.15)
+        return local_worker_number()
 
-    with open_cluster(2, None) as cluster:
+    # If Dask looked for work to steal at all, it would do so many times while this queue lasts.
+    often = dask.config.set({"distributed.scheduler.work-stealing-interval": "20ms"})
+    with often, open_cluster(2, None) as cluster:
         assert all(address.startswith("tcp://127.0.0.1:") for address in cluster.workers)
-        assert {cluster.start(local_worker_number, worker=worker).result() for worker in range(2)} == {0, 1}
+        # The workers are listed by address, and the system chooses their ports.
+        first, second = (cluster.start(local_worker_number, worker=worker).result() for worker in range(2))
+        assert {first, second} == {0, 1}
         assert cluster.start(signal.getsignal, signal.SIGINT).result() == signal.SIG_IGN
-        # Idle worker 1 takes none of the queue, and so would build no second share.
-        slow = [cluster.start(time.sleep, 0.4, worker=0) for _ in range(3)]
-        behind = [cluster.start(local_worker_number, worker=0) for _ in slow]
-        assert {future.result() for future in behind} == {0}
+        # The idle worker takes none of the queue, and so would build no second share.
+        queue = [cluster.start(slow_number, worker=0) for _ in range(6)]
+        assert {future.result() for future in queue} == {first}
 
 
 def test_without_dask_or_a_scheduler_the_message_says_so(tmp_path, command, monkeypatch):
