@@ -101,8 +101,8 @@ class BandEnergy:
         """In amplitude."""
         return math.sqrt(level / self.noise) if self.noise > 0 else math.inf
 
-    def _pieces(self, from_s: float, to_s: float, count: int) -> list[float]:
-        edges_s = from_s + (to_s - from_s) / count * np.arange(count + 1)
+    def _pieces(self, edges_s: Array) -> list[float]:
+        """The means between these times, of the pieces that have one."""
         return [mean for mean in self.mean(edges_s[:-1], edges_s[1:]).tolist() if not math.isnan(mean)]
 
     @property
@@ -121,13 +121,14 @@ class BandEnergy:
         """The energy before P. Where the trace has too little there, that of its quietest part after P."""
         if math.isfinite(self.noise_from_s):
             from_s, to_s = self._before_p_s
-            count = min(int((to_s - from_s) / (2 * self.ringing_s)), _NOISE_PIECES)
-            if pieces := sorted(self._pieces(from_s, to_s, count)):
-                return pieces[len(pieces) // 2]  # a median, so that a glitch or an early onset does not count
-        from_s = max(self._p_travel_s, self.first_s)
-        to_s = self.last_s - 1.01 * self.ringing_s
-        count = int((to_s - from_s) / (8 * self.ringing_s))
-        return min(self._pieces(from_s, to_s, count), default=0.0) if count > 0 else 0.0
+            most = int((to_s - from_s) / (2 * self.ringing_s))
+            # A taper or a gap may touch every long piece, and yet leave a short one clean.
+            for count in (min(most, _NOISE_PIECES), most):
+                if pieces := sorted(self._pieces(np.linspace(from_s, to_s, count + 1))):
+                    return pieces[len(pieces) // 2]  # a median, so that a glitch or an early onset does not count
+        # Pieces of one length from P on, so that reading more of the trace moves none of them.
+        edges_s = np.arange(max(self._p_travel_s, self.first_s), self.last_s, 8 * self.ringing_s)
+        return min(self._pieces(edges_s), default=0.0)
 
 
 def _running_sum(values: Array) -> Array:
