@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
+from statistics import median_high, median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -122,10 +123,12 @@ class BandEnergy:
         if math.isfinite(self.noise_from_s):
             from_s, to_s = self._before_p_s
             most = int((to_s - from_s) / (2 * self.ringing_s))
-            # A taper or a gap may touch every long piece, and yet leave a short one clean.
-            for count in (min(most, _NOISE_PIECES), most):
-                if pieces := sorted(self._pieces(np.linspace(from_s, to_s, count + 1))):
-                    return pieces[len(pieces) // 2]  # a median, so that a glitch or an early onset does not count
+            pieces = self._pieces(np.linspace(from_s, to_s, min(most, _NOISE_PIECES) + 1))
+            if len(pieces) > _NOISE_PIECES // 2:
+                return median_high(pieces)  # so that a glitch or an early onset does not count
+            # A taper or a gap leaves more short pieces clean than long ones. Of two, one may hold the onset.
+            if pieces := self._pieces(np.linspace(from_s, to_s, most + 1)):
+                return median_low(pieces)
         # Pieces of one length from P on, so that reading more of the trace moves none of them.
         edges_s = np.arange(max(self._p_travel_s, self.first_s), self.last_s, 8 * self.ringing_s)
         return min(self._pieces(edges_s), default=0.0)

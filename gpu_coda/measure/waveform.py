@@ -30,10 +30,11 @@ class Waveform:
 
 
 def load_waveform(channel: Channel, origin_s: float, from_s: float, to_s: float) -> Waveform:
-    """The part between two lapse times."""
+    """The part between two lapse times, and the rest of any taper that it may start or end in."""
     assert channel.read
+    taper_s = _TAPER_SHARE * (channel.end_s - channel.start_s)
     try:
-        start_s, rate_hz, samples = channel.read(origin_s + from_s, origin_s + to_s)
+        start_s, rate_hz, samples = channel.read(*_to_the_ends(channel, origin_s + from_s, origin_s + to_s, taper_s))
     except RecordError:
         raise
     except Exception:
@@ -48,7 +49,7 @@ def load_waveform(channel: Channel, origin_s: float, from_s: float, to_s: float)
     clipped = _clipped(samples, missing)
     spoilt = missing | clipped
 
-    taper = int(_TAPER_SHARE * (channel.end_s - channel.start_s) * rate_hz)
+    taper = int(taper_s * rate_hz)
     if start_s < channel.start_s + 1 / rate_hz and _tapered(samples, taper):
         spoilt[:taper] = True
     if start_s + (len(samples) + 1) / rate_hz > channel.end_s and _tapered(samples[::-1], taper):
@@ -58,6 +59,17 @@ def load_waveform(channel: Channel, origin_s: float, from_s: float, to_s: float)
     if channel.correct:
         level = channel.correct(Segment(start_s, rate_hz, level))
     return Waveform(start_s - origin_s, rate_hz, level, spoilt, bool(clipped.any()))
+
+
+def _to_the_ends(channel: Channel, from_s: float, to_s: float, taper_s: float) -> tuple[float, float]:
+    """A taper can be told only from the trace's very end. One longer than the part wanted is not looked for."""
+    if taper_s > to_s - from_s:
+        return from_s, to_s
+    if from_s < channel.start_s + taper_s:
+        from_s = min(from_s, channel.start_s)
+    if to_s > channel.end_s - taper_s:
+        to_s = max(to_s, channel.end_s)
+    return from_s, to_s
 
 
 def _flat(samples: Array) -> Array:
@@ -82,7 +94,11 @@ def _clipped(samples: Array, missing: Array) -> Array:
 
 def _tapered(samples: Array, taper: int) -> bool:
     """The trace fades in from nothing over about this many samples."""
-    if not 40 <= taper <= len(samples) // 2:
+    if not 40 <= taper < len(samples):
         return False
-    steps = np.abs(np.diff(samples[: 2 * taper]))
-    return bool(steps[: taper // 10].mean() < 0.08 * np.median(steps[taper // 2 : taper]))
+    steps = np.abs(np.diff(samples[: taper + 1]))
+    tenth = taper // 10
+    first = steps[:tenth].mean()
+    # The quiet before an early event is faint too, but it does not grow from the start.
+    grows = first <= 0.5 * np.median(steps[tenth : 3 * tenth])
+    return bool(grows and first < 0.08 * np.median(steps[taper // 2 :]))
