@@ -11,7 +11,7 @@ import numpy as np
 
 from gpu_coda.appraisal.results import Diagonal, Halves, Leak, Recovery, Resolution, Significance, leak_key
 from gpu_coda.appraisal.trials import CHECKERBOARDS, SMALL_ANOMALY, Draw, Trials
-from gpu_coda.common.arrays import Array
+from gpu_coda.common.arrays import Array, finite_medians
 from gpu_coda.common.progress import track
 from gpu_coda.solvers.checkpoint import Checkpoint
 
@@ -49,12 +49,6 @@ def correlation(first: Array, second: Array, where: Array) -> float:
     first = first[where] - first[where].mean(dtype=float)
     second = second[where] - second[where].mean(dtype=float)
     return float(first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-300))
-
-
-def _median_image(images: Array) -> Array:
-    """As np.median, which takes several times as long over the first axis."""
-    ordered = np.sort(np.moveaxis(images, 0, -1))
-    return (ordered[..., (len(images) - 1) // 2] + ordered[..., len(images) // 2]) / 2
 
 
 def _amplitude(truth: Array, found: Array, where: Array) -> float:
@@ -204,7 +198,7 @@ class Appraisal:
         nulls = self._images(f"{prefix}null", range(self.trials.settings.null_draws), quantity)
         sizes = np.abs(real + nulls)
         # The scale treats all draws alike, which keeps the test exact; a median is not swayed by the real one.
-        scale = self.trials.local_mean(_median_image(sizes), quantity, 0.2)
+        scale = self.trials.local_mean(finite_medians(np.moveaxis(sizes, 0, -1)), quantity, 0.2)
         scores = sizes / np.maximum(scale, 1e-20) * self.trials.sampled[quantity]
         # In a plain sum of squares, the many blocks that the data hardly sense would drown a compact body.
         powers = np.array([np.linalg.norm(np.square(one, dtype=float)) for one in scores])

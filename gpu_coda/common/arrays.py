@@ -1,4 +1,4 @@
-"""Array types and checks."""
+"""Array types, checks and small helpers."""
 
 import hashlib
 from typing import Any, TypeAlias
@@ -22,6 +22,13 @@ def numbers(name: str, values: ArrayLike, *, finite: bool = True) -> Array:
     if finite and not np.isfinite(array).all():
         raise InputError(f"{name} must hold finite numbers only")
     return np.asarray(array, order="C")
+
+
+def finite_medians(values: Array) -> Array:
+    """Over the last axis, without NaN and +inf; zero if nothing is left. By sorting, which beats np.median."""
+    counts = np.isfinite(values).sum(axis=-1, keepdims=True)
+    places = np.concatenate([np.maximum(counts - 1, 0) // 2, counts // 2], axis=-1)
+    return np.where(counts[..., 0] > 0, np.take_along_axis(np.sort(values), places, axis=-1).mean(axis=-1), 0)
 
 
 def digest(*parts: object) -> str:

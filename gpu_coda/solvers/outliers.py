@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpu_coda.common.arrays import Array
+from gpu_coda.common.arrays import Array, finite_medians
 from gpu_coda.solvers.nuisance import Whitening
 
 SIGMA_PER_MEDIAN = 1.4826
@@ -18,18 +18,11 @@ def outlier_trust(data: Array, given: Array, lines: bool, shared: Array | None, 
     for _ in range(_ROUNDS):
         scatter = np.abs(Whitening(given * trust, lines, shared)(data)) / trust
         sizes = np.where(given > 0, SIGMA_PER_MEDIAN * scatter, np.inf).astype(np.float32)  # which sorts faster
-        usual = max(_medians(sizes.reshape(1, -1)).item(), least_outlier, 1e-30)
-        own = _medians(sizes).astype(float) if data.shape[1] > 4 else 0.0
+        usual = max(finite_medians(sizes.ravel()).item(), least_outlier, 1e-30)
+        own = finite_medians(sizes)[:, None].astype(float) if data.shape[1] > 4 else 0.0
         noise = np.maximum(own / _NOISY_RECORD, usual)
         wildness = np.maximum(scatter / (_WILD_VALUE * noise), 1)
         before, trust = trust, np.maximum(usual / noise / (wildness * wildness**2), 1e-3)
         if np.array_equal(trust, before):
             break
     return trust
-
-
-def _medians(rows: Array) -> Array:
-    """A column: of each row's finite values, or zero if it has none."""
-    counts = np.isfinite(rows).sum(axis=1, keepdims=True)
-    middles = np.take_along_axis(np.sort(rows), np.hstack([np.maximum(counts - 1, 0) // 2, counts // 2]), axis=1)
-    return np.where(counts > 0, middles.mean(axis=1, keepdims=True), 0)

@@ -7,7 +7,7 @@ small dense system for the stations and the medium.
 
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -43,6 +43,13 @@ class _Grouped:
         running[1:] = self._namespace.cumsum(parts[self._order], 0)
         at_edges = running[self._edges]
         return at_edges[1:] - at_edges[:-1]
+
+    def dense(self, records: Array, levels: Array) -> DeviceArray:
+        """On the device, with a row for each coordinate of these records, and the terms of these levels."""
+        members = self._namespace.asarray(self.levels[records, None] == levels, float)
+        columns = self._columns[self._namespace.asarray(records)]
+        shape = len(records) * columns.shape[1], len(levels) * columns.shape[2]
+        return (columns[:, :, None] * members[:, None, :, None]).reshape(shape)
 
     def matrix(self, records: Array) -> Any:
         """Sparse and on the host, with a row for each coordinate of these records."""
@@ -104,18 +111,23 @@ class Terms:
         other._fitted = self.namespace.asarray(1.0 - np.isin(np.arange(len(self._host_medium)), records)[:, None])
         return other
 
-    def _event_rows(self, records: Array) -> Any:
-        """Eᵀ in these records, sparse and without its empty rows."""
-        events = self._events.matrix(records).T.tocsr()
-        events.eliminate_zeros()
-        return events[np.flatnonzero(np.diff(events.indptr))]
+    def _dense(self, records: Array) -> tuple[DeviceArray, DeviceArray]:
+        """Z of the stations and the medium, and E of the events that have terms, for these records' coordinates."""
+        stations = self._stations.dense(records, np.arange(self._stations.shape[0]))
+        medium = self._medium.reshape(*self._host_medium.shape)[self.namespace.asarray(records)]
+        with_terms = records[self._event_columns[records].any(axis=(1, 2))]
+        events = self._events.dense(records, np.unique(self._events.levels[with_terms]))
+        return self.namespace.concatenate([stations, medium.reshape(len(stations), -1)], axis=1), events
 
     def _normal_of(self, records: Array) -> Array:
+        """On the host, where it is sparse: most cards multiply float64 slowly."""
         medium = self._host_medium[records].reshape(-1, self._host_medium.shape[2])
         stations = self._stations.matrix(records)
         mixed = stations.T @ medium
         normal = np.block([[(stations.T @ stations).toarray(), mixed], [mixed.T, medium.T @ medium]])
-        events = self._event_rows(records)
+        events = self._events.matrix(records).T.tocsr()
+        events.eliminate_zeros()
+        events = events[np.flatnonzero(np.diff(events.indptr))]  # the rows of Eᵀ that these records have
         step = max(_CHUNK_ENTRIES // len(normal), 1)
         for first in range(0, events.shape[0], step):
             some = events[first : first + step]
@@ -161,14 +173,12 @@ class Terms:
         On a device its many small sums would keep the host busier than a small survey's kernels keep the card. So
         there the terms are made one dense matrix U, with P = I - U Uᵀ for coordinates that are weighted by their trust.
         """
-        records = np.arange(len(self._host_medium))
         columns = len(self._normal) + self._events.shape[0] * self._events.shape[1]
         if self.namespace is np or self.coordinates.present.size * columns > _MOST_DENSE_ENTRIES:
             return self.weigh
-        events = self.namespace.asarray(self._event_rows(records).toarray())
-        design = self.namespace.asarray(self._design(records))
-        design = design - events.T @ (events @ design)
-        directions = self.namespace.concatenate([events, self._root_covariance @ design.T]).astype(np.float32)
+        design, events = self._dense(np.arange(len(self._host_medium)))
+        design = design - events @ (events.T @ design)
+        directions = self.namespace.concatenate([events.T, self._root_covariance @ design.T]).astype(np.float32)
         roots = self._roots.astype(np.float32)
 
         def weigh(coordinates: DeviceArray) -> DeviceArray:
@@ -177,11 +187,6 @@ class Terms:
             return fused(self.namespace, _weighted_rest)(values, explained, roots)
 
         return weigh
-
-    def _design(self, records: Array) -> Array:
-        """Z of the stations and the medium, dense, with a row for each coordinate of these records."""
-        medium = self._host_medium[records].reshape(-1, self._host_medium.shape[2])
-        return np.hstack([self._stations.matrix(records).toarray(), medium])
 
     def weigh_fitted(self, coordinates: DeviceArray) -> DeviceArray:
         """The same, and zero in the other records."""
@@ -192,16 +197,13 @@ class Terms:
 
         It is the first sum, less what `taken_up` makes of the second.
         """
-        upload = partial(self.namespace.asarray, dtype=np.float32)
-        values = (columns * upload(self._host_roots[:, None])).reshape(-1, columns.shape[2])
-        design = upload(self._design(records))
+        values = (columns * self._roots[:, None].astype(np.float32)).reshape(-1, columns.shape[2])
+        design, events = (matrix.astype(np.float32) for matrix in self._dense(records))
         normal, coupling = values.T @ values, design.T @ values
-        events = self._event_rows(records)
-        if not events.shape[0]:
+        if not events.shape[1]:
             return normal, coupling
-        events = upload(events.toarray())
-        of_events = events @ values
-        return normal - of_events.T @ of_events, coupling - (events @ design).T @ of_events
+        of_events = events.T @ values
+        return normal - of_events.T @ of_events, coupling - (design.T @ events) @ of_events
 
     def taken_up(self, coupling: DeviceArray) -> DeviceArray:
         """By the terms of stations and of the medium; see `products`."""

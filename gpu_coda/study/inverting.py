@@ -128,10 +128,10 @@ class Inversion:
         self._write_tables(method, image)
         return image
 
-    def resolve(self, name: str) -> xr.Dataset:
-        """Add the resolution tests to a method's image, unless it has them with the same settings."""
+    def resolve(self, name: str, image: xr.Dataset | None = None) -> xr.Dataset:
+        """Add the resolution tests to the image that `invert` gives, unless it has them with the same settings."""
         method = METHODS[name]
-        image = self.invert(name)
+        image = self.invert(name) if image is None else image
         resolution_key = digest(self.study.tables("resolution"))
         if image.attrs.get("resolution_key") == resolution_key:
             return image

@@ -38,10 +38,10 @@ def resolve(study: Study, backend: Backend) -> None:
     with in_background() as background:
         prepare_to_draw(background)
         inversion = _inversion(study, backend)
-        inversion.invert_all()
+        untested = inversion.invert_all()
         images = {}
         for name in study.settings.methods:
-            images[name] = inversion.resolve(name)
+            images[name] = inversion.resolve(name, untested.pop(name))
             draw_ahead(background, study, inversion.measurements, name, images[name])
         report(study, images)
 

@@ -75,6 +75,7 @@ class Trial:
         self._study = load_study(folder / "trial.toml", {"methods": list(METHODS)})
         synthesise(self._study)
         self._measurements = measure(self._study)
+        self._expected: dict[str, list[Shown]] = {}
 
     def differences(self, backend: Backend) -> Iterator[Difference]:
         """From NumPy's image, for each method that uses the backend."""
@@ -83,7 +84,9 @@ class Trial:
                 continue
             recording = _Recording(backend)
             images = self._image(name, cast(Backend, recording))
-            expected = self._image(name, _Replaying(recording.runs))
+            if recording.runs or name not in self._expected:  # only particles make it depend on the device
+                self._expected[name] = self._image(name, _Replaying(recording.runs))
+            expected = self._expected[name]
             anomalies = np.array([shown.departures() for shown in expected])
             pairs = zip(expected, images, strict=True)
             errors = np.array([shown.departures(found.values) for shown, found in pairs]) - anomalies

@@ -124,16 +124,6 @@ def commands(study, measurements, backend):
         yield name, time.perf_counter() - started_s[0], time.process_time() - started_s[1]
 
 
-def patched(steps, patcher):
-    """The steps of a generator, with a patch in force during each but not between them."""
-    while True:
-        with patcher:
-            step = next(steps, None)
-        if step is None:
-            return
-        yield step
-
-
 @one_blas_thread()
 def compare(title, path, changes):
     def study(**more):
@@ -146,9 +136,11 @@ def compare(title, path, changes):
     methods = {name: value for name, value in vars(DeviceArray).items() if callable(value)}
     on_numba = commands(study(), measurements, NumbaBackend())
     files = {name: clock.timing(getattr(inverting, name), "files_s") for name in ("read_image", "write_image")}
-    on_device = patched(commands(study(output="pretend"), measurements, device), patch.multiple(inverting, **files))
+    on_device = commands(study(output="pretend"), measurements, device)
     with patch.multiple(DeviceArray, **{name: clock.timing(value, "arrays_s") for name, value in methods.items()}):
-        for (name, wall_s, cpu_s), (_, _, pretend_s) in zip(on_numba, on_device, strict=True):
+        for name, wall_s, cpu_s in on_numba:
+            with patch.multiple(inverting, **files):
+                _, _, pretend_s = next(on_device)
             totals, counts = clock.totals, device.namespace.counts
             host_s = pretend_s - totals["arrays_s"] - totals["kernels_s"]
             calls = counts["launches"] + counts["uploads"] + counts["reads"]
