@@ -1,5 +1,8 @@
 """The verdict on the image of a linear `Problem`, and the blocks that it covers."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
@@ -8,7 +11,7 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.common.progress import waiting
 from gpu_coda.solvers.checkpoint import Checkpoint, SharedCheckpoint
 from gpu_coda.solvers.held_out import HeldOut
-from gpu_coda.solvers.problem import Problem, split_events
+from gpu_coda.solvers.problem import Problem, Split, split_events
 from gpu_coda.solvers.regularised import Regularisation
 from gpu_coda.solvers.search import located_p_value
 from gpu_coda.solvers.solution import Solution, Solver
@@ -17,6 +20,15 @@ _PROBES = 24  # which give the ratio to about 14%
 _LEAST_SIGNAL_TO_NOISE = 1.0
 _WIDENINGS = 1, 1.4, 2, 2.8
 _MARGINS_ACROSS = 8  # a margin is no wider than the grid over this
+
+
+def solve_for_verdict(problem: Problem, solver: Solver, checkpoint: Checkpoint) -> Solution:
+    """`solver.solve`. A settled solver's halves need not wait for its image, so their test comes with it."""
+    if not (solver.settled and (splits := _halves(problem))):
+        return solver.solve(problem, checkpoint)
+    problem = problem.with_terms
+    whole, *halves = _side_by_side(problem, solver, [None, *splits], checkpoint)
+    return replace(whole, support=_support(problem, splits, halves))
 
 
 def judge(problem: Problem, solver: Solver, solution: Solution, checkpoint: Checkpoint) -> tuple[Support, Supported]:
@@ -46,20 +58,36 @@ def judge(problem: Problem, solver: Solver, solution: Solution, checkpoint: Chec
     return support, Supported(problem.found("constrained", lambda: constrained_blocks(problem)))
 
 
+def _halves(problem: Problem) -> list[Split]:
+    return split_events(problem.events, 2, seed=0) if len(np.unique(problem.events)) > 1 else []
+
+
 def _support_of_halves(problem: Problem, solver: Solver, checkpoint: Checkpoint) -> Support:
-    if len(np.unique(problem.events)) < 2:
+    if not (splits := _halves(problem)):
         return Support(1.0, 0.0)
-    splits = split_events(problem.events, 2, seed=0)
-    shared = SharedCheckpoint(checkpoint, "half")
-
-    def model_of(half: int) -> Array:
-        with shared.of_solver(str(half)) as own:
-            return solver.solve(problem.select(splits[half].fitted), own).model
-
     with waiting("Imaging each half of the events"):
-        models = problem.each(model_of, range(2))
+        halves = _side_by_side(problem, solver, splits, checkpoint)
+    return _support(problem, splits, halves)
+
+
+def _side_by_side(
+    problem: Problem, solver: Solver, splits: Sequence[Split | None], checkpoint: Checkpoint
+) -> list[Solution]:
+    """Of the records that each split fits. None stands for all of them."""
+    shared = SharedCheckpoint(checkpoint, "image")
+    problem.operator()  # is built once, before the pieces share it
+
+    def solve(number: int) -> Solution:
+        split = splits[number]
+        with shared.of_solver(str(number)) as own:
+            return solver.solve(problem if split is None else problem.select(split.fitted), own)
+
+    return problem.each(solve, range(len(splits)))
+
+
+def _support(problem: Problem, splits: Sequence[Split], solutions: Sequence[Solution]) -> Support:
     held_out = HeldOut(problem, splits)
-    return held_out.support([held_out.losses(map(problem.upload, models))])
+    return held_out.support([held_out.losses(problem.upload(solution.model) for solution in solutions)])
 
 
 def constrained_blocks(problem: Problem) -> Array:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import numpy as np
 
 from gpu_coda.appraisal.linear_problem import Linearised
-from gpu_coda.appraisal.support import judge
+from gpu_coda.appraisal.support import judge, solve_for_verdict
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import find_record
 from gpu_coda.measure.measured import Band
@@ -46,7 +46,7 @@ class LinearMethod(Method[PosedProblem[Facts]]):
 
     def solve(self, posed: PosedProblem[Facts], inputs: Inputs, checkpoint: Checkpoint) -> Result:
         solver = self.solver(inputs.tables)
-        solution = solver.solve(posed.problem, checkpoint)
+        solution = solve_for_verdict(posed.problem, solver, checkpoint)
         support, supported = judge(posed.problem, solver, solution, checkpoint)
         problem = posed.problem.with_terms_of(solution.terms).less(solution.outside)
         appraisal = self.appraise(problem, solver.fixed(solution.choices))

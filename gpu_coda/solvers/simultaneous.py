@@ -193,7 +193,7 @@ def sirt(problem: Problem, settings: SirtSettings, checkpoint: Checkpoint | None
 
 def sirt_solver(settings: SirtSettings) -> Solver:
     """`sirt`, in the form that can be repeated."""
-    return Solver(sirt, settings, Passes, _image_alone)
+    return Solver(sirt, settings, Passes, _image_alone, settled=settings.iterations is not None)
 
 
 def _image_alone(problem: Problem, settings: SirtSettings) -> Array:

@@ -83,6 +83,8 @@ class Solver:
     """The kind of record in which it says what it chose."""
     model_alone: Callable[[Any, Any], Array] | None = None
     """A quicker way to the model than `function`, if there is one."""
+    settled: bool = False
+    """It holds no events out, and neither its settings nor the sizes of its terms depend on its image."""
 
     def solve(self, problem: Any, checkpoint: Checkpoint | None = None) -> Solution:
         return self.function(problem, self.settings, checkpoint)

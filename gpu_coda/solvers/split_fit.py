@@ -20,7 +20,7 @@ from gpu_coda.solvers.misfit import Comparison, Gradient, LocalComparison, Parts
 from gpu_coda.solvers.problem import Item, Result
 from gpu_coda.solvers.scattering import ScatteringProblem
 
-_PIECES_AT_ONCE = 2  # each has images of its own under way
+_PIECES_AT_ONCE = 3  # each has images of its own under way
 
 
 class _Portion(NamedTuple):
@@ -94,9 +94,11 @@ class _SplitComparison:
 class SplitProblem(ScatteringProblem):
     def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """A product waits for its slowest worker, and for the network. Meanwhile the workers take up another's."""
-        pool = ThreadPoolExecutor(_PIECES_AT_ONCE)
+        first, *rest = items
+        pool = ThreadPoolExecutor(_PIECES_AT_ONCE - 1)
         try:
-            return list(pool.map(work, items))
+            others = pool.map(work, rest)
+            return [work(first), *others]  # only this thread's progress is shown
         finally:
             pool.shutdown(wait=False, cancel_futures=True)  # after Ctrl-C, the rest end as the cluster closes
 

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import gpu_coda as gc
-from gpu_coda.appraisal.support import judge
+from gpu_coda.appraisal.support import judge, solve_for_verdict
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import example_media, example_residuals, row_difference
 from gpu_coda.backends.split import SplitBackend
@@ -72,13 +72,17 @@ def test_a_split_inversion_equals_a_serial_one(client, method, settings):
 @pytest.mark.parametrize("settings", [{"iterations": 2}, {"subsets": 2}], ids=["halves", "folds"])
 def test_events_held_out_side_by_side_give_the_serial_verdict(client, settings):
     client.wait_for_workers(2)
-    solver, verdicts = METHODS["sirt"].solver({"sirt": METHODS["sirt"].settings(**settings)}), []
+    solver = METHODS["sirt"].solver({"sirt": METHODS["sirt"].settings(**settings)})
+    verdicts, models = [], []
     for kind, backend in (
         (SplitProblem, SplitBackend(Cluster(client), "numba")),
         (ScatteringProblem, choose_backend("numba")),
     ):
         problem = kind.of(RESIDUALS, GRID, LAYERED, backend)
-        verdicts.append(astuple(judge(problem, solver, solver.solve(problem), Checkpoint())[0]))
+        solution = solve_for_verdict(problem, solver, Checkpoint()) if kind is SplitProblem else solver.solve(problem)
+        verdicts.append(astuple(judge(problem, solver, solution, Checkpoint())[0]))
+        models.append(solution.model)
+    assert models[0] == pytest.approx(models[1], abs=2e-5)
     assert verdicts[0] == pytest.approx(verdicts[1], abs=1e-4)
     assert verdicts[0][1] != 0
 
