@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
-from statistics import median_high, median_low
+from statistics import median, median_high, median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from gpu_coda.measure.waveform import Waveform
 ABOVE_NYQUIST = "band reaches Nyquist"
 
 _NOISE_PIECES = 8
+_ONSET_RISE = 5.0  # in energy, which one short piece of noise seldom is of another
 
 
 class LostSpan(NamedTuple):
@@ -128,10 +129,13 @@ class BandEnergy:
                 return median_high(pieces)  # so that a glitch or an early onset does not count
             # A taper or a gap leaves more short pieces clean than long ones. Of two, one may hold the onset.
             if pieces := self._pieces(np.linspace(from_s, to_s, most + 1)):
-                return median_low(pieces)
-        # Pieces of one length from P on, so that reading more of the trace moves none of them.
-        edges_s = np.arange(max(self._p_travel_s, self.first_s), self.last_s, 8 * self.ringing_s)
-        return min(self._pieces(edges_s), default=0.0)
+                return median(piece for piece in pieces if piece <= _ONSET_RISE * median_low(pieces))
+        # Counted from P, so that reading more of the trace moves only the last. A short trace is quietest in that one.
+        from_s = max(self._p_travel_s, self.first_s)
+        to_s = self.last_s - 1.01 * self.ringing_s
+        length_s = 8 * self.ringing_s
+        last = self._pieces(np.array([to_s - length_s, to_s])) if to_s - from_s >= length_s else []
+        return min(self._pieces(np.arange(from_s, to_s, length_s)) + last, default=0.0)
 
 
 def _running_sum(values: Array) -> Array:

@@ -1,5 +1,6 @@
 """A record's samples, made fit to filter, with the parts that cannot be trusted marked."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,7 +31,7 @@ class Waveform:
 
 
 def load_waveform(channel: Channel, origin_s: float, from_s: float, to_s: float) -> Waveform:
-    """The part between two lapse times, and the rest of any taper that it may start or end in."""
+    """The part between two lapse times."""
     assert channel.read
     taper_s = _TAPER_SHARE * (channel.end_s - channel.start_s)
     try:
@@ -46,14 +47,20 @@ def load_waveform(channel: Channel, origin_s: float, from_s: float, to_s: float)
         raise RecordError("dead trace")
     if missing.any():
         samples = np.interp(np.arange(len(samples)), np.flatnonzero(~missing), samples[~missing])
-    clipped = _clipped(samples, missing)
-    spoilt = missing | clipped
 
     taper = int(taper_s * rate_hz)
+    spoilt = missing.copy()
     if start_s < channel.start_s + 1 / rate_hz and _tapered(samples, taper):
         spoilt[:taper] = True
     if start_s + (len(samples) + 1) / rate_hz > channel.end_s and _tapered(samples[::-1], taper):
         spoilt[-taper:] = True
+    # What was read only to see a taper is dropped. The slack keeps all that a reader gives by rounding.
+    first = max(math.floor((origin_s + from_s - start_s) * rate_hz) - 1, 0)
+    wanted = slice(first, math.ceil((origin_s + to_s - start_s) * rate_hz) + 2)
+    start_s += first / rate_hz
+    samples = samples[wanted]
+    clipped = _clipped(samples, missing[wanted])
+    spoilt = spoilt[wanted] | clipped
     # With both ends at zero, an offset or a drift does not ring in the filter.
     level = samples - np.linspace(samples[0], samples[-1], len(samples))
     if channel.correct:

@@ -87,8 +87,10 @@ class SharedCheckpoint(_Within):
     def offer(self) -> None:
         with self._changed:
             self._at_work -= 1
-            self._changed.notify_all()
-            self._changed.wait_for(lambda: not (self.due and self._at_work))
-            if not (self._at_work or self._spoilt):
-                super().offer()
-            self._at_work += 1
+            try:
+                self._changed.notify_all()
+                self._changed.wait_for(lambda: self._spoilt or not (self.due and self._at_work))
+                if not (self._at_work or self._spoilt):
+                    super().offer()
+            finally:  # after Ctrl-C or a full disk too, or the others would wait for ever
+                self._at_work += 1

@@ -36,6 +36,22 @@ def test_without_them_it_is_the_quietest_part_however_much_follows():
     assert 1 < levels[0] < 1.8
 
 
+def test_a_short_trace_is_quietest_at_its_end():
+    amplitudes = np.exp(-LAPSE_S / 10)
+    for last_s in (40, 44, 46):
+        middle_s = last_s - 7.6  # of the last 12 s that the filter leaves clean
+        assert noise_of(amplitudes, P_TRAVEL_S, last_s) < 1.5 * np.exp(-middle_s / 5)
+
+
+def test_two_short_pieces_do_not_understate_the_noise():
+    noise = np.random.default_rng(0).normal(size=(200, 600))
+    waveforms = [Waveform(-30.0, 10.0, samples, np.zeros(600, bool), False) for samples in noise]
+    short, long = (
+        np.mean([BandEnergy([one], (1, 2), 25, length_s).noise for one in waveforms]) for length_s in (7, 50)
+    )
+    assert short == pytest.approx(long, rel=0.1)
+
+
 def channel_of(amplitudes):
     """300 s of noise, with 6,000 samples."""
     samples = np.random.default_rng(0).normal(size=6000) * amplitudes
@@ -54,6 +70,7 @@ def test_a_taper_is_seen_though_only_part_of_it_is_wanted(from_s, to_s, power):
     inside_s = 15 - np.minimum(waveform.lapse_s, 300 - waveform.lapse_s)
     assert waveform.spoilt[inside_s > 0.2].all()
     assert not waveform.spoilt[inside_s < -0.2].any()
+    assert waveform.lapse_s[[0, -1]] == pytest.approx(np.clip([from_s, to_s], 0, 300), abs=0.11)
 
 
 @pytest.mark.parametrize("onset_s", [4, 7, 10])

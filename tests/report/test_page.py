@@ -124,8 +124,13 @@ def test_hover_gives_the_value_and_a_click_moves_the_other_slices(page, study):
     area.scroll_into_view_if_needed()
     box = area.bounding_box()
     point = box["x"] + box["width"] * 6.5 / 8, box["y"] + box["height"] * 7.5 / 8
-    page.mouse.move(*point)
-    value = float(page.locator("#map .hovertext").first.text_content().partition("km: ")[2].split()[0])
+    label = page.locator("#map .hovertext")
+    for attempt in range(200):  # Plotly forgets a hover that comes while it redraws
+        page.mouse.move(point[0] + attempt % 2, point[1])
+        page.wait_for_timeout(100)
+        if label.count():
+            break
+    value = float(label.first.text_content().partition("km: ")[2].split()[0])
     assert value == pytest.approx(
         xr.load_dataset(study.image_path("backprojection")).alpha[0, 3, 0, 6].item(), abs=1e-3
     )
@@ -145,8 +150,9 @@ def test_names_stay_text(page, study):
     assert MARKUP in page.locator("td.name").first.text_content()
     assert page.locator("img[src=x]").count() == page.locator("body > i").count() == 0
     names = page.evaluate("document.getElementById('map').data[2].text")
-    page.evaluate(f"Plotly.Fx.hover('map', [{{curveNumber: 2, pointNumber: {names.index('&lt;b&gt;A&lt;/b&gt;')}}}])")
-    page.wait_for_function("document.querySelector('#map .hovertext')?.textContent === '<b>A</b>'")
+    hover = f"Plotly.Fx.hover('map', [{{curveNumber: 2, pointNumber: {names.index('&lt;b&gt;A&lt;/b&gt;')}}}])"
+    shown = "document.querySelector('#map .hovertext')?.textContent === '<b>A</b>'"
+    page.wait_for_function(f"{shown} || ({hover}, false)", polling=200)
     rows = records_csv(study.path)
     assert {"'=1+1", "<b>A</b>"} <= {row["station"] for row in rows}
     assert not [cell for row in rows for cell in row.values() if cell.startswith(("=", "+", "@"))]

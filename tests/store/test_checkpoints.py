@@ -125,3 +125,27 @@ def test_nothing_is_saved_once_one_of_the_solvers_has_failed():
             raise Killed
         own.offer()
     assert whole.saves == []
+
+
+def test_a_save_that_fails_keeps_no_other_solver_waiting():
+    class Full(Watching):
+        def offer(self):
+            raise Killed
+
+    shared, started, failed = SharedCheckpoint(Full(), "half"), threading.Barrier(2), []
+
+    def solve(name):
+        try:
+            with shared.of_solver(name) as own:
+                started.wait()
+                own.offer()
+                own.offer()
+        except Killed:
+            failed.append(name)
+
+    threads = [threading.Thread(target=solve, args=[name], daemon=True) for name in "01"]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join(timeout=20)
+    assert (len(failed), [thread.is_alive() for thread in threads]) == (1, [False, False])

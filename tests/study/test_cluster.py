@@ -184,6 +184,7 @@ def test_a_sweep_on_workers_equals_serial_though_one_is_killed(client, tmp_path,
     def killing(self, futures):
         victim = min(client.run(os.getpid).values())
         while not list(tmp_path.glob("out/sweep/cases/*/.lock")):
+            assert not all(future.done() for future in futures)
             time.sleep(0.005)
         os.kill(victim, signal.SIGKILL)
         return started(self, futures)
