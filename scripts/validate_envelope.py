@@ -34,6 +34,7 @@ from scripts.validate_attenuation import QOPEN_RESULTS, QOPEN_STUDY
 NULLS = 60
 PARTITIONS = 3
 SUMMIT = 46.2, -122.19
+SEEDS = 6
 PLACES_KM = {
     "Top 3 km, within 5 km": ((0, 5), (-3, 1)),
     "Top 3 km, 10 to 20 km away": ((10, 20), (-3, 1)),
@@ -130,8 +131,35 @@ def field(work):
             row(survey, *(f"{share:.1%}" for share in shares), pair(agreement), stations)
 
 
+def place_medians(image):
+    """Of both quantities at Mount St Helens, by distance from the summit and by depth."""
+    east_km, north_km = frame_of(image).to_km(*SUMMIT)
+    distances_km = np.hypot(image.x - east_km, image.y - north_km)
+    for (near_km, far_km), depths_km in PLACES_KM.values():
+        place = image[list(QUANTITIES)].where((distances_km > near_km) & (distances_km < far_km))
+        yield place.sel(depth=slice(*depths_km)).median().to_dataarray().values
+
+
+def seeds(work):
+    """How much of St Helens' image is Monte Carlo noise. Blocks count if no seed fades them."""
+    studies = [
+        initialised(work, "st_helens", [4, 8], {"output": f"s{seed}", "envelope.seed": seed}) for seed in range(SEEDS)
+    ]
+    images = [image_of(study).isel(band=0) for study in studies]
+    medians = np.array([list(place_medians(image)) for image in images])
+    header("Quantity", *PLACES_KM, "Scatter of ln", "Stated uncertainty", "Least lateral correlation")
+    for number, name in enumerate(QUANTITIES):
+        logarithms = [np.log(image[name]) for image in images]
+        kept = np.all([(image[f"{name}_supported"] > 0) & image[name].notnull() for image in images], axis=0)
+        scatter = np.median(np.std(logarithms, axis=0, ddof=1)[kept])
+        stated = np.median([image[f"{name}_log_uncertainty"].values[kept] for image in images])
+        agreement = np.corrcoef([(one - one.mean(("x", "y"))).values[kept] for one in logarithms]).min()
+        ranges = (f"{place.min():.2g} to {place.max():.2g}" for place in medians[..., number].T)
+        row(name, *ranges, f"{scatter:.2f}", f"{stated:.2f}", f"{agreement:.2f}")
+
+
 def volcano(work):
-    """Medians by distance from the summit and by depth. The figure is the README's."""
+    """The figure is the README's."""
     model = Path(os.environ["GPU_CODA_FIELD_DATA"], "st_helens", "modvMSH.txt").resolve()
     studies = {
         "One speed, 4-8 Hz": ([4, 8], {"output": "low"}),
@@ -142,15 +170,9 @@ def volcano(work):
     for title, (band_hz, changes) in studies.items():
         study = initialised(work, "st_helens", band_hz, changes)
         image = image_of(study).isel(band=0)
-        east_km, north_km = frame_of(image).to_km(*SUMMIT)
-        distances_km = np.hypot(image.x - east_km, image.y - north_km)
         fits = [image[f"{name}_uniform_fit"].item() for name in QUANTITIES]
-        medians = []
-        for (near_km, far_km), depths_km in PLACES_KM.values():
-            place = image[list(QUANTITIES)].where((distances_km > near_km) & (distances_km < far_km))
-            medians.append(place.sel(depth=slice(*depths_km)).median().to_dataarray().values)
         albedo = 1 / (1 + fits[1] / (fits[0] * image.speed_km_s.item()))
-        fitted, *found = (", ".join(f"{value:.2g}" for value in values) for values in (fits, *medians))
+        fitted, *found = (", ".join(f"{value:.2g}" for value in values) for values in (fits, *place_medians(image)))
         row(title, fitted, f"{albedo:.2f}", *found, f"{float(image.structure_p_value):.1g}")
         draw_both_images(study, f"Mount St Helens: {title[0].lower()}{title[1:]}")
 
@@ -164,7 +186,7 @@ def draw_both_images(study, title):
     figure.savefig(study.output / "st_helens_envelope.png", dpi=90)
 
 
-PARTS = {part.__name__: part for part in (cases, methods, nulls, unmodelled, qopen, field, volcano)}
+PARTS = {part.__name__: part for part in (cases, methods, nulls, unmodelled, qopen, field, volcano, seeds)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
