@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from gpu_coda.backends.choice import choose_backend
+from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.methods.envelope_verdict import judge
 from gpu_coda.methods.table import METHODS
 from gpu_coda.report.layer import Layer
@@ -42,6 +43,7 @@ PLACES_KM = {
 }
 
 
+@one_blas_thread()  # as the commands run: other rounding sends the particles along other paths
 def image_of(study, method="envelope"):
     return Inversion(study, measure(study), choose_backend("auto")).invert(method)
 
