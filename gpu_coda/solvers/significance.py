@@ -27,7 +27,7 @@ class Support:
     def in_words(self) -> str:
         """For the console and the report, in lower case and without a full stop."""
         p_value = "p < 0.001" if self.structure_p_value < 0.001 else f"p = {self.structure_p_value:.2g}"
-        gain = f"{self.held_out_gain:.2%}" if abs(self.held_out_gain) < 0.01 else f"{self.held_out_gain:.1%}"
+        gain = f"{self.held_out_gain:z.2%}" if abs(self.held_out_gain) < 0.01 else f"{self.held_out_gain:.1%}"
         return f"{'supported' if self.holds else 'not supported'} ({p_value}, held-out gain {gain})"
 
 
