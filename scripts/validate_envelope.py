@@ -61,6 +61,16 @@ def cases(work):
         row(name, *scores, f"{float(image.structure_p_value):.1g}")
 
 
+def repeats(work):
+    """The same waveforms, fitted with other particles."""
+    header("envelope.seed", "Scattering", "Absorption", "p")
+    for seed in range(SEEDS):
+        changes = {"output": f"seed{seed}", "envelope.seed": seed} if seed else {}
+        image = image_of(load_study(study_of("two bodies", work), changes)).isel(band=0)
+        score = Score.of(image, CASES["two bodies"])
+        row(seed, pair([score.scattering]), pair([score.absorption]), f"{float(image.structure_p_value):.1g}")
+
+
 def methods(work):
     header("Method", "With the scattering body", "With the absorbing body")
     study = load_study(study_of("two bodies", work, METHODS), {"output": "methods"})
@@ -188,7 +198,7 @@ def draw_both_images(study, title):
     figure.savefig(study.output / "st_helens_envelope.png", dpi=90)
 
 
-PARTS = {part.__name__: part for part in (cases, methods, nulls, unmodelled, qopen, field, volcano, seeds)}
+PARTS = {part.__name__: part for part in (cases, repeats, methods, nulls, unmodelled, qopen, field, volcano, seeds)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -3,6 +3,7 @@
 import csv
 import re
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -35,7 +36,7 @@ CASE = envelope_cases.Case(broad_bodies, stations=10, events=40, records=300, pa
 CHANGES = {
     "grid.blocks": [10, 10, 5],
     "envelope": {"modes": 50, "simulation_noise": 0.06},
-    "resolution": {"null_draws": 2, "bootstrap_draws": 2, "probes": 1, "folds": 2, "bodies": {}},
+    "resolution": {"null_draws": 2, "bootstrap_draws": 2, "probes": 1, "folds": 2, "bodies": {}, "noise": False},
 }
 
 
@@ -83,8 +84,11 @@ def test_sizes_and_gains_are_recovered(run, table, name, column):
 
 
 def test_the_resolution_tests_show_what_leaks_into_the_other_image(image):
-    own = image.absorption_per_s_checkerboard_amplitude
-    assert own > 2 * abs(image.scattering_per_km_checkerboard_in_absorption_per_s_leak_amplitude) > 0
+    """Without noise, which in so small a survey is as large as the leak."""
+    for source, other in permutations(envelope_cases.QUANTITIES):
+        leak = abs(image[f"{source}_checkerboard_in_{other}_leak_amplitude"])
+        assert image[f"{source}_checkerboard_amplitude"] > 3 * leak > 0
+        assert image[f"{other}_checkerboard_amplitude"] > leak
 
 
 def test_the_report_opens_with_where_each_body_is(run):

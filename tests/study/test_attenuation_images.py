@@ -70,13 +70,23 @@ def test_peak_delay_finds_its_trend_despite_outliers_and_images_a_body(averaged,
     assert least < model[truth].mean() - np.median(model[~truth]) < 0.55
 
 
-def test_the_tunnel_sample_finds_its_absorbing_body(tmp_path):
-    study = load_study(synthesis.copy_sample("tunnel", tmp_path), {"synth.scatterers": 8000, "synth.records": 500})
+def tunnel_image(folder, changes):
+    """And the contrast in 1/Qc between the body's place and the other end of the line."""
+    small = {"synth.scatterers": 8000, "synth.records": 500, "least_squares.prior": "sparse"}  # the body is compact
+    study = load_study(synthesis.copy_sample("tunnel", folder), small | changes)
     synthesis.synthesise(study)
     assert len(measuring.measure(study).bands[0].usable("qc")) > 400
     image = stages.invert(study, choose_backend("numba"))["qc_ellipsoid"].isel(band=0)
     under_the_line = image.qc_inv.sel(y=0, method="nearest").sel(depth=slice(0, 0.045))
-    assert under_the_line.sel(x=slice(0.04, 0.08)).mean() > 1.2 * under_the_line.sel(x=slice(-0.04, 0)).mean()
+    return image, under_the_line.sel(x=slice(0.04, 0.08)).mean() / under_the_line.sel(x=slice(-0.04, 0)).mean()
+
+
+def test_the_tunnel_sample_finds_its_absorbing_body(tmp_path):
+    """The signal is weak, so the same scatterers without the body are the control."""
+    image, contrast = tunnel_image(tmp_path / "body", {})
+    control, no_contrast = tunnel_image(tmp_path / "control", {"synth.bodies": []})
+    assert (contrast > 1.2, image.structure_p_value < 0.05) == (True, True)
+    assert (no_contrast < 1.05, control.structure_p_value > 0.05) == (True, True)
     assert (
         image.resolution_diagonal.sel(y=0, x=0.02, depth=0.01, method="nearest")
         > 5 * abs(image.resolution_diagonal[-3:]).max()
