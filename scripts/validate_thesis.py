@@ -34,7 +34,7 @@ def run_sample(name, folder):
     image = inversion.invert("least_squares").isel(band=0)
     inputs = inversion.inputs
     method = METHODS["least_squares"]
-    problem, as_chosen, _ = method.linearise(method.pose(inputs, inputs.measurements.bands[0]), inputs, image)
+    problem, as_chosen, *_ = method.linearise(method.pose(inputs, inputs.measurements.bands[0]), inputs, image)
     sampled = image.hits.values > 0
     backprojection = METHODS["backprojection"].solver(inputs.tables)
     ways = {

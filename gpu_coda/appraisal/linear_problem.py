@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from gpu_coda.appraisal.results import CrossValidation
 from gpu_coda.common.arrays import Array
 from gpu_coda.earth.grid import Grid
 from gpu_coda.solvers.scaling import Scaling
@@ -56,6 +57,18 @@ class LinearProblem(Protocol):
         """Two vectors to compare, without the nuisance terms. Both are zero for the reference medium's data."""
 
 
+class Nonlinear(NamedTuple):
+    """Of an image that one linear step does not make again, so that only test patterns can be imaged by such a step.
+
+    Scrambled and resampled data would be tests of some other image. Its method has its own verdict and uncertainty.
+    """
+
+    refit: Callable[[Array, int], Array]
+    """From some records, and a number for their random draws, to the model of a whole fit of them alone."""
+    validation: CrossValidation | None
+    """The method's own."""
+
+
 class Linearised(NamedTuple):
     """A problem, and the way in which its image was made."""
 
@@ -64,3 +77,4 @@ class Linearised(NamedTuple):
     """From such a problem to its model, with every setting fixed."""
     tuned: bool = False
     """Some of those settings were chosen to suit the real data."""
+    nonlinear: Nonlinear | None = None

@@ -34,6 +34,8 @@ def cross_validate(linearised: Linearised, settings: ResolutionSettings) -> Cros
     problem = linearised.problem
     if len(problem.events) < 2 or not settings.folds:
         return None
+    if linearised.nonlinear:
+        return linearised.nonlinear.validation
     observed_power = 0.0
     predicted_power = 0.0
     shared = 0.0

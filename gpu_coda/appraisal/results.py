@@ -75,4 +75,4 @@ class CrossValidation:
     """Of all the quantities together."""
 
     cross_validated_variance_reduction: float = number("share of the variance of held-out folds that is predicted")
-    rescaled_variance_reduction: float = number("the same at the image's best amplitude")
+    rescaled_variance_reduction: float | None = number("the same at the image's best amplitude", optional=True)

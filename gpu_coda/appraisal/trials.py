@@ -43,6 +43,8 @@ class Trials:
     """(quantities, depth, y, x): where the real image has values."""
     tuned: bool = False
     """Some of those settings were chosen to suit the real data."""
+    refit: Callable[[Array, int], Array] | None = None
+    """As in `Nonlinear`, for the halves."""
     _local_counts: dict[tuple[int, float], Array] = field(default_factory=dict, init=False)
 
     @property
@@ -102,6 +104,8 @@ class Trials:
 
     def __call__(self, draw: Draw) -> Array:
         """A kind that starts with "untuned " is imaged by the first step of a solver alone."""
+        if self.refit and draw.kind == "half":
+            return self.refit(self._half_records[draw.number], draw.number).astype(np.float32)
         kind = draw.kind.removeprefix("untuned ")
         random = np.random.default_rng([self.settings.seed, draw.number, *kind.encode()])
         problem = self._problem_of(draw._replace(kind=kind), random)
@@ -138,8 +142,12 @@ class Trials:
         return self._with_pattern(truth, draw.quantity, noise)
 
     @cached_property
+    def _half_records(self) -> list[Array]:
+        return deal_events(self.problem.events, 2, self.settings.seed)
+
+    @cached_property
     def _halves(self) -> list[LinearProblem]:
-        return [self.problem.select(half) for half in deal_events(self.problem.events, 2, self.settings.seed)]
+        return [self.problem.select(half) for half in self._half_records]
 
     def _with_pattern(self, pattern: Array, quantity: int, noise: Array | None = None) -> LinearProblem:
         problem = self.problem

@@ -1,11 +1,13 @@
 """Envelope tomography: scattering and absorption together, by fitting whole envelopes with radiative transfer."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpu_coda.appraisal.linear_problem import Linearised
+from gpu_coda.appraisal.linear_problem import Linearised, Nonlinear
+from gpu_coda.appraisal.results import CrossValidation
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import read_record
 from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings, window_edges_s
@@ -25,9 +27,11 @@ from gpu_coda.solvers.envelopes.forward import Survey
 from gpu_coda.solvers.envelopes.linearised import EnvelopeProblem, System
 from gpu_coda.solvers.envelopes.media import Media, Stage
 from gpu_coda.solvers.envelopes.priors import Priors
+from gpu_coda.solvers.envelopes.responses import Responses
 from gpu_coda.solvers.envelopes.ringing import TIMES
 from gpu_coda.solvers.envelopes.scatter import Scatter
 from gpu_coda.solvers.envelopes.station_priors import StationPriors
+from gpu_coda.solvers.envelopes.steps import STEPS
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -91,8 +95,9 @@ class Envelope(Method[Posed]):
 
     def pose(self, inputs: Inputs, band: Band) -> Posed | None:
         usable = band.usable(ENVELOPE_WINDOWS.name)
-        if len(usable) < _FEWEST_RECORDS:
-            return None
+        return self._pose(inputs, band, usable) if len(usable) >= _FEWEST_RECORDS else None
+
+    def _pose(self, inputs: Inputs, band: Band, usable: Array) -> Posed:
         records = inputs.measurements.records
         energies = [band.columns[name][usable] for name in ENVELOPE_WINDOWS.energy_columns(inputs.measured_tables)]
         event_names, events = np.unique(records["event"][usable].astype(str), return_inverse=True)
@@ -110,7 +115,7 @@ class Envelope(Method[Posed]):
             events=events,
             stations=stations,
         )
-        return Posed(survey, usable, event_names, station_names)
+        return Posed(survey, band, usable, event_names, station_names)
 
     def solve(self, posed: Posed, inputs: Inputs, checkpoint: Checkpoint) -> Result:
         settings = inputs.tables[self.name]
@@ -123,7 +128,8 @@ class Envelope(Method[Posed]):
         stored = read_record(EnvelopeFit, image)
         fields = self._fields(image)
         coefficients = np.array([field.coefficients[: media.size(Stage.VOLUME)] for field in fields])
-        simulated = survey.simulate(coefficients, stored.particles, (inputs.tables[self.name].seed,), Stage.VOLUME)
+        seed = inputs.tables[self.name].seed
+        simulated = survey.simulate(coefficients, stored.particles, (seed,), Stage.VOLUME)
         shares = stored.sites.station_ringing[: len(posed.station_names)]
         compared = survey.compare(simulated, shares)
         design = compared.design
@@ -143,11 +149,28 @@ class Envelope(Method[Posed]):
             of_modes=np.array([[one.lateral_spread, one.lateral_length_km, one.lateral_flatness] for one in fields]),
             of_stations=StationPriors(noise.station_spreads, noise.ringing_spreads),
         )
-        lateral = coefficients.copy()
-        lateral[:, : media.size(Stage.LAYERED)] = 0
-        data = compared.residuals + design.of_medium(lateral) + design.of_shares(shares)
-        problem = EnvelopeProblem(System(design, scatter, priors), data, scalings_of(survey, coefficients))
-        return Linearised(problem, EnvelopeProblem.solve, tuned=True)
+        responses = Responses(survey, coefficients, shares, stored.particles, (seed, len(STEPS)))
+        problem = EnvelopeProblem(
+            system=System(design, scatter, priors),
+            data=np.nan_to_num(responses.beyond_layers) + design.of_shares(shares),
+            scalings=scalings_of(survey, coefficients),
+            responses=responses,
+            records=np.arange(count),
+        )
+        validation = CrossValidation(stored.held_out.lateral_variance_reduction) if stored.held_out else None
+        return Linearised(
+            problem, EnvelopeProblem.solve, nonlinear=Nonlinear(partial(self._refit, posed, inputs), validation)
+        )
+
+    def _refit(self, posed: Posed, inputs: Inputs, records: Array, number: int) -> Array:
+        """The lateral structure that some records give alone. Each fit has its own particles, and so its own noise."""
+        if len(records) < _FEWEST_RECORDS:
+            return np.zeros((len(self.quantities), *inputs.grid.shape))
+        settings = inputs.tables[self.name]
+        survey = self._pose(inputs, posed.band, posed.records[records]).survey
+        fit = Fit(survey, settings.simulation_noise, settings.seed + 1 + number, Checkpoint(), settings.reverberation)
+        fit.run()
+        return survey.media.on_image(survey.media.lateral_logarithms(fit.progress.coefficients))
 
     def _fields(self, image: "Dataset") -> list[FieldFit]:
         return [read_record(FieldFit, quantity_view(image, quantity.name)) for quantity in self.quantities]

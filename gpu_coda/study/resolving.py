@@ -11,7 +11,7 @@ import xarray as xr
 from gpu_coda.appraisal.linear_problem import Linearised
 from gpu_coda.appraisal.prediction import cross_validate
 from gpu_coda.appraisal.resolution import Appraisal, Spread
-from gpu_coda.appraisal.results import Diagonal
+from gpu_coda.appraisal.results import Diagonal, Resolution
 from gpu_coda.appraisal.trials import Trials
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.backends.split import SplitBackend, backend_on_worker
@@ -40,8 +40,12 @@ def trials_of(method: Method[Any], linearised: Linearised, image: xr.Dataset, se
     views = [quantity_view(image, quantity.name) for quantity in method.quantities]
     if all(find_record(Diagonal, view) for view in views):  # the method has worked it out exactly
         settings = settings.model_copy(update={"probes": 0})
+    refit = None
+    if linearised.nonlinear:
+        settings = settings.model_copy(update={"probes": 0, "null_draws": 0, "bootstrap_draws": 0})
+        refit = linearised.nonlinear.refit
     sampled = np.isfinite(stored_values(method, image))
-    return Trials(linearised.problem, linearised.solve, settings, sampled, linearised.tuned)
+    return Trials(linearised.problem, linearised.solve, settings, sampled, linearised.tuned, refit)
 
 
 def with_tests(
@@ -62,18 +66,22 @@ def with_tests(
         resolution = resolutions.get(quantity.name)
         own = record_variables([resolution], sampled, quantity.units)
         variables |= owned_by(quantity, own) if several else own
-        if resolution and resolution.significance:
-            _log.info(
-                "%s, %s: p = %.3g against noise; %.0f%% of the sampled blocks are resolved.",
-                f"{method.name}, {quantity.name}" if several else method.name,
-                band.label,
-                resolution.significance.image_p_value,
-                100 * resolution.resolved[sampled].mean(),
-            )
+        if resolution:
+            title = f"{method.name}, {quantity.name}" if several else method.name
+            _log.info("%s, %s: %s.", title, band.label, _in_words(resolution, sampled))
     variables |= record_variables([cross_validate(linearised, settings)], image["hits"].values > 0)
     return image.assign(
         {name: (one.dimensions, one.values, one.attributes | {"source": _SOURCE}) for name, one in variables.items()}
     )
+
+
+def _in_words(resolution: Resolution, sampled: Array) -> str:
+    clauses = []
+    if resolution.significance:
+        clauses.append(f"p = {resolution.significance.image_p_value:.3g} against noise")
+    elif resolution.halves:
+        clauses.append(f"two halves of the events correlate at {resolution.halves.split_half_correlation:.2f}")
+    return "; ".join([*clauses, f"{resolution.resolved[sampled].mean():.0%} of the sampled blocks are resolved"])
 
 
 def _spread(method: Method[Any], inputs: Inputs, band: Band, image: xr.Dataset) -> Spread:

@@ -85,16 +85,22 @@ class Survey:
         sizes = np.nanmean(self.log_energies + 3 * np.log(self.speed_km_s * lapse_s) + 3, axis=1)
         return np.bincount(self.events, sizes) / np.bincount(self.events)
 
-    def fields(self, coefficients: Array) -> Fields:
-        return Fields(*np.exp(self.first_guess[:, None, None, None] + self.media.logarithms(coefficients)))
+    def fields(self, coefficients: Array, added: Array | float = 0.0) -> Fields:
+        """`added` goes onto the logarithms."""
+        return Fields(*np.exp(self.first_guess[:, None, None, None] + self.media.logarithms(coefficients) + added))
 
     def simulate(
-        self, coefficients: Array, particles: int, seed: tuple[int, ...], stage: Stage | None = None
+        self,
+        coefficients: Array,
+        particles: int,
+        seed: tuple[int, ...],
+        stage: Stage | None = None,
+        added: Array | float = 0.0,
     ) -> Simulated:
         """With the derivatives by the coefficients of `stage`, if one is given."""
         sampling = Sampling(particles, seed, _WIDTH, least_direct=_LEAST_DIRECT)
         derivatives = None if stage is None else self._derivatives(stage)
-        found = self.transport.envelopes(self.backend, self.fields(coefficients), sampling, derivatives)
+        found = self.transport.envelopes(self.backend, self.fields(coefficients, added), sampling, derivatives)
         usable = (found.relative_error < _WORST_ERROR) & (self.transport.direct_s > 1e-9)[:, None]
         variance = np.where(usable, found.relative_error**2, np.inf)
         # The logarithm of a noisy mean is too low by half its variance.

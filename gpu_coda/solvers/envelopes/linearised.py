@@ -1,6 +1,6 @@
 """An envelope fit, linearised at its solution, as the resolution tests want a problem."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.grid import Grid
-from gpu_coda.solvers.envelopes.media import Media, Stage
+from gpu_coda.solvers.envelopes.media import Media
 from gpu_coda.solvers.envelopes.normal_equations import Design
 from gpu_coda.solvers.envelopes.priors import FIELDS, Priors
+from gpu_coda.solvers.envelopes.responses import Responses
 from gpu_coda.solvers.envelopes.scatter import Scatter
 from gpu_coda.solvers.envelopes.scoring import shapes
 from gpu_coda.solvers.scaling import Scaling
@@ -23,21 +24,15 @@ class System:
     design: Design
     scatter: Scatter
     priors: Priors
-    _latest: dict[bytes, "System"] = field(default_factory=dict, init=False)
 
     def select(self, records: Array) -> "System":
-        """The latest selection is kept, since many draws use the same half of the events."""
-        key = records.tobytes()
-        if key not in self._latest:
-            scatter = replace(
-                self.scatter,
-                events=np.unique(self.scatter.events[records], return_inverse=True)[1],
-                trust=self.scatter.trust[records],
-                own_variance=self.scatter.own_variance[records],
-            )
-            self._latest.clear()
-            self._latest[key] = System(self.design.select(records), scatter, self.priors)
-        return self._latest[key]
+        scatter = replace(
+            self.scatter,
+            events=np.unique(self.scatter.events[records], return_inverse=True)[1],
+            trust=self.scatter.trust[records],
+            own_variance=self.scatter.own_variance[records],
+        )
+        return System(self.design.select(records), scatter, self.priors)
 
     @cached_property
     def _information(self) -> DeviceArray:
@@ -68,6 +63,9 @@ class EnvelopeProblem:
     system: System
     data: Array
     scalings: tuple[Scaling, ...]
+    responses: Responses
+    records: Array
+    """Their numbers in the whole survey."""
 
     @property
     def _media(self) -> Media:
@@ -89,7 +87,7 @@ class EnvelopeProblem:
         return replace(self, data=data)
 
     def select(self, records: Array) -> Self:
-        return replace(self, system=self.system.select(records), data=self.data[records])
+        return replace(self, system=self.system.select(records), data=self.data[records], records=self.records[records])
 
     @cached_property
     def _without_structure(self) -> tuple[Array, Array]:
@@ -111,11 +109,10 @@ class EnvelopeProblem:
         return swapped[stations] + design.of_shares(design.shares(unknowns)) + signs[self.events, None] * residuals
 
     def synthetic(self, model: Array, noise: Array | None = None) -> Array:
-        media = self._media
-        cells = media.on_cells(model).reshape(FIELDS, -1)
-        weights = media.group_means(media.modes.groups, cells.T).T @ media.modes.analysis
-        coefficients = np.pad(weights, ((0, 0), (media.size(Stage.LAYERED), 0)))
-        return self.system.design.of_medium(coefficients) + (0 if noise is None else noise)
+        data = np.zeros(self.data.shape) if noise is None else noise
+        if not model.any():
+            return data
+        return data + np.nan_to_num(self.responses.on_solution(self._media.on_cells(model))[self.records])
 
     def sensitivity(self) -> Array:
         return np.array([self._media.on_image(self._media.attention)] * FIELDS)
@@ -125,14 +122,14 @@ class EnvelopeProblem:
         return self._image_of(self.system.pull(self._without_structure[1]))
 
     def observed_and_predicted(self, model: Array) -> tuple[Array, Array]:
-        missing = np.where(np.isfinite(self.system.scatter.own_variance), 0, np.nan)
-        return shapes(self.data + missing).ravel(), shapes(self.synthetic(model) + missing).ravel()
+        predicted = self.responses.on_layers(self._media.on_cells(model))[self.records]
+        observed = self.responses.beyond_layers[self.records] + 0 * predicted
+        return shapes(observed).ravel(), shapes(predicted).ravel()
 
     def solve(self) -> Array:
         """The lateral structure alone: a change with depth belongs to the reference."""
         return self._image_of(self.system.solve(self.data))
 
     def _image_of(self, unknowns: Array) -> Array:
-        coefficients = unknowns[: self.system.design.coefficients].reshape(FIELDS, -1).copy()
-        coefficients[:, : self._media.size(Stage.LAYERED)] = 0
-        return self._media.on_image(self._media.logarithms(coefficients))
+        coefficients = unknowns[: self.system.design.coefficients].reshape(FIELDS, -1)
+        return self._media.on_image(self._media.lateral_logarithms(coefficients))

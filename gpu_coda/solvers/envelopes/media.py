@@ -150,6 +150,10 @@ class Media:
         padded = np.pad(coefficients, ((0, 0), (0, self.levels)))
         return padded[:, :1] + padded[:, 1 : 1 + self.levels]
 
+    def lateral_logarithms(self, coefficients: Array) -> Array:
+        """As `logarithms`, of the modes alone."""
+        return self.logarithms(coefficients) - self.profiles(coefficients)[..., None, None]
+
     def logarithms(self, coefficients: Array) -> Array:
         """(fields, depth, y, x), from (fields, the coefficients of any stage)."""
         logarithms = self.profiles(coefficients)[:, self._level_of_cell]
