@@ -53,9 +53,7 @@ def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
     support, held_out, coefficients = judge(fit, linear)
     opacities = opacity(survey, coefficients)
     uncertainty = uncertainty_of(linear, opacities)
-    lateral = coefficients.copy()
-    lateral[:, : media.size(Stage.LAYERED)] = 0
-    models = media.on_image(media.logarithms(lateral))
+    models = media.on_image(media.lateral_logarithms(coefficients))
     scalings = scalings_of(survey, coefficients)
     uniform_fits = _profiles(survey, progress.fitted(Stage.UNIFORM).coefficients)[:, 0]
     layered_fits = _profiles(survey, progress.fitted(Stage.LAYERED).coefficients)

@@ -152,7 +152,9 @@ class Media:
 
     def lateral_logarithms(self, coefficients: Array) -> Array:
         """As `logarithms`, of the modes alone."""
-        return self.logarithms(coefficients) - self.profiles(coefficients)[..., None, None]
+        lateral = coefficients.copy()
+        lateral[:, : self.size(Stage.LAYERED)] = 0
+        return self.logarithms(lateral)
 
     def logarithms(self, coefficients: Array) -> Array:
         """(fields, depth, y, x), from (fields, the coefficients of any stage)."""
