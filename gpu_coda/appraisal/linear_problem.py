@@ -11,8 +11,8 @@ from gpu_coda.earth.grid import Grid
 from gpu_coda.solvers.scaling import Scaling
 
 
-class LinearProblem(Protocol):
-    """Data that are linear in a model, or nearly so.
+class PatternProblem(Protocol):
+    """Enough to image test patterns, and to score a model.
 
     Arrays are on the host. A model is zero in the reference medium. It is over (depth, y, x) for one
     quantity, and over (quantities, depth, y, x) for several.
@@ -38,9 +38,6 @@ class LinearProblem(Protocol):
 
     def with_data(self, data: Array) -> Self: ...
 
-    def select(self, records: Array) -> Self:
-        """The problem of some records, which may repeat."""
-
     def scrambled(self, random: np.random.Generator) -> Array:
         """Data with the same noise and no structure."""
 
@@ -50,11 +47,18 @@ class LinearProblem(Protocol):
     def sensitivity(self) -> Array:
         """Shaped as a model, and not negative: how much all the data together sense each block."""
 
-    def first_step(self) -> Array:
-        """Shaped as a model: the data sent back through the operator, with no setting chosen to suit them."""
-
     def observed_and_predicted(self, model: Array) -> tuple[Array, Array]:
         """Two vectors to compare, without the nuisance terms. Both are zero for the reference medium's data."""
+
+
+class LinearProblem(PatternProblem, Protocol):
+    """Data that are linear in a model, or nearly so. They can be resampled too."""
+
+    def select(self, records: Array) -> Self:
+        """The problem of some records, which may repeat."""
+
+    def first_step(self) -> Array:
+        """Shaped as a model: the data sent back through the operator, with no setting chosen to suit them."""
 
 
 class Nonlinear(NamedTuple):
@@ -63,8 +67,8 @@ class Nonlinear(NamedTuple):
     Scrambled and resampled data would be tests of some other image. Its method has its own verdict and uncertainty.
     """
 
-    refit: Callable[[Array, int], Array]
-    """From some records, and a number for their random draws, to the model of a whole fit of them alone."""
+    refit: Callable[[Array, int], Array] | None
+    """From half of the records, and that half's number, to the model of a whole fit. None if halves say nothing."""
     validation: CrossValidation | None
     """The method's own."""
 
@@ -72,7 +76,8 @@ class Nonlinear(NamedTuple):
 class Linearised(NamedTuple):
     """A problem, and the way in which its image was made."""
 
-    problem: LinearProblem
+    problem: PatternProblem
+    """A LinearProblem, unless there is `nonlinear`."""
     solve: Callable[[Any], Array]
     """From such a problem to its model, with every setting fixed."""
     tuned: bool = False

@@ -1,8 +1,10 @@
 """How well an image predicts data: its own, and those of events that it was not made from."""
 
+from typing import cast
+
 import numpy as np
 
-from gpu_coda.appraisal.linear_problem import Linearised, LinearProblem
+from gpu_coda.appraisal.linear_problem import Linearised, LinearProblem, PatternProblem
 from gpu_coda.appraisal.results import CrossValidation
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.progress import track
@@ -10,7 +12,7 @@ from gpu_coda.solvers.problem import split_events
 from gpu_coda.solvers.solver_settings import ResolutionSettings
 
 
-def relative_misfit(problem: LinearProblem, model: Array) -> float:
+def relative_misfit(problem: PatternProblem, model: Array) -> float:
     """The rms misfit of a model over that of the reference medium."""
     observed, predicted = problem.observed_and_predicted(model)
     return float(np.linalg.norm(observed - predicted)) / max(float(np.linalg.norm(observed)), 1e-150)
@@ -31,11 +33,11 @@ def cross_validate(linearised: Linearised, settings: ResolutionSettings) -> Cros
     CrossValidation or None
         None if the settings ask for no folds, or there is only one record.
     """
-    problem = linearised.problem
-    if len(problem.events) < 2 or not settings.folds:
+    if len(linearised.problem.events) < 2 or not settings.folds:
         return None
     if linearised.nonlinear:
         return linearised.nonlinear.validation
+    problem = cast(LinearProblem, linearised.problem)
     observed_power = 0.0
     predicted_power = 0.0
     shared = 0.0

@@ -84,6 +84,8 @@ class Appraisal:
         settings = self.trials.settings
         several_events = len(np.unique(self.trials.problem.events)) > 1
         resampled = several_events and settings.bootstrap_draws > 1
+        nonlinear = self.trials.nonlinear
+        halved = several_events and (nonlinear is None or nonlinear.refit is not None)
         local_correlation = self.checkerboard_correlation(quantity)
         leaks: dict[str, Leak] = {}
         for source, name in imaged.items():
@@ -98,7 +100,7 @@ class Appraisal:
             diagonal=self.diagonal(quantity) if settings.probes else None,
             bootstrap_spread=self.bootstrap_spread(quantity) if resampled else None,
             significance=self.significance(quantity) if settings.null_draws else None,
-            halves=self.halves(quantity) if several_events else None,
+            halves=self.halves(quantity) if halved else None,
         )
 
     def _images(self, kind: str, numbers: Iterable[int], quantity: int, source: int = 0) -> list[Array]:

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from gpu_coda.appraisal.linear_problem import LinearProblem
+from gpu_coda.appraisal.linear_problem import LinearProblem, Nonlinear, PatternProblem
 from gpu_coda.common.arrays import Array
 from gpu_coda.earth.bodies import Body, relative_value
 from gpu_coda.solvers.problem import deal_events, model_shape
@@ -35,7 +35,7 @@ class Draw(NamedTuple):
 class Trials:
     """Makes the image of any draw. All of them are over (quantities, depth, y, x)."""
 
-    problem: LinearProblem
+    problem: PatternProblem
     solve: Callable[[Any], Array]
     """With every setting fixed."""
     settings: ResolutionSettings
@@ -43,8 +43,7 @@ class Trials:
     """(quantities, depth, y, x): where the real image has values."""
     tuned: bool = False
     """Some of those settings were chosen to suit the real data."""
-    refit: Callable[[Array, int], Array] | None = None
-    """As in `Nonlinear`, for the halves."""
+    nonlinear: Nonlinear | None = None
     _local_counts: dict[tuple[int, float], Array] = field(default_factory=dict, init=False)
 
     @property
@@ -104,17 +103,17 @@ class Trials:
 
     def __call__(self, draw: Draw) -> Array:
         """A kind that starts with "untuned " is imaged by the first step of a solver alone."""
-        if self.refit and draw.kind == "half":
-            return self.refit(self._half_records[draw.number], draw.number).astype(np.float32)
+        if self.nonlinear and self.nonlinear.refit and draw.kind == "half":
+            return self.nonlinear.refit(self._half_records[draw.number], draw.number).astype(np.float32)
         kind = draw.kind.removeprefix("untuned ")
         random = np.random.default_rng([self.settings.seed, draw.number, *kind.encode()])
         problem = self._problem_of(draw._replace(kind=kind), random)
         if kind == draw.kind:
             return self.solve(problem).reshape(self.sampled.shape).astype(np.float32)
-        steps = problem.first_step().reshape(self.sampled.shape)
+        steps = cast(LinearProblem, problem).first_step().reshape(self.sampled.shape)
         return np.array([self.local_mean(step, quantity, 0.25) for quantity, step in enumerate(steps)], np.float32)
 
-    def _problem_of(self, draw: Draw, random: np.random.Generator) -> LinearProblem:
+    def _problem_of(self, draw: Draw, random: np.random.Generator) -> PatternProblem:
         problem = self.problem
         match draw.kind:
             case "real":
@@ -127,7 +126,7 @@ class Trials:
                 half = self._halves[1]
                 return half.with_data(half.scrambled(random))
             case "bootstrap":
-                return problem.select(_resampled(problem.events, random))
+                return cast(LinearProblem, problem).select(_resampled(problem.events, random))
             case "probe":
                 return self._with_pattern(SMALL_ANOMALY * self.probe(draw.number, draw.quantity), draw.quantity)
             case "block":
@@ -147,9 +146,9 @@ class Trials:
 
     @cached_property
     def _halves(self) -> list[LinearProblem]:
-        return [self.problem.select(half) for half in self._half_records]
+        return [cast(LinearProblem, self.problem).select(half) for half in self._half_records]
 
-    def _with_pattern(self, pattern: Array, quantity: int, noise: Array | None = None) -> LinearProblem:
+    def _with_pattern(self, pattern: Array, quantity: int, noise: Array | None = None) -> PatternProblem:
         problem = self.problem
         models = np.zeros(self.sampled.shape)
         models[quantity] = pattern

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpu_coda.appraisal.linear_problem import Linearised, Nonlinear
 from gpu_coda.appraisal.results import CrossValidation
+from gpu_coda.appraisal.verdict import Support
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import read_record
 from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings, window_edges_s
@@ -77,7 +78,7 @@ class Envelope(Method[Posed]):
     note = (
         "Envelope tomography takes scattering as isotropic; where it is forward, the image is of g (1 - mean cosine). "
         "In its own table, held-out variance is that of the envelopes' shapes beyond the best uniform medium; "
-        "'gpu-coda resolution' gives what the lateral structure alone predicts."
+        "the verdict's held-out gain is what the lateral structure alone adds."
     )
 
     def memory(self, workload: Workload) -> Need:
@@ -155,17 +156,16 @@ class Envelope(Method[Posed]):
             data=np.nan_to_num(responses.beyond_layers) + design.of_shares(shares),
             scalings=scalings_of(survey, coefficients),
             responses=responses,
-            records=np.arange(count),
         )
-        validation = CrossValidation(stored.held_out.lateral_variance_reduction) if stored.held_out else None
-        return Linearised(
-            problem, EnvelopeProblem.solve, nonlinear=Nonlinear(partial(self._refit, posed, inputs), validation)
-        )
+        support = read_record(Support, image)
+        validation = CrossValidation(support.held_out_gain) if stored.held_out else None
+        # The halves share their stations, and so may agree without any structure.
+        halved = support.holds and len(posed.event_names) >= 2 * _FEWEST_RECORDS
+        refit = partial(self._refit, posed, inputs) if halved else None
+        return Linearised(problem, EnvelopeProblem.solve, nonlinear=Nonlinear(refit, validation))
 
     def _refit(self, posed: Posed, inputs: Inputs, records: Array, number: int) -> Array:
         """The lateral structure that some records give alone. Each fit has its own particles, and so its own noise."""
-        if len(records) < _FEWEST_RECORDS:
-            return np.zeros((len(self.quantities), *inputs.grid.shape))
         settings = inputs.tables[self.name]
         survey = self._pose(inputs, posed.band, posed.records[records]).survey
         fit = Fit(survey, settings.simulation_noise, settings.seed + 1 + number, Checkpoint(), settings.reverberation)

@@ -56,11 +56,6 @@ class HeldOut:
     held_out_variance_reduction: float = number("share that the 3-D medium with station curves predicts")
     ringing_variance_reduction: float = number("share for the layered one with reverberation, if the fit left that out")
 
-    @property
-    def lateral_variance_reduction(self) -> float:
-        """The share of what the layered medium leaves."""
-        return 1 - (1 - self.held_out_variance_reduction) / (1 - self.layered_variance_reduction)
-
 
 @dataclass(frozen=True)
 class EnvelopeFit:

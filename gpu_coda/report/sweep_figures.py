@@ -20,7 +20,7 @@ from gpu_coda.store.sweep_rows import SweepRow
 _PANELS = {
     "time_s": "Time (s)",
     "peak_memory_mb": "Peak memory (MB)",
-    "misfit": "Misfit over a uniform medium's",
+    "misfit": "Misfit, over that with no image",
     "held_out_misfit": "Misfit of held-out events",
     "resolved_volume_km3": "Resolved volume (km³)",
     "likeness": "Correlation with the finest image",

@@ -12,7 +12,7 @@ from gpu_coda.common.files import replacing
 
 @dataclass(kw_only=True)
 class SweepRow:
-    """One image of one case. Misfits are rms, over that of a uniform medium. NaN is what was not worked out."""
+    """One image of one case. Misfits are rms, over that with no image. NaN is what was not worked out."""
 
     method: str
     low_hz: float

@@ -40,12 +40,10 @@ def trials_of(method: Method[Any], linearised: Linearised, image: xr.Dataset, se
     views = [quantity_view(image, quantity.name) for quantity in method.quantities]
     if all(find_record(Diagonal, view) for view in views):  # the method has worked it out exactly
         settings = settings.model_copy(update={"probes": 0})
-    refit = None
     if linearised.nonlinear:
         settings = settings.model_copy(update={"probes": 0, "null_draws": 0, "bootstrap_draws": 0})
-        refit = linearised.nonlinear.refit
     sampled = np.isfinite(stored_values(method, image))
-    return Trials(linearised.problem, linearised.solve, settings, sampled, linearised.tuned, refit)
+    return Trials(linearised.problem, linearised.solve, settings, sampled, linearised.tuned, linearised.nonlinear)
 
 
 def with_tests(

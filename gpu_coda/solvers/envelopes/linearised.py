@@ -25,15 +25,6 @@ class System:
     scatter: Scatter
     priors: Priors
 
-    def select(self, records: Array) -> "System":
-        scatter = replace(
-            self.scatter,
-            events=np.unique(self.scatter.events[records], return_inverse=True)[1],
-            trust=self.scatter.trust[records],
-            own_variance=self.scatter.own_variance[records],
-        )
-        return System(self.design.select(records), scatter, self.priors)
-
     @cached_property
     def _information(self) -> DeviceArray:
         return self.design.information(self.scatter, np.arange(len(self.scatter.events)))
@@ -58,14 +49,12 @@ class System:
 
 @dataclass(frozen=True)
 class EnvelopeProblem:
-    """See appraisal.linear_problem.LinearProblem. Data are ln E less that of the reference, a layered medium."""
+    """See appraisal.linear_problem.PatternProblem. Data are ln E less that of the reference, a layered medium."""
 
     system: System
     data: Array
     scalings: tuple[Scaling, ...]
     responses: Responses
-    records: Array
-    """Their numbers in the whole survey."""
 
     @property
     def _media(self) -> Media:
@@ -85,9 +74,6 @@ class EnvelopeProblem:
 
     def with_data(self, data: Array) -> Self:
         return replace(self, data=data)
-
-    def select(self, records: Array) -> Self:
-        return replace(self, system=self.system.select(records), data=self.data[records], records=self.records[records])
 
     @cached_property
     def _without_structure(self) -> tuple[Array, Array]:
@@ -112,24 +98,18 @@ class EnvelopeProblem:
         data = np.zeros(self.data.shape) if noise is None else noise
         if not model.any():
             return data
-        return data + np.nan_to_num(self.responses.on_solution(self._media.on_cells(model))[self.records])
+        return data + np.nan_to_num(self.responses.on_solution(self._media.on_cells(model)))
 
     def sensitivity(self) -> Array:
         return np.array([self._media.on_image(self._media.attention)] * FIELDS)
 
-    def first_step(self) -> Array:
-        """Of what the stations' curves and a layered medium leave."""
-        return self._image_of(self.system.pull(self._without_structure[1]))
-
     def observed_and_predicted(self, model: Array) -> tuple[Array, Array]:
-        predicted = self.responses.on_layers(self._media.on_cells(model))[self.records]
-        observed = self.responses.beyond_layers[self.records] + 0 * predicted
+        predicted = self.responses.on_layers(self._media.on_cells(model))
+        observed = self.responses.beyond_layers + 0 * predicted
         return shapes(observed).ravel(), shapes(predicted).ravel()
 
     def solve(self) -> Array:
         """The lateral structure alone: a change with depth belongs to the reference."""
-        return self._image_of(self.system.solve(self.data))
-
-    def _image_of(self, unknowns: Array) -> Array:
+        unknowns = self.system.solve(self.data)
         coefficients = unknowns[: self.system.design.coefficients].reshape(FIELDS, -1)
         return self._media.on_image(self._media.lateral_logarithms(coefficients))

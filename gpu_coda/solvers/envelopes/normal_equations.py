@@ -4,7 +4,7 @@ The unknowns are the fields' coefficients, then each station's terms: its curve,
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -49,15 +49,6 @@ class Design:
     @property
     def unknowns(self) -> int:
         return self.coefficients + self.station_count * self._by_terms.shape[2]
-
-    def select(self, records: Array) -> "Design":
-        return replace(
-            self,
-            rows=self.rows[self.backend.namespace.asarray(records)],
-            mixing=self.mixing[records],
-            by_shares=self.by_shares[records],
-            stations=self.stations[records],
-        )
 
     def _terms(self, unknowns: Array) -> Array:
         return unknowns[self.coefficients :].reshape(self.station_count, -1)
