@@ -96,11 +96,13 @@ class Envelope(Method[Posed]):
 
     def pose(self, inputs: Inputs, band: Band) -> Posed | None:
         usable = band.usable(ENVELOPE_WINDOWS.name)
-        return self._pose(inputs, band, usable) if len(usable) >= _FEWEST_RECORDS else None
-
-    def _pose(self, inputs: Inputs, band: Band, usable: Array) -> Posed:
-        records = inputs.measurements.records
+        if len(usable) < _FEWEST_RECORDS:
+            return None
         energies = [band.columns[name][usable] for name in ENVELOPE_WINDOWS.energy_columns(inputs.measured_tables)]
+        return self._pose(inputs, usable, np.log(np.transpose(energies)))
+
+    def _pose(self, inputs: Inputs, usable: Array, log_energies: Array) -> Posed:
+        records = inputs.measurements.records
         event_names, events = np.unique(records["event"][usable].astype(str), return_inverse=True)
         station_names, stations = inputs.stations(usable)
         modes = min(
@@ -112,11 +114,11 @@ class Envelope(Method[Posed]):
             media=media,
             velocity=inputs.velocity,
             delays_s=window_edges_s(inputs.measured_tables),
-            log_energies=np.log(np.transpose(energies)),
+            log_energies=log_energies,
             events=events,
             stations=stations,
         )
-        return Posed(survey, band, usable, event_names, station_names)
+        return Posed(survey, usable, event_names, station_names)
 
     def solve(self, posed: Posed, inputs: Inputs, checkpoint: Checkpoint) -> Result:
         settings = inputs.tables[self.name]
@@ -167,7 +169,7 @@ class Envelope(Method[Posed]):
     def _refit(self, posed: Posed, inputs: Inputs, records: Array, number: int) -> Array:
         """The lateral structure that some records give alone. Each fit has its own particles, and so its own noise."""
         settings = inputs.tables[self.name]
-        survey = self._pose(inputs, posed.band, posed.records[records]).survey
+        survey = self._pose(inputs, posed.records[records], posed.survey.log_energies[records]).survey
         fit = Fit(survey, settings.simulation_noise, settings.seed + 1 + number, Checkpoint(), settings.reverberation)
         fit.run()
         return survey.media.on_image(survey.media.lateral_logarithms(fit.progress.coefficients))

@@ -6,7 +6,6 @@ import numpy as np
 
 from gpu_coda.appraisal.verdict import Supported
 from gpu_coda.common.arrays import Array
-from gpu_coda.measure.measured import Band
 from gpu_coda.methods.envelope_records import EnvelopeFit, FieldFit, HeldOut, Noise, Sites
 from gpu_coda.methods.envelope_verdict import judge
 from gpu_coda.methods.image import Estimate, Result
@@ -28,7 +27,6 @@ _OPAQUE = 1.0  # mean free paths
 
 class Posed(NamedTuple):
     survey: Survey
-    band: Band
     records: Array
     """Their numbers in the measurements."""
     event_names: Array

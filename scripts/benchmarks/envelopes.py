@@ -40,7 +40,7 @@ def fit_of(backend, stations, events, records):
         posed = Survey(choose_backend(backend), media, velocity, delays_s, log_energies, survey.events, survey.stations)
         fit = Fit(posed, settings.simulation_noise, settings.seed, Checkpoint())
         names = [np.arange(count).astype(str) for count in (events, stations)]
-        result_of(Posed(posed, None, np.arange(records), *names), fit, fit.run())  # only a refit needs the band
+        result_of(Posed(posed, np.arange(records), *names), fit, fit.run())
 
     return with_memory(work)[1:3]
 

@@ -95,10 +95,8 @@ class EnvelopeProblem:
         return swapped[stations] + design.of_shares(design.shares(unknowns)) + signs[self.events, None] * residuals
 
     def synthetic(self, model: Array, noise: Array | None = None) -> Array:
-        data = np.zeros(self.data.shape) if noise is None else noise
-        if not model.any():
-            return data
-        return data + np.nan_to_num(self.responses.on_solution(self._media.on_cells(model)))
+        change = np.nan_to_num(self.responses.on_solution(self._media.on_cells(model)))
+        return change if noise is None else change + noise
 
     def sensitivity(self) -> Array:
         return np.array([self._media.on_image(self._media.attention)] * FIELDS)
