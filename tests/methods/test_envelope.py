@@ -93,6 +93,8 @@ def test_sizes_and_gains_are_recovered(run, table, name, column):
 
 def test_the_resolution_tests_show_what_leaks_into_the_other_image(image):
     """Without noise, which in so small a survey is as large as the leak."""
+    own = image.absorption_per_s_checkerboard_amplitude
+    assert own > 2 * abs(image.scattering_per_km_checkerboard_in_absorption_per_s_leak_amplitude)
     for source, other in permutations(envelope_cases.QUANTITIES):
         leak = abs(image[f"{source}_checkerboard_in_{other}_leak_amplitude"])
         assert image[f"{source}_checkerboard_amplitude"] > leak > 0
@@ -125,6 +127,15 @@ def test_derivatives_that_are_only_noise_resolve_nothing(problem, image):
     )
     assert sighted_share > 0.3
     assert abs(blind_share) < 0.1
+
+
+def test_a_pattern_changes_the_envelopes_in_proportion_to_its_size(problem):
+    """Or one linear step would find more of a strong body than of a weak one."""
+    doubling = np.zeros((2, *problem.grid.shape))
+    doubling[1] = np.log(2)
+    strong, weak = problem.synthetic(doubling), problem.synthetic(doubling / 10)
+    assert weak.mean() < 0
+    assert strong.mean() / weak.mean() == pytest.approx(10, rel=0.1)
 
 
 def test_held_out_events_are_predicted_but_less_well_than_fitted_ones(problem, image):

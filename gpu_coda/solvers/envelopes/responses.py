@@ -25,7 +25,7 @@ class Responses:
     seed: tuple[int, ...]
     """Not that of the derivatives. All simulations here share it, so that some of their noise cancels."""
 
-    def _residuals(self, pattern: Array | float) -> Array:
+    def _residuals(self, pattern: Array) -> Array:
         simulated = self.survey.simulate(self.coefficients, self.particles, self.seed, added=pattern)
         return self.survey.compare(simulated, self.shares).known_residuals
 
@@ -34,17 +34,16 @@ class Responses:
         return self.survey.media.lateral_logarithms(self.coefficients)
 
     @cached_property
-    def _of_solution(self) -> Array:
-        return self._residuals(0.0)
-
-    @cached_property
     def beyond_layers(self) -> Array:
         """The data, less those of the solution without its lateral structure."""
         return self._residuals(-self._lateral)
 
     def on_solution(self, pattern: Array) -> Array:
-        """The change that a pattern makes when it is added to the solution."""
-        return self._of_solution - self._residuals(pattern)
+        """The nearly linear change that a pattern makes to the solution.
+
+        It is a central difference. From one side, a linear step would find 1.44 times a doubling of absorption.
+        """
+        return self._residuals(-pattern / 2) - self._residuals(pattern / 2)
 
     def on_layers(self, pattern: Array) -> Array:
         """The change that it makes to the solution without its lateral structure."""
