@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import FixedLocator
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.methods.canvas import LINE
@@ -59,6 +59,11 @@ def _common_blocks(bands: Sequence[Shown]) -> Array:
 
 
 def _plain_logarithms(axis: Any, most: int) -> None:
-    decades = np.ptp(np.log10(axis.get_view_interval()))
-    steps = next((steps for steps in ((1, 2, 5), (1, 3)) if len(steps) * decades <= most), (1,))
-    axis.set(major_locator=LogLocator(subs=steps), major_formatter="{x:g}", minor_formatter="")
+    """The ticks are fixed: with under two in view, LogLocator would crowd the axis with linear ones."""
+    low, high = axis.get_view_interval()
+    decades = 10 ** np.arange(np.floor(np.log10(low)), np.log10(high))
+    for steps in ((1, 2, 3, 5), (1, 2, 5), (1, 3), (1,)):
+        ticks = [tick for tick in np.outer(decades, steps).ravel() if low <= tick <= high]
+        if len(ticks) <= most:
+            break
+    axis.set(major_locator=FixedLocator(ticks, nbins=most), major_formatter="{x:g}", minor_formatter="")
