@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from gpu_coda.operators.simulation import simulate
     from gpu_coda.study.stages import run
 
-__version__ = "0.4.1"
+__version__ = "0.5.0"
 
 __all__ = [
     "Grid",

@@ -18,6 +18,7 @@ _DEFAULT_BLOCKS = 30_000
 _BELOW_THE_CRUST_KM = 60
 _SOURCE_DEPTHS = 2.5  # how far a regional grid reaches, in depths of its deep sources
 _FLAT_LEVELS = 16
+_THIN_COVER = 0.03  # of the sources' depth
 
 _log = logging.getLogger(__name__)
 
@@ -69,6 +70,13 @@ def suggested_box(sources_km: Array, stations_km: Array, finest_km: float) -> tu
     levels = max(down, min(_FLAT_LEVELS, round(np.ptp(limits_km[2]) / finest_km)))
     thinning = min(math.sqrt(_DEFAULT_BLOCKS / (east * north * levels)), 1)
     return limits_km, (max(round(east * thinning), 1), max(round(north * thinning), 1), levels)
+
+
+def relief_matters(top_km: float, sources_km: Array, ground_km: Array) -> bool:
+    """Whether a flat surface at this depth would put rock over the stations that is not thin beside the paths."""
+    below_km = np.median(sources_km[:, 2] - ground_km[:, 2])
+    scale_km = max(below_km, 0.2 * np.median(np.linalg.norm(sources_km - ground_km, axis=1)))
+    return bool(np.percentile(ground_km[:, 2], 90) - top_km > _THIN_COVER * scale_km)
 
 
 def study_grid(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from gpu_coda.common.arrays import Array
+from gpu_coda.formats.deconvolution import Deconvolution
 
 _KM_PER_DEGREE = 111.2
 
@@ -69,8 +70,9 @@ class Channel:
     end_s: float = math.nan
     rate_hz: float = math.nan
     read: Callable[[float, float], Segment] | None = None
-    correct: Callable[[Segment], Array] | None = None
-    """Removes the instrument's response from samples without gaps."""
+    file_states: tuple[tuple[str, int, int], ...] = ()
+    """Of the files that `read` opens."""
+    correct: Deconvolution | None = None
     uncut: bool = False
     """A stretch without a gap that is yet to be cut at the times of a catalogue."""
     event: str = ""

@@ -2,38 +2,20 @@
 
 import math
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import obspy
 
-from gpu_coda.common.arrays import Array
-from gpu_coda.common.errors import InputError, RecordError
+from gpu_coda.common.errors import InputError
 from gpu_coda.common.text import read_text, text_head
-from gpu_coda.formats.channel import Position, Segment
+from gpu_coda.formats.channel import Position
+from gpu_coda.formats.deconvolution import Response
 from gpu_coda.formats.listings import Epoch, Sensor, Station
-from gpu_coda.formats.obspy_access import in_obspy, read_side_file, scratch_file, side_format
+from gpu_coda.formats.obspy_access import read_side_file, scratch_file, side_format
 
 _FDSN_HEADER = re.compile(r"\s*# *Network *\| *Station *\|.*\| *EndTime *(\n|$)", re.IGNORECASE)
 _NO_ELEVATION_M = 123456  # ObsPy's mark, where a format such as RESP has no coordinates
-
-
-@dataclass(frozen=True)
-class Deconvolution:
-    """Turns counts into ground velocity."""
-
-    response: Any = None
-    """ObsPy's, or None where it is not known."""
-
-    def __call__(self, segment: Segment) -> Array:
-        if self.response is None or not (self.response.response_stages or self.response.instrument_sensitivity):
-            raise RecordError("no instrument response")
-        if not self.response.response_stages:
-            return segment.samples / self.response.instrument_sensitivity.value
-        trace = obspy.Trace(segment.samples, {"sampling_rate": segment.rate_hz, "response": self.response})
-        with in_obspy():
-            return trace.remove_response(output="VEL", taper=False, zero_mean=False).data
 
 
 def inventory_format(path: Path) -> str | None:
@@ -91,7 +73,7 @@ def _sensor(channel: Any, station: Any, oriented: bool) -> Sensor:
         dip_degrees=dip_degrees,
         azimuth_degrees=azimuth_degrees,
         epoch=_epoch(channel),
-        deconvolution=Deconvolution(channel.response) if channel.response else None,
+        response=Response(channel.response) if channel.response else None,
     )
 
 

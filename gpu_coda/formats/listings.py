@@ -1,12 +1,12 @@
 """Events, picks and stations as files list them, in any format. Times are POSIX seconds."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from gpu_coda.common.arrays import Array
-from gpu_coda.formats.channel import Position, Segment
+from gpu_coda.formats.channel import Position
+from gpu_coda.formats.deconvolution import Response
 
 # Why an event of a file is left out.
 UNLOCATED = "event without a full origin"
@@ -103,7 +103,7 @@ class Sensor(NamedTuple):
     dip_degrees: float = math.nan
     azimuth_degrees: float = math.nan
     epoch: Epoch = Epoch()
-    deconvolution: Callable[[Segment], Array] | None = None
+    response: Response | None = None
 
 
 class Station(NamedTuple):

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gpu_coda.common.errors import RecordError
+from gpu_coda.common.files import file_state
 from gpu_coda.formats import gathers, sac
 from gpu_coda.formats.channel import Channel
 from gpu_coda.formats.channel_codes import component_of
@@ -35,7 +36,7 @@ def read_waveform_file(path: Path, name: str, settings: DataSettings) -> list[Ch
     A channel for each trace. A file that cannot be used gives one, whose `problem` says why.
     """
     try:
-        return _read(path, name, settings)
+        channels = _read(path, name, settings)
     except UnknownFormatError as error:
         short_sac = path.suffix.lower() == ".sac" and path.stat().st_size < sac.HEADER_BYTES
         return [Channel(name, CUT_SHORT if short_sac else str(error))]
@@ -44,6 +45,10 @@ def read_waveform_file(path: Path, name: str, settings: DataSettings) -> list[Ch
     except Exception as error:  # whatever a damaged file does to its reader, the rest go on
         _log.debug("%s: %r", path, error)
         return [Channel(name, "file cannot be read")]
+    states = (file_state(path),)
+    for channel in channels:
+        channel.file_states = states
+    return channels
 
 
 def carries_positions(path: Path) -> bool:

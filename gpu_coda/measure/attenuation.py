@@ -77,11 +77,17 @@ class Timing:
 
     def peak(self, energy: BandEnergy, onset_s: float, smooth_s: float | None) -> tuple[float, float]:
         """The delay of the envelope's peak, and its energy."""
-        step_s = 1 / min(one.rate_hz for one in energy.waveforms)
-        delays_s = np.arange(0, self.delay_limits_s[1] + step_s, step_s)
-        envelope = energy.smoothed(onset_s + delays_s, max(smoothing_s(smooth_s, energy.band_hz), step_s))
+        length_s = max(smoothing_s(smooth_s, energy.band_hz), energy.step_s)
+        count = math.ceil(self.delay_limits_s[1] / energy.step_s)
+        delays_s = np.linspace(0, self.delay_limits_s[1], count + 1)
+        envelope = energy.smoothed(onset_s + delays_s, length_s)
         _require_whole(envelope, energy, "direct wave")
-        return float(delays_s[envelope.argmax()]), float(envelope.max())
+        top = int(envelope.argmax())
+        if not 0 < top < count:
+            return float(delays_s[top]), float(envelope[top])
+        before, peak, after = envelope[top - 1 : top + 2]
+        between = 0.5 * (before - after) / (before - 2 * peak + after)  # by a parabola, which is finer than the bins
+        return float(delays_s[top] + between * delays_s[1]), float(peak)
 
     def coda_start_s(self, record: Record, energy: BandEnergy) -> float:
         earliest_s = record.s_travel_s + 2 * energy.ringing_s
@@ -98,7 +104,9 @@ class Timing:
         start_s = self.coda_start_s(record, energy)
         mean = energy.mean(np.array([start_s]), np.array([start_s + self.length_s]))
         _require_whole(mean, energy, "coda")
-        strength = _require_signal(energy, mean.item(), "coda", self.qc.min_signal_to_noise)
+        strength = _require_signal(
+            energy, mean.item(), start_s + self.length_s / 2, "coda", self.qc.min_signal_to_noise
+        )
         return start_s, mean.item(), strength
 
 
@@ -178,8 +186,9 @@ class DelayOfPeak(_Attenuation):
     def read(self, tables: Tables, record: Record, energy: BandEnergy) -> Reading:
         timing = Timing.of(tables)
         settings = timing.peak_delay
-        delay_s, peak = timing.peak(energy, travel_s(record, settings.phase), settings.smooth_s)
-        strength = _require_signal(energy, peak, "direct wave", _LEAST_SIGNAL_TO_NOISE)
+        onset_s = travel_s(record, settings.phase)
+        delay_s, peak = timing.peak(energy, onset_s, settings.smooth_s)
+        strength = _require_signal(energy, peak, onset_s + delay_s, "direct wave", _LEAST_SIGNAL_TO_NOISE)
         least_s, most_s = timing.delay_limits_s
         if not least_s <= delay_s < most_s * (1 - 1e-9) or delay_s == 0:
             raise RecordError("peak is outside the limits")
@@ -202,9 +211,10 @@ class DirectRatio(_Attenuation):
         start_s, coda, strength = timing.late_coda(record, energy)
         delays_s = timing.direct_window_s * (np.arange(_DIRECT_POINTS) + 0.5) / _DIRECT_POINTS
         smooth_s = max(smoothing_s(timing.qc.smooth_s, energy.band_hz), timing.direct_window_s / _DIRECT_POINTS)
-        envelope = energy.smoothed(travel_s(record, timing.direct_phase) + delays_s, smooth_s)
+        onset_s = travel_s(record, timing.direct_phase)
+        envelope = energy.smoothed(onset_s + delays_s, smooth_s)
         _require_whole(envelope, energy, "direct wave")
-        _require_signal(energy, envelope.mean(), "direct wave", _LEAST_SIGNAL_TO_NOISE)
+        _require_signal(energy, envelope.mean(), onset_s, "direct wave", _LEAST_SIGNAL_TO_NOISE)
         return Reading([envelope.mean() / coda, start_s + timing.length_s / 2, strength])
 
 
@@ -222,8 +232,12 @@ class WindowRatios(_Attenuation):
         edges_s = record.s_travel_s + timing.mltwa_delays_s
         means = energy.mean(edges_s[:-1], edges_s[1:])
         _require_whole(means, energy, "direct wave")
-        _require_signal(energy, min(means.min(), coda), "coda", 1.5)
-        ratios = (means - energy.noise) / (coda - energy.noise)
+        levels = np.r_[means, coda]
+        middles_s = np.r_[(edges_s[:-1] + edges_s[1:]) / 2, start_s + timing.length_s / 2]
+        for level, middle_s in zip(levels, middles_s, strict=True):
+            _require_signal(energy, level, middle_s, "coda", 1.5)
+        signals = levels - energy.noise.at(middles_s)
+        ratios = signals[:-1] / signals[-1]
         return Reading([*ratios, start_s, strength])
 
 
@@ -239,14 +253,13 @@ def travel_s(record: Record, phase: str) -> float:
 
 def _require_whole(values: Array, energy: BandEnergy, part: str) -> None:
     if np.isnan(values).any():
-        clipped = any(one.clipped for one in energy.waveforms)
-        raise RecordError(f"{part} is clipped" if clipped else f"trace does not cover the {part}")
+        raise RecordError(f"{part} is clipped" if energy.clipped else f"trace does not cover the {part}")
 
 
-def _require_signal(energy: BandEnergy, level: float, part: str, least: float) -> float:
-    if not level > 0 or energy.signal_to_noise(level) < least:
+def _require_signal(energy: BandEnergy, level: float, lapse_s: float, part: str, least: float) -> float:
+    if not level > 0 or energy.signal_to_noise(level, lapse_s) < least:
         raise RecordError(f"{part} is too near the noise")
-    return energy.signal_to_noise(level)
+    return energy.signal_to_noise(level, lapse_s)
 
 
 def frequency_law(frequencies_hz: Array, qc_inv: Array) -> tuple[float, float]:

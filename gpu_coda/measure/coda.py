@@ -11,6 +11,7 @@ from gpu_coda.measure.measure_settings import CodaSettings, MeasureSettings
 from gpu_coda.measure.measurement import Measurement, Reading, Tables
 from gpu_coda.physics import coda_models
 from gpu_coda.survey.record import Record
+from gpu_coda.survey.select_settings import SelectSettings
 
 
 def log_reference_decay(
@@ -61,7 +62,12 @@ class Coda(Measurement):
     """The residuals, which every study measures."""
 
     name = "coda"
-    keys = {"grid": ["origin"], "measure": MeasureSettings.model_fields, "coda": CodaSettings.model_fields}
+    keys = {
+        "grid": ["origin"],
+        "select": SelectSettings.model_fields,
+        "measure": MeasureSettings.model_fields,
+        "coda": CodaSettings.model_fields,
+    }
 
     def columns(self, tables: Tables) -> Sequence[str]:
         return "coda_qc_inv", "coda_correlation", "coda_start_s", "coda_length_s", "coda_signal_to_noise"

@@ -102,7 +102,7 @@ def fit_decay(
         qc_inv=-slope_per_s / decay_per_q_inv,
         qc_inv_error=error_per_s / decay_per_q_inv,
         correlation=correlation,
-        signal_to_noise=energy.signal_to_noise(decay[count // 2]),
+        signal_to_noise=energy.signal_to_noise(decay[count // 2], lapse_s[count // 2]),
     )
 
 
@@ -138,12 +138,12 @@ def _end_coda(observed: Array, reference: Array, lapse_s: Array, energy: BandEne
 
     if too_short():
         covered = (lapse_s - energy.ringing_s > energy.first_s) & (lapse_s + energy.ringing_s < energy.last_s)
-        spoilt = "coda is clipped" if any(one.clipped for one in energy.waveforms) else "coda has gaps"
+        spoilt = "coda is clipped" if energy.clipped else "coda has gaps"
         raise RecordError("trace does not cover the coda" if covered.sum() < 1.1 * fewest + 1 else spoilt)
 
     smooth_windows = max(ten_periods_s(energy.band_hz), 4 * energy.ringing_s) / span.step_s
     envelope, corrected = moving_mean(np.array([observed, observed / reference]), smooth_windows)
-    faint = envelope < span.min_signal_to_noise**2 * energy.noise
+    faint = envelope < span.min_signal_to_noise**2 * energy.noise.at(lapse_s)
     if faint.any():
         observed[faint.argmax() :] = corrected[faint.argmax() :] = np.nan
         if too_short():

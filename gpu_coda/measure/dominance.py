@@ -1,10 +1,12 @@
 """The lapse times at which a record's energy may be that of another event.
 
 The record's own envelope stands for a neighbour's, shifted to its arrivals and scaled by the ratio of the
-two events' energies. That ratio is from their magnitudes, or else from the energy of their direct S waves.
+two events' energies. That ratio is from their magnitudes, or else from their direct S waves over the network.
 """
 
 import math
+from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,12 +14,11 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.measure.decay import SECOND_EVENT
 from gpu_coda.measure.energy import BandEnergy, LostSpan
 from gpu_coda.measure.measure_settings import ten_periods_s
-from gpu_coda.measure.waveform import Waveform
 from gpu_coda.survey.record import Neighbour, Record
 
 DOMINATED = "another event dominates"
 
-_GREATEST_SHARE = 0.2  # of the energy: the event's own amplitude is then twice the other's, as is asked of noise
+GREATEST_SHARE = 0.2  # of the energy: the event's own amplitude is then twice the other's, as is asked of noise
 # Decades of energy for each unit of magnitude. Above the corner frequency it grows more slowly.
 _DECADES_IF_LARGER = 2.0
 _DECADES_IF_SMALLER = 1.5
@@ -30,24 +31,33 @@ _RISE_AFTER_P = 1000.0
 _POINTS = 4  # in a length of smoothing
 
 
-def own_energy(record: Record, waveforms: list[Waveform], band_hz: tuple[float, float], noise_s: float) -> BandEnergy:
-    """A record's energy in one band, with no value in the spans that its event does not dominate."""
-    energy = BandEnergy(waveforms, band_hz, record.p_travel_s, noise_s)
-    energy.lose(_lost_spans(record, energy))
-    return energy
+def lost_spans(heard: Sequence[tuple[Record, BandEnergy]]) -> list[list[LostSpan]]:
+    """For each record and band of one event: the spans of its listed neighbours, and of any far larger event."""
+    envelopes = [_Envelope(record, energy) for record, energy in heard]
+    ratios = _energy_ratios(envelopes)
+    found = []
+    for envelope in envelopes:
+        spans = [envelope.lost_to(neighbour, ratios[neighbour.name]) for neighbour in envelope.neighbours]
+        found.append([span for span in [envelope.unknown_event(), *spans] if span])
+    return found
 
 
-def _lost_spans(record: Record, energy: BandEnergy) -> list[LostSpan]:
-    if record.lead.shot:
-        return []
-    envelope = _Envelope(record, energy)
-    if not len(envelope.lapse_s):
-        return []
-    spans = [envelope.unknown_event()]
-    for neighbour in record.neighbours:
-        if neighbour.p_s < energy.last_s:
-            spans.append(envelope.lost_to(neighbour))
-    return [span for span in spans if span]
+def _energy_ratios(envelopes: Sequence["_Envelope"]) -> dict[str, float]:
+    """Each neighbour's energy over the event's, at one distance. NaN if nothing tells.
+
+    At a far station one event's P wave may cover the other's S wave, so those that hear them apart decide.
+    """
+    apart: dict[str, list[float]] = defaultdict(list)
+    mixed: dict[str, list[float]] = defaultdict(list)
+    for envelope in envelopes:
+        for neighbour in envelope.neighbours:
+            (apart if envelope.hears_apart(neighbour) else mixed)[neighbour.name].append(envelope.ratio(neighbour))
+    ratios = {}
+    for name in apart.keys() | mixed.keys():
+        clear, unclear = ([ratio for ratio in some[name] if not math.isnan(ratio)] for some in (apart, mixed))
+        # A covered S wave makes the two look alike, or the later one absent, so the greater values are the truer.
+        ratios[name] = float(np.median(clear) if clear else np.percentile(unclear, 75) if unclear else math.nan)
+    return ratios
 
 
 class _Envelope:
@@ -61,6 +71,7 @@ class _Envelope:
         levels = energy.smoothed(lapse_s, self._smooth_s)
         self.lapse_s = lapse_s[levels > 0]
         self._levels = levels[levels > 0]
+        self.neighbours = [one for one in record.neighbours if len(self.lapse_s) and one.p_s < energy.last_s]
 
     def unknown_event(self) -> LostSpan | None:
         """One that no catalogue has, and that comes too soon for the coda's fit to see it rise."""
@@ -77,26 +88,32 @@ class _Envelope:
         risen = levels[lag:] > np.where(past_s, _RISE_AFTER_S, _RISE_AFTER_P) * highest
         # The event itself must have been seen: above the noise, and steadier than the filter's precursor of an onset.
         earlier = np.r_[np.zeros(_POINTS), levels][: len(highest)]
-        risen &= earlier > np.maximum(10 * self._energy.noise, levels[:-lag] / 10)
+        risen &= earlier > np.maximum(10 * self._energy.noise_level, levels[:-lag] / 10)
         return LostSpan(float(lapse_s[risen.argmax()]), math.inf, SECOND_EVENT) if risen.any() else None
 
-    def lost_to(self, neighbour: Neighbour) -> LostSpan | None:
+    def lost_to(self, neighbour: Neighbour, ratio: float) -> LostSpan | None:
         """From the neighbour's P wave to the last time at which its share is too great."""
         earlier = neighbour.s_s < self._record.s_travel_s
-        if earlier and self._energy.noise_from_s > neighbour.s_s:
+        before_p_s = self._energy.before_p_s
+        if earlier and before_p_s and before_p_s[0] > neighbour.s_s:
             return None  # its coda is measured as noise
-        theirs = self._ratio(neighbour) * self._shape(neighbour)
+        theirs = ratio * self._shape(neighbour)
         if earlier:
             theirs = np.fmin(theirs, self._fading(neighbour))
-        lost = (self.lapse_s >= neighbour.p_s) & ~(theirs <= _GREATEST_SHARE * self._levels)
+        lost = (self.lapse_s >= neighbour.p_s) & ~(theirs <= GREATEST_SHARE * self._levels)
         if not lost.any():
             return None
         doubt_s = 0.1 * abs(neighbour.p_s - neighbour.origin_s - self._record.p_travel_s)
         from_s = max(neighbour.p_s - doubt_s, self._record.p_travel_s)
         return LostSpan(from_s, math.inf if lost[-1] else float(self.lapse_s[lost][-1]), DOMINATED)
 
-    def _ratio(self, neighbour: Neighbour) -> float:
-        """The neighbour's energy over the event's, at one distance. NaN if nothing tells."""
+    def hears_apart(self, neighbour: Neighbour) -> bool:
+        """Whether the earlier S wave has passed when the later P wave comes."""
+        record = self._record
+        return max(neighbour.p_s - record.s_travel_s, record.p_travel_s - neighbour.s_s) > self._smooth_s
+
+    def ratio(self, neighbour: Neighbour) -> float:
+        """The neighbour's energy over the event's at one distance, as this record has it. NaN if it does not tell."""
         excess = neighbour.magnitude_excess
         if not math.isnan(excess):
             return 10 ** (excess * (_DECADES_IF_LARGER if excess > 0 else _DECADES_IF_SMALLER))

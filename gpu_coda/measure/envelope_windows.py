@@ -63,18 +63,22 @@ class EnvelopeWindows(Measurement):
         # The first window opens early, for an error in the S time and the filter's spread, but keeps clear of P.
         edges_s[0] -= min(max(0.5 * delays_s[1], energy.ringing_s), 0.4 * (record.s_travel_s - record.p_travel_s))
         means = energy.mean(edges_s[:-1], edges_s[1:])
-        clipped = any(waveform.clipped for waveform in energy.waveforms)
-        _require_enough(means, "envelope is clipped" if clipped else "trace does not cover the envelope")
+        _require_enough(means, "envelope is clipped" if energy.clipped else "trace does not cover the envelope")
 
-        faint = means <= tables[self.name].min_signal_to_noise ** 2 * energy.noise
+        middles_s = (edges_s[:-1] + edges_s[1:]) / 2
+        noise = energy.noise.at(middles_s)
+        # An earlier event's coda is extrapolated, and so less certain than steady noise: it counts twice.
+        faint = means <= tables[self.name].min_signal_to_noise ** 2 * (2 * noise - energy.noise.steady)
         past_peak = np.arange(len(means)) > np.nanargmax([*means[: len(means) // 2 + 1], 0.0])
         means[faint | np.logical_or.accumulate(faint & past_peak)] = np.nan
         _require_enough(means, "envelope is too near the noise")
         means[_first_disturbed(means) :] = np.nan
         _require_enough(means, "another event in the envelope")
 
-        energies = (means - energy.noise) * np.diff(edges_s) / np.diff(delays_s)
-        return Reading([*energies, energy.signal_to_noise(float(np.nanmedian(means)))])
+        energies = (means - noise) * np.diff(edges_s) / np.diff(delays_s)
+        return Reading(
+            [*energies, energy.signal_to_noise(np.nanmedian(means), np.median(middles_s[np.isfinite(means)]))]
+        )
 
 
 ENVELOPE_WINDOWS = EnvelopeWindows()
@@ -89,11 +93,13 @@ def _first_disturbed(means: Array) -> int:
     """The first window that holds a later event, or else their number.
 
     Diffusive envelopes rise for a long time, so a rise counts only after a fall, or in the later windows.
+    A reflection is over by the next window, and an event is not.
     """
     peak = 0.0
     least = np.inf
     for window in np.flatnonzero(np.isfinite(means[1:])) + 1:
-        if means[window] > _DISTURBANCE * least:
+        passes = window + 1 < len(means) and means[window + 1] < least
+        if means[window] > _DISTURBANCE * least and not passes:
             return int(window)
         peak = max(peak, means[window])
         if means[window] < 0.7 * peak or 2 * window >= len(means) - 1:

@@ -1,6 +1,7 @@
 """A study's measurements in memory, as measurements.h5 holds them."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,13 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.measure.coda import CODA
+from gpu_coda.measure.fine_envelopes import FineEnvelope
 from gpu_coda.measure.measure_settings import band_label
 from gpu_coda.measure.measurement import OK, measurements_in, status_column
+
+OTHER_EVENTS = "other_events"
+GAIN_PERIODS = "gain_periods"
+FINDINGS = (OTHER_EVENTS, GAIN_PERIODS)
 
 
 @dataclass(frozen=True)
@@ -62,6 +68,10 @@ class Measurements:
     """Columns that do not depend on the band; see docs/formats.md."""
     bands: list[Band]
     example: dict[str, Array]
+    findings: dict[str, dict[str, Array]]
+    """The columns of each of `FINDINGS`. None, where they were not looked for."""
+    envelope: Callable[[int, int], FineEnvelope | None]
+    """Reads that of a record in a band, by their numbers."""
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -76,6 +86,11 @@ class Measurements:
     def made(self) -> list[str]:
         """The names of the measurements."""
         return list(self.bands[0].statuses)
+
+    @property
+    def clipped_stations(self) -> Array:
+        """That of each record that is clipped or saturated."""
+        return self.records["station"][self.records.get("clipped", slice(0))]
 
     def used(self) -> Array:
         """The records with any measurement."""

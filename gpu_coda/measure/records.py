@@ -1,21 +1,26 @@
-"""One pass over a record's waveform that makes every measurement, in every band."""
+"""Making every measurement of a record, in every band, from its fine envelopes."""
 
 import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import RecordError
 from gpu_coda.measure.coda import CODA, fit_coda
-from gpu_coda.measure.dominance import own_energy
-from gpu_coda.measure.energy import band_pass, longest_ringing_s
-from gpu_coda.measure.measure_settings import MeasureSettings
+from gpu_coda.measure.energy import BandEnergy, Interference
+from gpu_coda.measure.enveloping import UNMEASURABLE, Enveloper
+from gpu_coda.measure.fine_envelopes import RecordEnvelopes, band_pass
 from gpu_coda.measure.measurement import OK, BandResult, Measurement, Tables, status_column
-from gpu_coda.measure.waveform import Waveform, load_waveform
+from gpu_coda.measure.network import Network, compare_records
+from gpu_coda.measure.waveform import load_waveform
 from gpu_coda.survey.record import Record
+
+NOISE_COLUMN = "noise_energy"
+OTHER_EVENT_COLUMN = "other_event_s"
 
 _log = logging.getLogger(__name__)
 
@@ -26,9 +31,25 @@ class Measurer:
     measurements: Sequence[Measurement] = (CODA,)
     """In the order of their columns."""
 
+    @cached_property
+    def enveloper(self) -> Enveloper:
+        return Enveloper(self.tables["measure"])
+
     @property
-    def measure(self) -> MeasureSettings:
-        return self.tables["measure"]
+    def bands_hz(self) -> list[tuple[float, float]]:
+        return self.tables["measure"].bands_hz
+
+    def last_s(self, record: Record) -> float:
+        """The latest lapse time that any measurement needs."""
+        return max(measurement.last_s(self.tables, record) for measurement in self.measurements)
+
+    def envelopes(self, record: Record) -> RecordEnvelopes:
+        """Read from the waveforms."""
+        return RecordEnvelopes(record.problem) if record.problem else self.enveloper(record, self.last_s(record))
+
+    def compare(self, records: Sequence[Record], envelopes: Sequence[RecordEnvelopes]) -> Network:
+        reach_s = max((self.last_s(one) - one.s_travel_s for one in records if not one.problem), default=0.0)
+        return compare_records(self.enveloper, records, envelopes, self.tables["coda"].length_s, reach_s)
 
     def blank(self, status: str) -> BandResult:
         """A row with no values, and one status for every measurement."""
@@ -36,77 +57,71 @@ class Measurer:
         for measurement in self.measurements:
             columns[status_column(measurement.name)] = status
             columns |= dict.fromkeys(measurement.columns(self.tables), math.nan)
-        return BandResult(columns)
+        return BandResult(columns | {NOISE_COLUMN: math.nan, OTHER_EVENT_COLUMN: math.nan})
 
-    def __call__(self, record: Record) -> list[BandResult]:
+    def __call__(
+        self, record: Record, envelopes: RecordEnvelopes, interference: Sequence[Interference]
+    ) -> list[BandResult]:
         try:
-            if record.problem:
-                raise RecordError(record.problem)
-            waveforms = self.load(record)
-            results = [self._in_band(record, waveforms, band_hz) for band_hz in self.measure.bands_hz]
-        except RecordError as error:
-            return [self.blank(str(error)) for _ in self.measure.bands_hz]
+            results = [self._in_band(record, envelopes, *band) for band in enumerate(interference)]
         except (ValueError, ArithmeticError) as error:
             _log.warning("%s cannot be measured: %r", record.file, error)
-            return [self.blank("cannot be measured") for _ in self.measure.bands_hz]
+            return [self.blank(UNMEASURABLE) for _ in interference]
         for measurement in self.measurements:
             shared = measurement.across_bands(self.tables, results)
             for result in results:
                 result.columns |= shared
         return results
 
-    @property
-    def _margin_s(self) -> float:
-        return 6 * longest_ringing_s(self.measure.bands_hz)
+    def energy(self, record: Record, envelopes: RecordEnvelopes, band: int, interference: Interference) -> BandEnergy:
+        """The event's own. Raises a RecordError if the record has none in this band."""
+        energy = self.enveloper.energy(record, envelopes, band)
+        energy.interference = interference
+        return energy
 
-    def span_s(self, record: Record) -> tuple[float, float]:
-        """The lapse times from the start of the noise to the end of the last measurement."""
-        last_s = max(measurement.last_s(self.tables, record) for measurement in self.measurements)
-        return record.p_travel_s - self.measure.noise_s - self._margin_s, last_s + self._margin_s
-
-    def load(self, record: Record) -> list[Waveform]:
-        """Only the part that is measured: most of the time would go to filtering the rest."""
-        from_s, to_s = self.span_s(record)
-        waveforms = [load_waveform(channel, record.origin_s, from_s, to_s) for channel in record.channels]
-        quiet_s = min((~one.spoilt[one.lapse_s < record.p_travel_s]).sum() / one.rate_hz for one in waveforms)
-        if quiet_s < min(self.measure.noise_s / 2, self._margin_s):  # the noise may have to be found after the coda
-            return [load_waveform(channel, record.origin_s, from_s, 4 * to_s) for channel in record.channels]
-        return waveforms
-
-    def _in_band(self, record: Record, waveforms: list[Waveform], band_hz: tuple[float, float]) -> BandResult:
+    def _in_band(self, record: Record, envelopes: RecordEnvelopes, band: int, interference: Interference) -> BandResult:
         try:
-            energy = own_energy(record, waveforms, band_hz, self.measure.noise_s)
+            energy = self.energy(record, envelopes, band, interference)
         except RecordError as error:
             return self.blank(str(error))
         result = self.blank(OK)
+        result.columns[NOISE_COLUMN] = float(energy.noise.at(record.p_travel_s))
+        result.columns[OTHER_EVENT_COLUMN] = min((span.from_s for span in interference.lost), default=math.nan)
         for measurement in self.measurements:
             try:
                 reading = measurement.read(self.tables, record, energy)
             except RecordError as error:
-                last_s = measurement.last_s(self.tables, record)
-                causes = [str(error), *(span.status for span in energy.lost if span.from_s < last_s)]
-                result.columns[status_column(measurement.name)] = causes[-1]
+                result.columns[status_column(measurement.name)] = self._cause(error, measurement, record, interference)
                 continue
             result.columns |= zip(measurement.columns(self.tables), reading.values, strict=True)
             if reading.residuals is not None:
                 result.residuals = reading.residuals
         return result
 
-    def steps(self, record: Record, band_hz: tuple[float, float]) -> dict[str, Array]:
-        """What a figure needs to show one record's way to its residuals, as far as it gets."""
-        waveforms = self.load(record)
-        energy = own_energy(record, waveforms, band_hz, self.measure.noise_s)
+    def _cause(self, error: RecordError, measurement: Measurement, record: Record, interference: Interference) -> str:
+        """Another event, if it takes part of what is measured and the noise has not come first."""
+        last_s = measurement.last_s(self.tables, record)
+        spans = [span for span in interference.lost if span.from_s < last_s]
+        if not spans or str(error).endswith("too near the noise"):
+            return str(error)
+        return min(spans, key=lambda span: span.status).status  # a listed event before one that was only found
+
+    def steps(self, record: Record, energy: BandEnergy) -> dict[str, Array]:
+        """What a figure needs to show one record's way from its waveform to its residuals, as far as it gets."""
+        span_s = self.enveloper.noise_from_s(record), self.last_s(record) + self.enveloper.margin_s
+        waveform = load_waveform(record.lead, record.origin_s, *span_s)
         coda = self.tables["coda"]
-        lapse_s = waveforms[0].lapse_s
-        smooth_s = max(coda.smoothing_s(band_hz), coda.step_s)
+        lapse_s = waveform.lapse_s
+        smooth_s = max(coda.smoothing_s(energy.band_hz), coda.step_s)
         steps = {
             "lapse_s": lapse_s,
-            "samples": waveforms[0].samples,
-            "filtered": band_pass(waveforms[0], band_hz),
+            "samples": waveform.samples,
+            "filtered": band_pass(waveform.samples, waveform.rate_hz, energy.band_hz),
             "energy": energy.smoothed(lapse_s, smooth_s),
-            "noise": np.array([energy.noise]),
+            "recorded": energy.recorded(lapse_s - smooth_s / 2, lapse_s + smooth_s / 2),
+            "noise": energy.noise.at(lapse_s),
             "travel_s": np.array([record.p_travel_s, record.s_travel_s]),
-            "band_hz": np.array(band_hz),
+            "band_hz": np.array(energy.band_hz),
         }
         try:
             fit = fit_coda(record, energy, coda)

@@ -7,7 +7,9 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import RecordError
-from gpu_coda.formats.channel import Channel, Segment
+from gpu_coda.formats.channel import Channel
+
+DEAD_TRACE = "dead trace"
 
 _FLAT_SAMPLES = 30  # equal in a row: padding, or a gap filled in
 _CLIPPED_SAMPLES = 5  # at the largest or the smallest value
@@ -21,9 +23,15 @@ class Waveform:
     start_s: float
     rate_hz: float
     samples: Array
+    counts: Array
+    """The samples as recorded, less their median."""
     spoilt: Array
-    """True in gaps and tapers, and from the first clipped sample to the last."""
+    """True in gaps and tapers, and from an event's first clipped sample to its last."""
     clipped: bool
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + len(self.samples) / self.rate_hz
 
     @property
     def lapse_s(self) -> Array:
@@ -44,7 +52,7 @@ def load_waveform(channel: Channel, origin_s: float, from_s: float, to_s: float)
         raise RecordError("trace does not cover the coda")
     missing = ~np.isfinite(samples) | _flat(samples)
     if missing.sum() > len(samples) - 16:
-        raise RecordError("dead trace")
+        raise RecordError(DEAD_TRACE)
     if missing.any():
         samples = np.interp(np.arange(len(samples)), np.flatnonzero(~missing), samples[~missing])
 
@@ -61,11 +69,16 @@ def load_waveform(channel: Channel, origin_s: float, from_s: float, to_s: float)
     samples = samples[wanted]
     clipped = _clipped(samples, missing[wanted])
     spoilt = spoilt[wanted] | clipped
-    # With both ends at zero, an offset or a drift does not ring in the filter.
-    level = samples - np.linspace(samples[0], samples[-1], len(samples))
+    level = _levelled(samples)
     if channel.correct:
-        level = channel.correct(Segment(start_s, rate_hz, level))
-    return Waveform(start_s - origin_s, rate_hz, level, spoilt, bool(clipped.any()))
+        level = _levelled(channel.correct(level))
+    counts = samples - np.median(samples[:: len(samples) // 500 + 1])
+    return Waveform(start_s - origin_s, rate_hz, level, counts, spoilt, bool(clipped.any()))
+
+
+def _levelled(samples: Array) -> Array:
+    """With both ends at zero, an offset or a drift does not ring in the filter."""
+    return samples - np.linspace(samples[0], samples[-1], len(samples))
 
 
 def _to_the_ends(channel: Channel, from_s: float, to_s: float, taper_s: float) -> tuple[float, float]:
@@ -95,8 +108,19 @@ def _clipped(samples: Array, missing: Array) -> Array:
         at_limit = np.flatnonzero((np.abs(samples - limit) <= 1e-4 * (high - low)) & ~missing)
         # A slow drift also lingers at its extreme, but it does not leave and come back by large steps.
         if len(at_limit) >= _CLIPPED_SAMPLES and np.ptp(samples[at_limit[0] : at_limit[-1]]) > 0.2 * (high - low):
-            clipped[at_limit[0] : at_limit[-1] + 1] = True
+            for burst in _bursts(samples, at_limit, high - low):
+                clipped[burst[0] : burst[-1] + 1] = True
     return clipped
+
+
+def _bursts(samples: Array, at_limit: Array, swing: float) -> list[Array]:
+    """The clipped samples of each event. Between two events, the trace is quiet for a good part of the time."""
+    parted = []
+    for gap in np.flatnonzero(np.diff(at_limit) > 8 * _FLAT_SAMPLES):
+        between = samples[at_limit[gap] : at_limit[gap + 1]]
+        if min(np.ptp(part) for part in np.array_split(between, 4)) < swing / 10:
+            parted.append(gap + 1)
+    return np.split(at_limit, parted)
 
 
 def _tapered(samples: Array, taper: int) -> bool:

@@ -104,7 +104,7 @@ class Envelope(Method[Posed]):
     def _pose(self, inputs: Inputs, usable: Array, log_energies: Array) -> Posed:
         records = inputs.measurements.records
         event_names, events = np.unique(records["event"][usable].astype(str), return_inverse=True)
-        station_names, stations = inputs.stations(usable)
+        station_names, stations = inputs.stations(usable, by_gain=True)
         modes = min(
             inputs.tables[self.name].modes, max(len(usable) // _RECORDS_PER_MODE, min(2 * len(usable), _FEWEST_MODES))
         )

@@ -6,8 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import read_record
+from gpu_coda.measure.aligned import running_mean
 from gpu_coda.measure.measure_settings import band_slug
+from gpu_coda.measure.measured import Measurements
+from gpu_coda.measure.records import OTHER_EVENT_COLUMN
 from gpu_coda.methods.canvas import ACCENT, LINE, Canvas, Check, Figure, length_unit
 from gpu_coda.methods.envelope_records import EnvelopeFit, FieldFit
 from gpu_coda.methods.image import quantity_view, values_of
@@ -24,7 +28,8 @@ def envelope_checks(name: str, quantities: tuple[Quantity, ...], canvas: Canvas)
     for label, image in canvas.bands.items():
         slug = band_slug(label)
         caption = (
-            "Records at even steps of distance, not chosen for their fit. Each curve is at the record's own level."
+            "Records at even steps of distance, not chosen for their fit. Each curve is at the record's own level. "
+            "The recorded envelope holds the noise, and what was left out; the windows do not."
         )
         yield Check(f"{name}_fits_{slug}", caption, partial(_draw_fits, canvas, label, image))
         caption = "The three media that were fitted in turn, and what each station does to all of its records."
@@ -51,7 +56,7 @@ def _draw_fits(canvas: Canvas, label: str, image: "Dataset") -> Figure:
     for axes, row in zip(panels, shown, strict=False):
         observed = fit.observed_log_energy[row]
         top = np.nanmax(observed)
-        axes.stairs(observed - top, fit.window_edges_s, baseline=None, color=LINE, linewidth=1.8, label="observed")
+        axes.stairs(observed - top, fit.window_edges_s, baseline=None, color=LINE, linewidth=1.8, label="windows")
         for curve, style, colour, name in (
             (fit.uniform_log_energy[row], "--", "grey", "uniform medium"),
             (fit.fitted_log_energy[row], "o-", ACCENT, "3-D medium and site terms"),
@@ -59,12 +64,32 @@ def _draw_fits(canvas: Canvas, label: str, image: "Dataset") -> Figure:
             level = np.nansum(observed - curve) / max(np.isfinite(observed - curve).sum(), 1)
             axes.plot(middles_s, curve + level - top, style, color=colour, markersize=3, label=name)
         record = numbers[row]
+        _draw_recorded(axes, canvas.measurements, record, label, fit.window_edges_s, top)
         title = f"{records['station'][record]}, {records['distance_km'][record] * per_km:.3g} {unit}"
         axes.set_title(title, fontsize=10, parse_math=False)
     figure.supxlabel("Delay after S (s)", fontsize=10)
     figure.supylabel("ln energy over the record's greatest", fontsize=10)
     panels[0].legend(fontsize=8)
     return figure
+
+
+def _draw_recorded(
+    axes: Figure, measurements: Measurements, record: int, label: str, edges_s: Array, top: float
+) -> None:
+    """From before P to past the last window, if the fine envelope is stored."""
+    band = next((index for index, one in enumerate(measurements.bands) if one.label == label), None)
+    if band is None or not (envelope := measurements.envelope(record, band)):
+        return
+    origin_s, p_travel_s, s_travel_s = (
+        measurements.records[name][record] for name in ("origin_s", "p_travel_s", "s_travel_s")
+    )
+    delays_s = envelope.edges_s(origin_s + s_travel_s)[1:] - envelope.step_s / 2
+    energy = running_mean(envelope.values, 1 + 2 * round(edges_s[-1] / 100 / envelope.step_s))
+    shown = (delays_s > p_travel_s - s_travel_s - 0.15 * edges_s[-1]) & (delays_s < 1.1 * edges_s[-1])
+    axes.plot(delays_s[shown], np.log(energy[shown]) - top, color="silver", linewidth=0.8, zorder=0, label="recorded")
+    if (from_s := measurements.bands[band].columns[OTHER_EVENT_COLUMN][record] - s_travel_s) < edges_s[-1]:
+        axes.axvline(from_s, color="grey", linestyle=":")
+        axes.annotate(" another event", (from_s, 0.93), xycoords=("data", "axes fraction"), fontsize=7, color="grey")
 
 
 def _draw_media(canvas: Canvas, quantities: tuple[Quantity, ...], label: str, image: "Dataset") -> Figure:

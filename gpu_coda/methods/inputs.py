@@ -62,9 +62,16 @@ class Inputs:
             stations=self.stations(usable)[1],
         )
 
-    def stations(self, records: Array) -> tuple[Array, Array]:
-        """Their distinct names, and each record's number among them. A name that has moved is a new station."""
-        names = self.measurements.records["station"][records]
+    def stations(self, records: Array, by_gain: bool = False) -> tuple[Array, Array]:
+        """Their distinct names, and each record's number among them.
+
+        A name that has moved is a new station. So is one whose gain has stepped, if that is asked for.
+        """
+        columns = self.measurements.records
+        names = columns["station"][records]
+        if by_gain and "gain_from" in columns:
+            starts = columns["gain_from"][records]
+            names = np.where(starts == "", names, names + " from " + starts)
         name_numbers = np.unique(names.astype(str), return_inverse=True)[1]
         keys = np.column_stack([name_numbers, self.stations_km[records]])
         _, firsts, numbers = np.unique(keys, axis=0, return_index=True, return_inverse=True)

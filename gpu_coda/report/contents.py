@@ -35,6 +35,8 @@ class Contents:
     tables: Mapping[str, Any]
     """All of the study's settings, as plain data."""
     warnings: Sequence[str]
+    station_notes: Sequence[str]
+    """Of clipping, changes of gain and dead periods."""
     profiles_km: Sequence[Array]
     bodies: Sequence[Body] | None
     """In the medium that made the waveforms, if they are synthetic."""

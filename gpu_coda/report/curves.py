@@ -25,9 +25,12 @@ def record_steps(steps: Mapping[str, Array], title: str) -> Figure:
     low_hz, high_hz = steps["band_hz"]
     raw.plot(lapse_s, steps["samples"], color=LINE, linewidth=0.4)
     filtered.plot(lapse_s, steps["filtered"], color=LINE, linewidth=0.4)
+    if "recorded" in steps and (np.isnan(steps["energy"]) & np.isfinite(steps["recorded"])).any():
+        energy.semilogy(lapse_s, steps["recorded"], color="silver", linewidth=0.9, label="with another event's")
     energy.semilogy(lapse_s, steps["energy"], color=LINE, linewidth=0.9, label="smoothed energy")
     if steps["noise"][0] > 0:
-        energy.axhline(steps["noise"][0], color="grey", linestyle="--", linewidth=0.9, label="noise")
+        noise = np.broadcast_to(steps["noise"], lapse_s.shape)
+        energy.semilogy(lapse_s, noise, color="grey", linestyle="--", linewidth=0.9, label="noise")
     if "residuals" in steps:
         energy.semilogy(steps["window_s"], steps["decay"], color=ACCENT, label="fitted decay")
         residuals.step(steps["window_s"], steps["residuals"], where="mid", color=LINE)
@@ -38,7 +41,7 @@ def record_steps(steps: Mapping[str, Array], title: str) -> Figure:
         for axes in figure.axes:
             axes.axvline(time_s, color="grey", linewidth=0.6)
     residuals.axhline(1, color=ACCENT, linewidth=0.9)
-    energy.legend(loc="upper right", ncols=3, fontsize=9)
+    energy.legend(loc="upper right", ncols=4, fontsize=9)
     for axes, label in zip(figure.axes, ("Waveform", band_label(low_hz, high_hz), "Energy", "Residual e"), strict=True):
         axes.set_ylabel(label)
     residuals.set(xlabel="Lapse time (s)", xlim=lapse_s[[0, -1]])

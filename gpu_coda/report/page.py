@@ -13,6 +13,7 @@ from plotly.offline import get_plotlyjs
 from gpu_coda.common.background import in_background
 from gpu_coda.common.files import replacing
 from gpu_coda.common.progress import track
+from gpu_coda.measure.measured import OTHER_EVENTS
 from gpu_coda.methods.table import image_kind
 from gpu_coda.report.contents import Contents
 from gpu_coda.report.figures import DATA, LEAD, PAIRS, TRUTH, Plate, plates
@@ -57,6 +58,7 @@ class _Counts(NamedTuple):
     used: int
     events: int
     stations: int
+    other_events: int
 
 
 def write_report(contents: Contents, folder: Path) -> Path:
@@ -99,7 +101,11 @@ def _counts(contents: Contents) -> _Counts:
     records = contents.measurements.records
     used = contents.measurements.used()
     return _Counts(
-        len(records["file"]), len(used), len(set(records["event"][used])), len(set(records["station"][used]))
+        records=len(records["file"]),
+        used=len(used),
+        events=len(set(records["event"][used])),
+        stations=len(set(records["station"][used])),
+        other_events=len(contents.measurements.findings[OTHER_EVENTS].get("time", [])),
     )
 
 

@@ -1,6 +1,7 @@
 """measurements.h5: everything that an inversion needs, without the waveforms. See docs/formats.md."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,10 +10,12 @@ import h5py
 import numpy as np
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.measure.measured import Band, Measurements
+from gpu_coda.measure.measured import FINDINGS, Band, Measurements
 from gpu_coda.measure.measurement import BandResult, status_column
+from gpu_coda.store.columns_hdf5 import append, encoded, read_attributes, read_columns, set_attributes, write_columns
 from gpu_coda.store.hdf5 import writing
 from gpu_coda.store.stamp import check_stamp, reading
+from gpu_coda.store.stored_envelopes import Archive, read_envelope, write_archive
 
 _FLUSH_RECORDS = 512
 _STATUS_BYTES = 64
@@ -30,81 +33,43 @@ class BandWindows(NamedTuple):
 def write_measurements(
     path: Path,
     attributes: Mapping[str, Any],
-    records: Mapping[str, Any],
+    tables: Mapping[str, Mapping[str, Any]],
     bands: Sequence[BandWindows],
     results: Iterable[list[BandResult]],
+    archive: Archive | None,
 ) -> None:
-    """`results` is used as it comes, so memory does not grow with the waveforms."""
+    """`tables` has the columns of the records, and of any `FINDINGS`. `results` is used as it comes."""
     with writing(path, "w") as (file, check_disk):
-        _set_attributes(file, attributes)
-        group = file.create_group("records", track_order=True)
-        for name, values in records.items():
-            _append(group, name, values)
+        set_attributes(file, attributes)
+        for name, columns in tables.items():
+            write_columns(file, name, columns)
+        if archive:
+            write_archive(file, archive, len(bands))
         groups = [file.create_group(f"bands/{index}", track_order=True) for index in range(len(bands))]
         for group, band in zip(groups, bands, strict=True):
-            _set_attributes(group, band._asdict())
+            set_attributes(group, band._asdict())
         remaining = iter(results)
         while chunk := list(islice(remaining, _FLUSH_RECORDS)):
             check_disk()
             for group, rows in zip(groups, zip(*chunk, strict=True), strict=True):
                 for name in rows[0].columns:
-                    _append(group, name, [row.columns[name] for row in rows], _STATUS_BYTES)
-                _append(group, "residual_counts", np.array([len(row.residuals) for row in rows], np.int32))
-                _append(group, "residuals", np.concatenate([row.residuals for row in rows], dtype=np.float32))
+                    append(group, name, [row.columns[name] for row in rows], _STATUS_BYTES)
+                append(group, "residual_counts", np.array([len(row.residuals) for row in rows], np.int32))
+                append(group, "residuals", np.concatenate([row.residuals for row in rows], dtype=np.float32))
 
 
 def amend(path: Path, statuses: Mapping[tuple[int, str], Array], steps: Mapping[str, Array]) -> None:
     """Add what is known only once every record is measured: statuses by band and measurement, and the example."""
     with writing(path, "r+") as (file, _):
         for (band, name), values in statuses.items():
-            file[f"bands/{band}/{status_column(name)}"][:] = _encoded(values, _STATUS_BYTES)
-        for name, values in steps.items():
-            _append(file.require_group("example"), name, values)
+            file[f"bands/{band}/{status_column(name)}"][:] = encoded(values, _STATUS_BYTES)
+        if steps:
+            write_columns(file, "example", steps)
 
 
-def _encoded(texts: Any, least_bytes: int = 1) -> Array:
-    """Of fixed width, since HDF5 has no checksum for strings of variable length."""
-    encoded = np.char.encode(np.asarray(texts, str), "utf-8")
-    return encoded.astype(h5py.string_dtype(length=max(encoded.itemsize, least_bytes)))
-
-
-def _set_attributes(node: Any, attributes: Mapping[str, Any]) -> None:
-    for name, value in attributes.items():
-        node.attrs[name] = _encoded(value) if isinstance(value, str) else value
-
-
-def _append(group: Any, name: str, values: Any, text_bytes: int = 1) -> None:
-    values = np.asarray(values)
-    if values.dtype.kind == "U":
-        values = _encoded(values, text_bytes)
-    if name not in group:
-        rest = values.shape[1:]
-        options = {"chunks": (2048, *rest), "compression": "gzip", "compression_opts": 1, "fletcher32": True}
-        group.create_dataset(name, (0, *rest), values.dtype, maxshape=(None, *rest), **options)
-    dataset = group[name]
-    first = len(dataset)
-    dataset.resize(first + len(values), axis=0)
-    dataset[first:] = values
-
-
-def _attributes(node: Any) -> dict[str, Any]:
-    plain = {name: np.asarray(value).tolist() for name, value in node.attrs.items()}
-    return {name: value.decode() if isinstance(value, bytes) else value for name, value in plain.items()}
-
-
-def _arrays(group: Any) -> dict[str, Array]:
-    arrays = {name: dataset[:] for name, dataset in group.items()}
-    for name, values in arrays.items():
-        if values.dtype.kind == "S":
-            # As objects, so that the many repeats share their text.
-            distinct, which = np.unique(values, return_inverse=True)
-            arrays[name] = np.array([text.decode() for text in distinct.tolist()], object)[which]
-    return arrays
-
-
-def _band(group: Any) -> Band:
-    windows = _attributes(group)
-    columns = _arrays(group)
+def _band(file: Any, name: str) -> Band:
+    windows = read_attributes(file[name])
+    columns = read_columns(file, name)
     counts = columns.pop("residual_counts")
     packed = columns.pop("residuals")
     band_hz = windows["low_hz"], windows["high_hz"]
@@ -112,10 +77,15 @@ def _band(group: Any) -> Band:
 
 
 def read_measurements(path: Path) -> Measurements:
-    """Read the whole file. Raises a DamagedError if it is missing or cannot be read."""
+    """Read all but the fine envelopes. Raises a DamagedError if the file is missing or cannot be read."""
     with reading(path, "measurements"), h5py.File(path, "r", locking=False) as file:
-        attributes = _attributes(file)
+        attributes = read_attributes(file)
         check_stamp(path, "measurements", attributes)
-        bands = [_band(file[f"bands/{index}"]) for index in range(len(file["bands"]))]
-        example = _arrays(file["example"]) if "example" in file else {}
-        return Measurements(attributes, _arrays(file["records"]), bands, example)
+        return Measurements(
+            attributes,
+            read_columns(file["records"], "."),
+            [_band(file, f"bands/{index}") for index in range(len(file["bands"]))],
+            read_columns(file, "example"),
+            {name: read_columns(file, name) for name in FINDINGS},
+            partial(read_envelope, path.absolute()),
+        )

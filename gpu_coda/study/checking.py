@@ -17,7 +17,6 @@ from gpu_coda.common.files import replacing
 from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.measure_settings import band_label, band_slug
 from gpu_coda.measure.measurement import status_column
-from gpu_coda.measure.records import Measurer
 from gpu_coda.measure.residuals import Residuals
 from gpu_coda.methods.budget import Workload
 from gpu_coda.methods.table import METHODS
@@ -26,7 +25,9 @@ from gpu_coda.report.causes import Cause
 from gpu_coda.report.curves import record_steps
 from gpu_coda.report.style import save_figure
 from gpu_coda.store.csv_files import write_csv
-from gpu_coda.study.measuring import measure_records, measurer_of, require_records, timed_records
+from gpu_coda.study.hearing import Heard, hear, require_records
+from gpu_coda.study.measuring import stored_archive
+from gpu_coda.study.network_findings import clipped_stations, findings_of, say_findings
 from gpu_coda.study.remedies import explain_causes
 from gpu_coda.study.schema import Study, writes_output
 from gpu_coda.study.sections import record_sections, warn_of_wrong_speeds
@@ -52,22 +53,23 @@ class Checkup:
     written: list[Path]
 
 
-def _records(study: Study) -> list[Record]:
+def _heard(study: Study) -> Heard:
     if study.settings.data.residuals:
         raise InputError(
             f"{study.path} has residuals and no waveforms to check; 'gpu-coda measure' reads and checks them"
         )
-    return timed_records(study, waveform_files(study))
+    return hear(study, waveform_files(study), stored_archive(study.measurements_path))
 
 
 @writes_output
 def check(study: Study, backend: Backend) -> Checkup:
     """Measures every record, but stores no measurement."""
-    records = _records(study)
     folder = study.output / "check"
     table_path = folder / "headers.csv"
     started_s = time.perf_counter()
-    statuses = _statuses(measurer_of(study), records)
+    heard = _heard(study)
+    records = heard.records
+    statuses = _statuses(heard)
     costs = {"measure": Cost(time.perf_counter() - started_s)}
     with replacing(table_path) as scratch:
         write_csv(scratch, _header_names(is_local(records)) + list(statuses), _header_rows(records, statuses))
@@ -76,6 +78,7 @@ def check(study: Study, backend: Backend) -> Checkup:
     except InputError as error:
         raise InputError(f"{error}\nEvery record's headers are in {table_path}.") from None
 
+    say_findings(findings_of(heard), clipped_stations(heard))
     used = np.flatnonzero([not record.problem for record in records])
     sources, stations = positions(records)
     buried_km = sensor_depths_km(records)
@@ -87,12 +90,12 @@ def check(study: Study, backend: Backend) -> Checkup:
     return Checkup(len(records), causes, site, costs, written)
 
 
-def _statuses(measurer: Measurer, records: list[Record]) -> dict[str, list[str]]:
+def _statuses(heard: Heard) -> dict[str, list[str]]:
     """Of every record, for each measurement and band."""
     statuses: dict[str, list[str]] = {}
-    for results in measure_records(measurer, records):
-        for band_hz, result in zip(measurer.measure.bands_hz, results, strict=True):
-            for measurement in measurer.measurements:
+    for results in heard.results():
+        for band_hz, result in zip(heard.measurer.bands_hz, results, strict=True):
+            for measurement in heard.measurer.measurements:
                 status = str(result.columns[status_column(measurement.name)])
                 statuses.setdefault(f"{measurement.name}, {band_label(*band_hz)}", []).append(status)
     return statuses
@@ -174,7 +177,7 @@ def _header_rows(records: list[Record], statuses: dict[str, list[str]]) -> Itera
         yield row
 
 
-def _record_named(records: list[Record], name: str) -> Record:
+def _record_named(records: list[Record], name: str) -> int:
     def is_named(record: Record) -> bool:
         return name == f"{record.event} {record.lead.station}" or any(name == one.file for one in record.channels)
 
@@ -188,20 +191,23 @@ def _record_named(records: list[Record], name: str) -> Record:
         raise InputError(
             f'--record {name} matches {len(matches)} records; give a file\'s name, or "EVENT STATION":{listed}'
         )
-    return records[matches[0]]
+    return matches[0]
 
 
 def plot_record(study: Study, name: str) -> Iterator[tuple[Path, str]]:
     """One record's figure and status in each band. `name` is part of its file's name, or of "EVENT STATION"."""
-    record = _record_named(_records(study), name)
-    measurer = measurer_of(study)
+    heard = _heard(study)
+    number = _record_named(heard.records, name)
+    record = heard.records[number]
+    measurer = heard.measurer
     if np.isnan(record.s_travel_s):
         raise InputError(f"{record.file} cannot be plotted: {record.problem}")
     stem = "".join(letter if letter.isalnum() else "_" for letter in f"{record.event} {record.lead.station}")[:80]
-    for band_hz, result in zip(measurer.measure.bands_hz, measurer(record), strict=True):
+    results = measurer(record, heard.network.envelopes[number], heard.network.interference[number])
+    for band, (band_hz, result) in enumerate(zip(measurer.bands_hz, results, strict=True)):
         status = str(result.columns[status_column(CODA.name)])
         try:
-            figure = record_steps(measurer.steps(record, band_hz), f"{record.file}: {status}")
+            figure = record_steps(measurer.steps(record, heard.energy(number, band)), f"{record.file}: {status}")
         except RecordError as error:
             raise InputError(f"{record.file} cannot be plotted: {error}") from None
         yield save_figure(figure, study.output / "check" / f"{stem}_{band_slug(band_label(*band_hz))}.png"), status

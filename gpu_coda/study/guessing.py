@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import product
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,7 +13,8 @@ from gpu_coda.common.errors import RecordError
 from gpu_coda.common.groups import grouped
 from gpu_coda.formats.channel import Channel
 from gpu_coda.measure.coda import fit_coda
-from gpu_coda.measure.dominance import own_energy
+from gpu_coda.measure.energy import BandEnergy
+from gpu_coda.measure.envelope_windows import EnvelopeSettings
 from gpu_coda.measure.measure_settings import CodaSettings, MeasureSettings, ten_periods_s
 from gpu_coda.measure.records import Measurer
 from gpu_coda.survey.record import Record
@@ -20,6 +22,9 @@ from gpu_coda.survey.record import Record
 Item = TypeVar("Item")
 
 _SAMPLE_RECORDS = 60
+_USABLE_SHARE = 0.5  # of the records that the best band keeps
+_LEAK = 0.03  # of an octave's energy, which the filter lets into the next
+_PERIODS_IN_CODA = 5  # in tens, the length of smoothing
 _ROUND = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 
 
@@ -52,15 +57,29 @@ def guess_components(channels: list[Channel]) -> Guess:
     return Guess(chosen, f"found {counts}")
 
 
+def guess_response(records: list[Record]) -> Guess | None:
+    """None if no record has one. The channels have been read with data.remove_response."""
+    known = sum(all(one.correct and not one.correct.problem for one in record.channels) for record in records)
+    if not known:
+        return None
+    if known == len(records):
+        return Guess(True, "to ground velocity")
+    lacking = f"{len(records) - known} of {len(records)} records have no response"
+    # Counts cannot be fitted beside m/s.
+    return Guess(True, f"{lacking}, and are dropped") if 2 * known >= len(records) else Guess(False, lacking)
+
+
 class _Trial(NamedTuple):
     band_hz: tuple[float, float]
-    length_s: float
     kept: int
-    energy: float
+    log_energy: float
+    """Of the coda, over that of the loudest band."""
+    end_s: float
+    """The delay after S by which half of the envelopes have met the noise, or the end of their traces."""
 
 
 def guess_windows(records: list[Record]) -> dict[str, Guess]:
-    """Bands and coda windows, by measuring a sample of the records in every octave and at three lengths."""
+    """Bands and windows, by measuring a sample of the records in every octave and at three lengths."""
     tried = sample(records)
     s_travel_s = max(float(np.median([record.s_travel_s for record in records])), 1e-4)
     rooms_s = [record.lead.end_s - record.origin_s - 1.5 * record.s_travel_s for record in records]
@@ -68,27 +87,44 @@ def guess_windows(records: list[Record]) -> dict[str, Guess]:
     rate_hz = float(np.percentile([record.lead.rate_hz for record in records], 30, method="lower"))
     # Four S times reach a volume well beyond the network; much more adds only multiple scattering.
     lengths_s = sorted({rounded(max(min(factor * s_travel_s, room_s), 40 / rate_hz)) for factor in (4, 8, 16)})
-    trials: list[_Trial] = []
-    for length_s in lengths_s:
-        trials += _try_bands(tried, length_s, rate_hz)
-    most = max((trial.kept for trial in trials), default=0)
-    length_s = min((trial.length_s for trial in trials if trial.kept >= 0.8 * most), default=lengths_s[0])
-    trials = [trial for trial in trials if trial.length_s == length_s]
-    loudest = max((trial.energy for trial in trials), default=0)
-    # Of bands that do about as well, the higher has more independent samples.
-    good = [trial for trial in trials if trial.kept >= 0.7 * most and trial.energy >= 0.01 * loudest]
-    best = sorted(sorted(good, key=lambda trial: trial.kept * trial.band_hz[0] ** 0.1)[-2:])
+    trials = {length_s: list(_try_bands(tried, length_s, rate_hz)) for length_s in lengths_s}
+    most = {length_s: max((trial.kept for trial in some), default=0) for length_s, some in trials.items()}
+    length_s = next(length_s for length_s in lengths_s if most[length_s] >= 0.8 * max(most.values()))
+    best = _usable_run(trials[length_s])
     bands_hz = [trial.band_hz for trial in best] or [(rounded(rate_hz / 10), 2 * rounded(rate_hz / 10))]
-    kept = " and ".join(str(trial.kept) for trial in best) or "none"
-    return {
+    kept = ", ".join(str(trial.kept) for trial in best) or "none"
+    guesses = {
         "measure.bands_hz": Guess(
             bands_hz,
-            f"the best octaves below Nyquist ({rate_hz / 2:.4g} Hz); they kept {kept} of {len(tried)} records tried",
+            f"the usable octaves below Nyquist ({rate_hz / 2:.4g} Hz); they kept {kept} of {len(tried)} records tried",
         ),
         "measure.noise_s": Guess(rounded(length_s / 2), "before P"),
         "coda.length_s": Guess(length_s, f"the median S time is {s_travel_s:.2g} s"),
         "coda.step_s": Guess(_step_s(length_s, rate_hz), "one residual for each window of this length"),
     }
+    if best:
+        end_s = max(float(np.median([trial.end_s for trial in best])), length_s / 2)
+        why = "after S; by then half of the envelopes have met the noise or the end of their traces"
+        guesses["envelope.length_s"] = Guess(_rounded_down(end_s), why)
+    return guesses
+
+
+def _rounded_down(value: float) -> float:
+    unit = 10 ** math.floor(math.log10(value) - 1)
+    return float(f"{unit * math.floor(value / unit):.3g}")
+
+
+def _usable_run(trials: list[_Trial]) -> list[_Trial]:
+    """The adjacent octaves that keep the most records between them."""
+    most = max((trial.kept for trial in trials), default=0)
+    runs: list[list[_Trial]] = [[]]
+    for index, trial in enumerate(trials):
+        beside = max(one.log_energy for one in trials[max(index - 1, 0) : index + 2])
+        if trial.kept >= max(_USABLE_SHARE * most, 1) and trial.log_energy > beside + math.log(_LEAK):
+            runs[-1].append(trial)
+        else:
+            runs.append([])
+    return max(runs, key=lambda run: sum(trial.kept for trial in run))
 
 
 def _step_s(length_s: float, rate_hz: float) -> float:
@@ -96,23 +132,34 @@ def _step_s(length_s: float, rate_hz: float) -> float:
 
 
 def _try_bands(records: list[Record], length_s: float, rate_hz: float) -> Iterator[_Trial]:
-    lows_hz = [2.0**power if power < 4 else 10 * 2.0 ** (power - 3) for power in range(-3, 22)]
-    octaves_hz = [(low_hz, 2 * low_hz) for low_hz in lows_hz if 2 * low_hz <= 0.41 * rate_hz]
-    bands_hz = [band_hz for band_hz in octaves_hz if ten_periods_s(band_hz) <= length_s / 2.5]
+    octaves_hz = [(2.0**power, 2.0 ** (power + 1)) for power in range(-3, 22) if 2.0 ** (power + 1) <= 0.41 * rate_hz]
+    bands_hz = [band_hz for band_hz in octaves_hz if ten_periods_s(band_hz) <= length_s / _PERIODS_IN_CODA]
+    bands_hz = bands_hz or [band_hz for band_hz in octaves_hz[-1:] if ten_periods_s(band_hz) <= length_s / 2.5]
     if not bands_hz:
         return
     coda = CodaSettings(length_s=length_s, step_s=_step_s(length_s, rate_hz))
     measurer = Measurer({"measure": MeasureSettings(bands_hz=bands_hz, noise_s=length_s / 2), "coda": coda})
-    energies: dict[tuple[float, float], list[float]] = {band_hz: [] for band_hz in bands_hz}
-    for record in records:
+    network = measurer.compare(records, [measurer.envelopes(record) for record in records])
+    energies, ends_s = np.full((2, len(records), len(bands_hz)), np.nan)
+    for (row, record), band in product(enumerate(records), range(len(bands_hz))):
         with suppress(RecordError):
-            waveforms = measurer.load(record)
-            found = {}
-            for band_hz in bands_hz:
-                with suppress(RecordError):
-                    band_energy = own_energy(record, waveforms, band_hz, length_s / 2)
-                    found[band_hz] = float(np.nanmean(fit_coda(record, band_energy, coda).decay))
-            for band_hz, energy in found.items():
-                energies[band_hz].append(energy / max(found.values()))
-    for band_hz, shares in energies.items():
-        yield _Trial(band_hz, length_s, len(shares), float(np.median(shares or [0])))
+            energy = measurer.energy(record, network.envelopes[row], band, network.interference[row][band])
+            energies[row, band] = np.nanmean(fit_coda(record, energy, coda).decay)
+            ends_s[row, band] = _end_s(record, energy, length_s / 8)
+    log_shares = np.log(energies / np.fmax.reduce(energies, axis=1, keepdims=True))
+    for band_hz, shares, band_ends_s in zip(bands_hz, log_shares.T, ends_s.T, strict=True):
+        kept = np.isfinite(shares)
+        if kept.any():
+            yield _Trial(band_hz, int(kept.sum()), float(np.median(shares[kept])), float(np.median(band_ends_s[kept])))
+        else:
+            yield _Trial(band_hz, 0, -math.inf, 0.0)
+
+
+def _end_s(record: Record, energy: BandEnergy, smooth_s: float) -> float:
+    """The delay after S at which the envelope is too faint for its windows, or its trace ends."""
+    last_s = energy.last_s - 1.01 * energy.ringing_s
+    lapse_s = np.arange(record.s_travel_s + smooth_s / 2, last_s, smooth_s / 4)
+    levels = energy.recorded(lapse_s - smooth_s / 2, lapse_s + smooth_s / 2)
+    floor = EnvelopeSettings().min_signal_to_noise ** 2 * energy.noise.at(lapse_s)
+    sunk = (levels <= floor) & np.logical_or.accumulate(levels > floor)
+    return float(lapse_s[sunk.argmax()] if sunk.any() else last_s) - record.s_travel_s

@@ -18,13 +18,13 @@ from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import replacing
 from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.earth.frame import Frame
-from gpu_coda.earth.region import suggested_box
+from gpu_coda.earth.region import relief_matters, suggested_box
 from gpu_coda.formats import sac
 from gpu_coda.formats.channel import Channel
 from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.formats.finding import find_waveforms
 from gpu_coda.methods.table import METHODS
-from gpu_coda.study.guessing import Guess, guess_components, guess_windows, sample
+from gpu_coda.study.guessing import Guess, guess_components, guess_response, guess_windows, sample
 from gpu_coda.study.guessing_speeds import guess_speeds
 from gpu_coda.study.remedies import nothing_usable
 from gpu_coda.survey.discovery import discover_side_files
@@ -32,7 +32,7 @@ from gpu_coda.survey.grouping import group_records
 from gpu_coda.survey.metadata import Metadata
 from gpu_coda.survey.reading import DepthUnitError, read_channels
 from gpu_coda.survey.record import Record
-from gpu_coda.survey.timing import frame_around, in_km, picked_times_s, positions, set_times
+from gpu_coda.survey.timing import frame_around, in_km, picked_times_s, positions, sensor_depths_km, set_times
 
 _OPENING = """\
 # A gpu-coda study, inferred from the data. Read the guesses, then:
@@ -77,6 +77,10 @@ def initialise(waveforms: list[str], path: Path, side: Mapping[str, list[Path]])
     guesses |= reading | {"data.components": guess_components(channels)}
     records = group_records(channels, guesses["data.components"].value)
     usable = _usable(path, records)
+    if response := guess_response(usable):
+        guesses["data.remove_response"] = response
+    for channel in channels:  # the guesses that follow need no units, and every record
+        channel.correct = None
     frame = frame_around(usable)
     sources_km, stations_km = (in_km(ends, frame) for ends in positions(usable))
 
@@ -85,8 +89,9 @@ def initialise(waveforms: list[str], path: Path, side: Mapping[str, list[Path]])
     set_times(usable, frame, speeds.velocity)
     timed = [not record.problem for record in usable]
     windows = guess_windows(_usable(path, records))
+    ground_km = stations_km - np.outer(sensor_depths_km(usable), [0, 0, 1])
     finest_km = speeds.mean_vs_km_s * windows["coda.step_s"].value / 2
-    guesses |= _guess_grid(frame, sources_km[timed], stations_km[timed], finest_km)
+    guesses |= _guess_grid(frame, sources_km[timed], ground_km[timed], finest_km)
     guesses |= windows
 
     methods = [name for name, method in METHODS.items() if method.in_new_study]
@@ -123,6 +128,7 @@ def _read(files: list[Path], settings: DataSettings) -> tuple[list[Channel], dic
     guesses = _guess_pick_headers(files)
     settings = settings.model_copy(update={key.removeprefix("data."): guess.value for key, guess in guesses.items()})
     metadata = Metadata.read(settings, Path())
+    metadata.remove_response = True
     try:
         return read_channels(files, settings, metadata), guesses
     except DepthUnitError:
@@ -163,8 +169,8 @@ def _guess_pick_headers(files: list[Path]) -> dict[str, Guess]:
     return guesses
 
 
-def _guess_grid(frame: Frame | None, sources_km: Array, stations_km: Array, finest_km: float) -> dict[str, Guess]:
-    limits_km, blocks = suggested_box(sources_km, stations_km, finest_km)
+def _guess_grid(frame: Frame | None, sources_km: Array, ground_km: Array, finest_km: float) -> dict[str, Guess]:
+    limits_km, blocks = suggested_box(sources_km, ground_km, finest_km)
     wide_km, _, high_km = np.ptp(limits_km, axis=1) / blocks
 
     def outward(limits: Array, spare: float) -> list[float]:
@@ -185,10 +191,15 @@ def _guess_grid(frame: Frame | None, sources_km: Array, stations_km: Array, fine
             "grid.latitude": Guess(outward(latitudes, width_km / 500), why),
             "grid.longitude": Guess(outward(longitudes, width_km / 500), ""),
         }
-    return guesses | {
-        "grid.depth_km": Guess(outward(limits_km[2], width_km / 10), "the top is the free surface"),
-        "grid.blocks": Guess(list(blocks), f"east, north, down; about {wide_km:.2g} km wide and {high_km:.2g} km high"),
-    }
+    depth_km = outward(limits_km[2], width_km / 10)
+    follows = relief_matters(depth_km[0], sources_km, ground_km)
+    guesses["grid.depth_km"] = Guess(depth_km, "" if follows else "the top is the free surface")
+    if follows:
+        highest_m, lowest_m = -1000 * np.percentile(ground_km[:, 2], [0, 100]) + 0
+        why = f"they stand at {lowest_m:.4g} to {highest_m:.4g} m; name an elevation file if you have one"
+        guesses["grid.surface"] = Guess("stations", why)
+    sides = f"about {wide_km:.2g} km wide and {high_km:.2g} km high"
+    return guesses | {"grid.blocks": Guess(list(blocks), f"east, north, down; {sides}")}
 
 
 def _relative(name: str | Path, base: Path) -> str:
@@ -221,7 +232,7 @@ def _one_or_list(names: list[str]) -> str | list[str]:
 def _toml(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else f"{value + 0:.10g}"
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else f"{value + 0:.10g}"
 
 
 def _lines(guesses: Mapping[str, Guess]) -> Iterator[str]:

@@ -232,4 +232,4 @@ def tables_of_measuring(measurements: Measurements) -> dict[str, Any]:
     """Those that shape nothing but the measurements, as they were then."""
     own = [one.name for one in known_measurements() if one.settings and one.name not in METHODS]
     stored = measurements.settings
-    return {name: stored[name] for name in ("data", "measure", "coda", *own) if name in stored}
+    return {name: stored[name] for name in ("data", "select", "measure", "coda", *own) if name in stored}

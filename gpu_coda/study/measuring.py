@@ -1,11 +1,10 @@
 """The measure stage: from waveforms, or a table of residuals, to measurements.h5 and records.csv."""
 
-import itertools
+import json
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,129 +12,128 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.cluster import Cluster
-from gpu_coda.common.errors import InputError, RecordError
+from gpu_coda.common.errors import InputError, RecordError, WaveformsMissingError
 from gpu_coda.common.files import replacing
-from gpu_coda.common.progress import track
-from gpu_coda.common.threads import in_processes
-from gpu_coda.earth.frame import Frame
-from gpu_coda.formats.velocity_files import build_velocity
 from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.declustering import declustered
-from gpu_coda.measure.measure_settings import band_label
 from gpu_coda.measure.measured import Band, Measurements
 from gpu_coda.measure.measurement import OK, BandResult, Measurement
-from gpu_coda.measure.records import Measurer
-from gpu_coda.store.csv_files import write_records_csv
+from gpu_coda.store.csv_files import write_csv, write_records_csv
 from gpu_coda.store.measurements import BandWindows, amend, read_measurements, write_measurements
 from gpu_coda.store.stamp import DamagedError, stamp
+from gpu_coda.store.stored_envelopes import Archive, read_archive, record_columns
+from gpu_coda.study.hearing import Heard, hear, measurer_of, require_records
+from gpu_coda.study.network_findings import findings_of, gain_starts, say_findings
 from gpu_coda.study.remedies import nothing_usable
 from gpu_coda.study.schema import Study, writes_output
-from gpu_coda.study.staleness import (
-    InputStates,
-    has_same_key,
-    input_digests,
-    input_states,
-    measuring_key,
-    waveform_files,
-)
-from gpu_coda.survey.grouping import group_records
+from gpu_coda.study.staleness import input_digests, measuring_key, needing_waveforms, waveform_files
 from gpu_coda.survey.record import Record
-from gpu_coda.survey.timing import frame_around, in_km, is_local, positions, sensor_depths_km, set_times
-
-_CHUNK_RECORDS = 64
+from gpu_coda.survey.selection import selected
+from gpu_coda.survey.timing import frame_around, in_km, is_local
 
 _log = logging.getLogger(__name__)
 
 
 class _Work(NamedTuple):
     records: list[Record]
+    tables: dict[str, dict[str, Any]]
     bands: list[BandWindows]
     results: Iterable[list[BandResult]]
-
-
-def measurer_of(study: Study) -> Measurer:
-    return Measurer(study.settings.sections, study.settings.measurements())
-
-
-def _up_to_date(study: Study, states: InputStates, earlier: Measurements) -> bool:
-    """The file may hold more measurements than the study now needs."""
-    complete = all(needed.name in earlier.made for needed in study.settings.measurements())
-    return complete and has_same_key(study, states, earlier)
-
-
-def timed_records(study: Study, files: list[Path]) -> list[Record]:
-    """Every record of the study, with its times or its problem."""
-    from gpu_coda.survey.metadata import Metadata
-    from gpu_coda.survey.neighbours import set_neighbours
-    from gpu_coda.survey.reading import read_channels
-
-    data = study.settings.data
-    metadata = Metadata.read(data, study.folder)
-    records = group_records(read_channels(files, data, metadata), data.components)
-    if usable := [record for record in records if not record.problem]:
-        frame = frame_around(usable)
-        origin = study.settings.grid.origin
-        frame = Frame(*origin, given=True) if frame and origin else frame
-        set_times(usable, frame, build_velocity(study.settings.velocity, study.folder, frame, study.cache))
-        set_neighbours(usable, metadata, measurer_of(study).span_s)
-    return records
+    heard: Heard | None = None
 
 
 @writes_output
-def measure(study: Study, cluster: Cluster | None = None) -> Measurements:
-    """Measure, unless the data and the settings are those of the measurements already there."""
-    files = waveform_files(study)
-    states = input_states(study, files)
-    table_path = study.output / "records.csv"
-    with suppress(DamagedError):
-        earlier = read_measurements(study.measurements_path)
-        if _up_to_date(study, states, earlier) and table_path.exists():
-            _log.info("%s is up to date.", study.measurements_path)
-            return earlier
+def measure(study: Study, cluster: Cluster | None = None, donor: Path | None = None) -> Measurements:
+    """Measure, unless the data and the settings are those of the measurements already there.
 
-    records, bands, results = _imported(study) if study.settings.data.residuals else _measured(study, files, cluster)
-    key = measuring_key(study, states, study.settings.measurements())
-    attributes = stamp("measurements", study.tables(), "numpy", key)
-    attributes["inputs"] = input_digests(states)
-    attributes["coordinates"] = "local" if is_local(records) else "geographic"
-    # The table takes its place first: if the run is killed between the two, the key still says "measure".
-    with replacing(study.measurements_path) as scratch:
-        write_measurements(scratch, attributes, _record_columns(records), bands, results)
-        measurements = read_measurements(scratch)
-        if not len(measurements.used()):
-            statuses = measurements.bands[0].statuses[CODA.name]
-            raise InputError(nothing_usable(study.path, statuses, [record.file for record in records]))
-        amend(scratch, _decluster(study, records, measurements), _example(measurer_of(study), records, measurements))
-        measurements = read_measurements(scratch)
-        with replacing(table_path) as table_scratch:
-            write_records_csv(table_scratch, measurements)
-    _summarise(study, measurements, table_path)
+    Only waveforms whose envelopes are not stored are read. A study that has none may take those of `donor`.
+    """
+    stored_path = donor if donor and not study.measurements_path.exists() else study.measurements_path
+    earlier = None
+    with suppress(DamagedError):
+        earlier = read_measurements(stored_path)
+    files, inputs = _inputs(study, earlier)
+    if earlier and stored_path == study.measurements_path and _up_to_date(study, inputs, earlier):
+        _log.info("%s is up to date.", study.measurements_path)
+        return earlier
+
+    if study.settings.data.residuals:
+        work = _imported(study)
+    elif files:
+        work = _measured(study, hear(study, files, stored_archive(stored_path), cluster), cluster)
+    else:
+        assert earlier
+        archive = read_archive(stored_path, earlier.local)
+        assert archive
+        _log.info("The waveforms are not here, so the envelopes in %s are measured.", stored_path)
+        work = _measured(study, Heard.of(study, archive, selected(archive.records, study.settings.select)), cluster)
+    measurements = _store(study, inputs, work)
+    say_findings(measurements.findings, measurements.clipped_stations)
+    _summarise(study, measurements)
     return measurements
 
 
-def _measured(study: Study, files: list[Path], cluster: Cluster | None) -> _Work:
-    records = timed_records(study, files)
-    require_records(study, records)
+def stored_archive(path: Path) -> Archive | None:
+    """The envelopes in a file of measurements, if it is there and whole."""
+    with suppress(DamagedError):
+        return read_archive(path, read_measurements(path).local)
+    return None
+
+
+def _inputs(study: Study, earlier: Measurements | None) -> tuple[list[Path], dict[str, str]]:
+    """The waveforms, and the digests of all input files. With no waveforms, stored envelopes may stand for them."""
+    try:
+        files = waveform_files(study)
+    except WaveformsMissingError as error:
+        if not earlier or "envelope_row" not in earlier.records:
+            raise
+        if changed := needing_waveforms(study, earlier):
+            raise WaveformsMissingError(f"{error}\nThey are needed for the change to {', '.join(changed)}.") from None
+        return [], json.loads(earlier.attributes["inputs"])
+    return files, input_digests(study, files)
+
+
+def _up_to_date(study: Study, inputs: dict[str, str], earlier: Measurements) -> bool:
+    """The file may hold more measurements than the study now needs."""
+    complete = all(needed.name in earlier.made for needed in study.settings.measurements())
+    same = earlier.attributes["key"] == measuring_key(study, inputs, earlier.made)
+    return complete and same and (study.output / "records.csv").exists()
+
+
+def _store(study: Study, inputs: dict[str, str], work: _Work) -> Measurements:
+    key = measuring_key(study, inputs, [measurement.name for measurement in study.settings.measurements()])
+    attributes = stamp("measurements", study.tables(), "numpy", key)
+    attributes["inputs"] = json.dumps(inputs)
+    attributes["coordinates"] = "local" if is_local(work.records) else "geographic"
+    archive = work.heard.archive if work.heard else None
+    # The tables take their places first: if the run is killed between, the key still says "measure".
+    with replacing(study.measurements_path) as scratch:
+        write_measurements(scratch, attributes, work.tables, work.bands, work.results, archive)
+        measurements = read_measurements(scratch)
+        if not len(measurements.used()):
+            statuses = measurements.bands[0].statuses[CODA.name]
+            raise InputError(nothing_usable(study.path, statuses, [record.file for record in work.records]))
+        amend(scratch, _decluster(study, work.records, measurements), _example(work.heard, measurements))
+        measurements = read_measurements(scratch)
+        for name, columns in measurements.findings.items():
+            if columns:
+                with replacing(study.output / f"{name}.csv") as table:
+                    write_csv(table, list(columns), zip(*(one.tolist() for one in columns.values()), strict=True))
+        with replacing(study.output / "records.csv") as table:
+            write_records_csv(table, measurements)
+    return read_measurements(study.measurements_path)
+
+
+def _measured(study: Study, heard: Heard, cluster: Cluster | None) -> _Work:
+    require_records(study, heard.records)
     coda = study.settings.coda
-    bands = [
-        BandWindows(*band_hz, coda.step_s, coda.smoothing_s(band_hz)) for band_hz in study.settings.measure.bands_hz
-    ]
-    return _Work(records, bands, measure_records(measurer_of(study), records, cluster))
-
-
-def measure_records(
-    measurer: Measurer, records: list[Record], cluster: Cluster | None = None
-) -> Iterable[list[BandResult]]:
-    chunks = [records[first : first + _CHUNK_RECORDS] for first in range(0, len(records), _CHUNK_RECORDS)]
-    if cluster is None:
-        results = in_processes(partial(_measure_chunk, measurer), chunks)
-    else:
-        results = cluster.map(_measure_chunk, chunks, measurer)
-    return track(itertools.chain.from_iterable(results), "Measuring", len(records))
-
-
-def _measure_chunk(measurer: Measurer, records: list[Record]) -> list[list[BandResult]]:
-    return list(map(measurer, records))
+    bands = [BandWindows(*band_hz, coda.step_s, coda.smoothing_s(band_hz)) for band_hz in heard.measurer.bands_hz]
+    records = record_columns(heard.records) | {
+        "envelope_row": heard.rows,
+        "clipped": [one.clipped for one in heard.network.envelopes],
+        "gain_from": gain_starts(heard),
+    }
+    return _Work(heard.records, {"records": records} | findings_of(heard), bands, heard.results(cluster), heard)
 
 
 def _imported(study: Study) -> _Work:
@@ -144,10 +142,12 @@ def _imported(study: Study) -> _Work:
 
     data = study.settings.data
     measurer = measurer_of(study)
-    records, bands = read_residual_table(study.folder / str(data.residuals), Metadata.read(data, study.folder))
+    listed, bands = read_residual_table(study.folder / str(data.residuals), Metadata.read(data, study.folder))
+    numbers = selected(listed, study.settings.select).tolist()
+    records = [listed[number] for number in numbers]
 
     def results() -> Iterator[list[BandResult]]:
-        for number, record in enumerate(records):
+        for number, record in zip(numbers, records, strict=True):
             row = [measurer.blank(record.problem or "no residuals in this band") for _ in bands]
             for result, band in zip(row, bands, strict=True):
                 if number in band.series and not record.problem:
@@ -159,35 +159,8 @@ def _imported(study: Study) -> _Work:
                     }
             yield row
 
-    smooth_s = study.settings.coda.smooth_s or 0.0
-    return _Work(records, [BandWindows(*band.band_hz, band.step_s, smooth_s) for band in bands], results())
-
-
-def require_records(study: Study, records: list[Record]) -> None:
-    rates_hz = [min(one.rate_hz for one in record.channels) for record in records if not record.problem]
-    if not rates_hz:
-        problems = [record.problem for record in records]
-        raise InputError(nothing_usable(study.path, problems, [record.file for record in records]))
-    for low_hz, high_hz in study.settings.measure.bands_hz:
-        if high_hz >= max(rates_hz) / 2:
-            raise InputError(
-                f"measure.bands_hz: {band_label(low_hz, high_hz)} reaches the Nyquist frequency of every record "
-                f"(at most {max(rates_hz) / 2:.4g} Hz); choose a lower band"
-            )
-
-
-def _record_columns(records: list[Record]) -> dict[str, Any]:
-    sources, stations = positions(records)
-    times = ("distance_km", "origin_s", "p_travel_s", "s_travel_s")
-    return {
-        "file": [record.file for record in records],
-        "event": [record.event for record in records],
-        "station": [record.lead.station for record in records],
-        "source_position": sources,
-        "station_position": stations,
-        "sensor_depth_km": sensor_depths_km(records),
-        **{name: [getattr(record, name) for record in records] for name in times},
-    }
+    windows = [BandWindows(*band.band_hz, band.step_s, study.settings.coda.smooth_s or 0.0) for band in bands]
+    return _Work(records, {"records": record_columns(records)}, windows, results())
 
 
 def _decluster(study: Study, records: list[Record], measurements: Measurements) -> dict[tuple[int, str], Array]:
@@ -207,23 +180,24 @@ def _decluster(study: Study, records: list[Record], measurements: Measurements) 
     return marked
 
 
-def _example(measurer: Measurer, records: list[Record], measurements: Measurements) -> dict[str, Array]:
+def _example(heard: Heard | None, measurements: Measurements) -> dict[str, Array]:
     """The steps of a typical record, the one with the median fit, so that a report needs no waveforms."""
-    band = max(measurements.bands, key=lambda band: len(band.usable()))
+    index, band = max(enumerate(measurements.bands), key=lambda one: len(one[1].usable()))
     usable = band.usable()
-    if len(usable) and records[usable[0]].lead.read:
+    if heard and len(usable) and heard.records[usable[0]].lead.read:
         chosen = usable[np.argsort(band.columns["coda_correlation"][usable])[len(usable) // 2]]
         with suppress(RecordError):
-            return measurer.steps(records[chosen], band.band_hz) | {"record": np.array([chosen])}
+            steps = heard.measurer.steps(heard.records[chosen], heard.energy(chosen, index))
+            return steps | {"record": np.array([chosen])}
     return {}
 
 
-def _summarise(study: Study, measurements: Measurements, table_path: Path) -> None:
+def _summarise(study: Study, measurements: Measurements) -> None:
     for measurement in study.settings.imaged_measurements():
         for band in measurements.bands:
             level = logging.INFO if len(band.usable(measurement.name)) else logging.WARNING
             _log.log(level, "%s", _summary(measurement, band))
-    _log.info("Each record's status is in %s.", table_path)
+    _log.info("Each record's status is in %s.", study.output / "records.csv")
 
 
 def _summary(measurement: Measurement, band: Band) -> str:

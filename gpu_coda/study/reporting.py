@@ -26,6 +26,7 @@ from gpu_coda.store.images import frame_of, read_image
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.store.written import made_otherwise, renewing
 from gpu_coda.study.inverting import image_key, tables_of_measuring
+from gpu_coda.study.network_findings import station_warnings
 from gpu_coda.study.remedies import explain_causes
 from gpu_coda.study.schema import Study, writes_output
 from gpu_coda.study.staleness import warn_if_stale
@@ -122,6 +123,7 @@ def _contents(
         settings=study.settings.report,
         tables=_tables_that_made(study, measurements, images),
         warnings=warnings,
+        station_notes=station_warnings(measurements.findings, measurements.clipped_stations),
         profiles_km=_profiles_km(study, frame),
         bodies=study.settings.synth.bodies if study.settings.synth else None,
     )

@@ -25,6 +25,7 @@ from gpu_coda.methods.contract import Method
 from gpu_coda.methods.table import METHODS, known_measurements
 from gpu_coda.report.report_settings import ReportSettings
 from gpu_coda.solvers.solver_settings import ResolutionSettings
+from gpu_coda.survey.select_settings import SelectSettings
 from gpu_coda.synthetic.synth_settings import SynthSettings
 
 Arguments = ParamSpec("Arguments")
@@ -38,6 +39,7 @@ class CommonSettings(Section):
     methods: list[str]
     checkpoint_s: NonNegative = 60.0
     data: DataSettings
+    select: SelectSettings = SelectSettings()
     velocity: VelocitySettings
     grid: GridSettings = GridSettings()
     measure: MeasureSettings = MeasureSettings()

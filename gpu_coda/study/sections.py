@@ -11,7 +11,7 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import RecordError
 from gpu_coda.common.groups import grouped
 from gpu_coda.measure.arrivals import REGIONAL_KM, SOIL_KM_S, find_arrivals
-from gpu_coda.measure.energy import band_pass
+from gpu_coda.measure.fine_envelopes import band_pass
 from gpu_coda.measure.waveform import load_waveform
 from gpu_coda.report.survey_figures import SectionTrace
 from gpu_coda.study.guessing import sample
@@ -49,7 +49,9 @@ def _traces(
         record = records[indices[nearest]]
         with suppress(RecordError):
             waveform = load_waveform(record.lead, record.origin_s, -last_s / 20, last_s)
-            samples = band_pass(waveform, band_hz) if band_hz[1] < waveform.rate_hz / 2 else waveform.samples
+            samples = waveform.samples
+            if band_hz[1] < waveform.rate_hz / 2:
+                samples = band_pass(samples, waveform.rate_hz, band_hz)
             picks_s = np.subtract(picked_times_s(record)[1:], record.origin_s)
             yield SectionTrace(record.distance_km, waveform.lapse_s, samples, model_s[indices[nearest]], picks_s)
 

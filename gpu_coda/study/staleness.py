@@ -2,10 +2,9 @@
 
 import json
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from gpu_coda import __version__
 from gpu_coda.common.arrays import digest
@@ -14,7 +13,6 @@ from gpu_coda.common.files import file_state
 from gpu_coda.common.omissions import noting_omissions
 from gpu_coda.formats.finding import SIDE_KEYS, find_waveforms, side_files
 from gpu_coda.measure.measured import Measurements
-from gpu_coda.measure.measurement import Measurement
 from gpu_coda.methods.table import known_measurements
 from gpu_coda.study.schema import Study
 
@@ -24,21 +22,18 @@ _FILE_KEYS = ("data.waveforms", *(f"data.{key}" for key in SIDE_KEYS), "velocity
 
 _log = logging.getLogger(__name__)
 
-InputStates = dict[str, list[Any]]
-"""The state of each file, by the study key that names it."""
-
 
 def waveform_files(study: Study) -> list[Path]:
     return find_waveforms(study.settings.data, study.folder, skip=[study.output, study.path])
 
 
-def input_states(study: Study, waveforms: list[Path]) -> InputStates:
-    """Of every file that measuring reads. `waveforms` are from `waveform_files`."""
-    return {key: _states(waveforms if key == "data.waveforms" else _files(study, key)) for key in _FILE_KEYS}
+def input_digests(study: Study, waveforms: list[Path]) -> dict[str, str]:
+    """Of the files that measuring reads, by the study key that names them. `waveforms` are from `waveform_files`."""
+    return {key: _digest(waveforms if key == "data.waveforms" else _files(study, key)) for key in _FILE_KEYS}
 
 
-def _states(paths: Iterable[Path]) -> list[Any]:
-    return [file_state(path) for path in paths]
+def _digest(paths: Iterable[Path]) -> str:
+    return digest([file_state(path) for path in paths])
 
 
 def _files(study: Study, key: str) -> list[Path]:
@@ -50,24 +45,19 @@ def _files(study: Study, key: str) -> list[Path]:
     return side_files(getattr(study.settings.data, key.removeprefix("data.")), study.folder, key)
 
 
-def measuring_key(study: Study, states: InputStates, measurements: Iterable[Measurement]) -> str:
-    """Changes with anything that these measurements depend on."""
-    every_state = [state for key in _FILE_KEYS for state in states[key]]
-    return digest(__version__, study.tables("data", "velocity"), study.settings.measuring(measurements), every_state)
+def measuring_key(study: Study, inputs: Mapping[str, str], measurements: Iterable[str]) -> str:
+    """Changes with anything that the measurements of these names depend on. `inputs` are from `input_digests`."""
+    settings = study.settings.measuring(known_measurements(measurements))
+    return digest(__version__, study.tables("data", "velocity"), settings, inputs)
 
 
-def input_digests(states: InputStates) -> str:
-    """For the attribute `inputs`, by which a later command tells which files have changed."""
-    return json.dumps({key: digest(found) for key, found in states.items()})
-
-
-def has_same_key(study: Study, states: InputStates, earlier: Measurements) -> bool:
-    """Whether the files and settings are those that the stored measurements were made from."""
-    # The first release put every table that it knew into the key, whether it measured by it or not.
-    tables_then = earlier.settings.keys()
-    known_then = [measurement for measurement in known_measurements() if tables_then >= measurement.keys.keys()]
-    keys = [measuring_key(study, states, keyed) for keyed in (known_measurements(earlier.made), known_then)]
-    return earlier.attributes["key"] in keys
+def needing_waveforms(study: Study, measurements: Measurements) -> list[str]:
+    """The keys whose values or files have changed in a way that the stored envelopes cannot follow."""
+    tables = study.tables("data", "velocity", "measure")
+    del tables["data"]["decluster_km"], tables["measure"]["noise_s"]
+    then = measurements.settings
+    keys = [f"{name}.{key}" for name in tables for key, value in tables[name].items() if then[name].get(key) != value]
+    return list(dict.fromkeys(keys + _changed_files(study, measurements)))
 
 
 def warn_if_stale(study: Study, measurements: Measurements) -> list[str]:
@@ -87,25 +77,22 @@ def warn_if_stale(study: Study, measurements: Measurements) -> list[str]:
     causes = []
     if settings := _changed_settings(study, measurements):
         causes.append(f"was measured with other {', '.join(settings)}")
-    states = _states_at_hand(study)
-    if "inputs" in measurements.attributes:
-        then = json.loads(measurements.attributes["inputs"])
-        if keys := [key for key, found in states.items() if digest(found) != then.get(key)]:
-            causes.append(f"is older than a change to the files of {', '.join(keys)}")
-    elif not causes and len(states) == len(_FILE_KEYS) and not has_same_key(study, states, measurements):
-        causes.append("is older than a change to the study's input files")
+    if keys := _changed_files(study, measurements):
+        causes.append(f"is older than a change to the files of {', '.join(keys)}")
     warnings = [f"{study.measurements_path.name} {cause}; 'gpu-coda measure' renews it." for cause in causes]
     for warning in warnings:
         _log.warning("%s", warning)
     return warnings
 
 
-def _states_at_hand(study: Study) -> InputStates:
-    states = {}
-    for key in _FILE_KEYS:
+def _changed_files(study: Study, measurements: Measurements) -> list[str]:
+    """Their keys. The first release did not store what would tell."""
+    changed = []
+    for key, then in json.loads(measurements.attributes.get("inputs", "{}")).items():
         with suppress(InputError), noting_omissions(say=False):
-            states[key] = _states(_files(study, key))
-    return states
+            if key in _FILE_KEYS and _digest(_files(study, key)) != then:
+                changed.append(key)
+    return changed
 
 
 def _changed_settings(study: Study, measurements: Measurements) -> list[str]:

@@ -152,9 +152,9 @@ def _way_of_measuring(study: Study) -> str:
     return digest(study.tables("data", "velocity"), study.settings.measuring(measurements), names)[:10]
 
 
-def _measured_path(study: Study, cluster: Cluster | None) -> Path:
+def _measured_path(study: Study, cluster: Cluster | None, donor: Path) -> Path:
     try:
-        measure(study, cluster)
+        measure(study, cluster, donor)
     except WaveformsMissingError:
         if not study.measurements_path.exists():
             raise
@@ -174,7 +174,8 @@ def _share_measurements(study: Study, cases: list[Case], cluster: Cluster | None
             output = study.output.absolute() / "sweep" / "measurements" / way
             settings = case.study.settings.model_copy(update={"output": str(output)})
             apart = replace(case.study, settings=settings, shared_cache=cache)
-            paths[way] = _measured_path(study if way == _way_of_measuring(study) else apart, cluster)
+            donor = next(iter(paths.values()), study.measurements_path)
+            paths[way] = _measured_path(study if way == _way_of_measuring(study) else apart, cluster, donor)
         case.study = replace(case.study, shared_measurements=paths[way], shared_cache=cache)
 
     for case in cases:

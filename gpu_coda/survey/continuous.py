@@ -86,6 +86,7 @@ def _channel(event: Event, heard: list[Channel], near: list[Channel]) -> Channel
         start_s=max(min(piece.start_s for piece in near), event.origin_s - _BEFORE_S),
         end_s=min(max(piece.end_s for piece in near), event.origin_s + _AFTER_S),
         read=Joined(tuple(Part(one.start_s, one.end_s, one.read) for one in ordered if one.read), lead.rate_hz),
+        file_states=tuple(sorted({state for piece in near for state in piece.file_states})),
         uncut=False,
     )
     give_event(event, channel)

@@ -35,6 +35,7 @@ def read_residual_table(path: Path, metadata: Metadata) -> tuple[list[Record], l
         if event := metadata.event_named(channel.event):
             channel.source = event.position
             channel.origin_s = event.origin_s
+            channel.magnitude = event.magnitude
     place_stations(channels, metadata)
     for channel in channels:
         if channel.source is None:

@@ -64,7 +64,7 @@ class Metadata:
                 metadata.picks += [pick._replace(file=file, file_number=number) for pick in picks]
             for number, (file, stations) in enumerate(_contents(settings, "stations", base, read_stations)):
                 metadata.stations += [station._replace(file=file, file_number=number) for station in stations]
-        responses = (sensor.deconvolution for station in metadata.stations for sensor in station.sensors)
+        responses = (sensor.response for station in metadata.stations for sensor in station.sensors)
         if settings.remove_response and not any(responses):
             raise InputError("data.remove_response needs StationXML in data.stations, with responses")
         return metadata

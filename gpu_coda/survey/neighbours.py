@@ -1,11 +1,12 @@
 """The other events whose waves reach a record, as in a swarm."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from gpu_coda.common.dates import iso_time
 from gpu_coda.common.groups import grouped
 from gpu_coda.formats.channel import Position, first_known
 from gpu_coda.survey.event_matching import LONGEST_DELAY_S
@@ -26,19 +27,22 @@ class _Source(NamedTuple):
     """From a header, or without a location."""
 
 
-def set_neighbours(records: list[Record], metadata: Metadata, span_s: Callable[[Record], tuple[float, float]]) -> None:
+def set_neighbours(
+    records: list[Record], spans_s: list[tuple[float, float]], survey: list[Record], metadata: Metadata
+) -> None:
     """Give each timed record the events of the catalogue, and of other headers, that come just before or during it.
 
-    `span_s` gives the lapse times between which a record is measured.
+    `spans_s` has the lapse times between which each may be measured. `survey` has every record, selected or not.
     """
-    usable = [record for record in records if not record.problem and not record.lead.shot]
+    usable = [record for record in survey if not record.problem and not record.lead.shot]
     if not usable:
         return
     sources = sorted(_sources(usable, metadata), key=lambda source: source.origin_s)
     origins_s = np.array([source.origin_s for source in sources])
     slowness_s_km = float(np.median([record.s_travel_s / max(record.distance_km, 1e-9) for record in usable]))
-    for record in usable:
-        from_s, to_s = span_s(record)
+    for record, (from_s, to_s) in zip(records, spans_s, strict=True):
+        if record.lead.shot:
+            continue
         if record.lead.start_s > record.origin_s + from_s:  # too short to show the codas of earlier events as noise
             from_s -= _LONGEST_CODA_S
         first, end = np.searchsorted(origins_s, record.origin_s + np.array([from_s - LONGEST_DELAY_S, to_s]))
@@ -77,4 +81,6 @@ def _neighbour(source: _Source, record: Record, slowness_s_km: float) -> Neighbo
     s_travel_s = max(s_travel_s, 1e-6)
     p_travel_s = s_travel_s * record.p_travel_s / max(record.s_travel_s, 1e-9)
     origin_s = source.origin_s - record.origin_s
-    return Neighbour(origin_s, origin_s + p_travel_s, origin_s + s_travel_s, source.magnitude - record.lead.magnitude)
+    excess = source.magnitude - record.lead.magnitude
+    name = source.name or iso_time(source.origin_s)
+    return Neighbour(name, origin_s, origin_s + p_travel_s, origin_s + s_travel_s, excess)

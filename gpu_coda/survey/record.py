@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from gpu_coda.formats.channel import Channel
+from gpu_coda.formats.channel import Channel, Position
 
 
 class Neighbour(NamedTuple):
     """Another event at a record's station. Its times count from the record's origin."""
 
+    name: str
     origin_s: float
     p_s: float
     s_s: float
@@ -34,6 +35,11 @@ class Record:
 
     def __post_init__(self) -> None:
         self.lead = self.channels[0]
+
+    @property
+    def station_key(self) -> tuple[str, str, Position | None]:
+        """A name that has moved is another station."""
+        return self.lead.network, self.lead.station, self.lead.site
 
     @property
     def file(self) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from gpu_coda.common.groups import grouped
 from gpu_coda.common.omissions import leave_out
 from gpu_coda.formats.channel import Channel, Position
-from gpu_coda.formats.inventories import Deconvolution
+from gpu_coda.formats.deconvolution import NO_RESPONSE, Deconvolution
 from gpu_coda.formats.listings import Sensor, Station
 from gpu_coda.survey.metadata import Metadata, warn_if_none_match
 from gpu_coda.survey.station_names import Match, StationIndex, folded
@@ -84,7 +84,7 @@ def _sensor(channel: Channel, station: Station, moment_s: float) -> Sensor | Non
 
 def _apply(listings: list[_Listing], channel: Channel, remove_response: bool) -> None:
     if remove_response:
-        channel.correct = Deconvolution()
+        channel.correct = Deconvolution(problem=NO_RESPONSE)
     for listing in listings:
         if position := listing.position:
             if math.isnan(position.depth_km) and channel.site:  # the file has no elevations
@@ -94,8 +94,8 @@ def _apply(listings: list[_Listing], channel: Channel, remove_response: bool) ->
             if not math.isnan(sensor.dip_degrees):
                 channel.dip_degrees = sensor.dip_degrees
                 channel.azimuth_degrees = sensor.azimuth_degrees
-            if remove_response:
-                channel.correct = sensor.deconvolution or channel.correct
+            if remove_response and sensor.response and channel.read:
+                channel.correct = sensor.response.deconvolution(channel.rate_hz)
     if channel.site and math.isnan(channel.site.depth_km):
         channel.site = channel.site._replace(depth_km=0.0)
         _log.warning("%s gives no elevations, so its stations are put at sea level.", listings[-1].station.file)

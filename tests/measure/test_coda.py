@@ -90,8 +90,8 @@ def test_processes_measure_as_one_does(tmp_path, monkeypatch):
     alone = measured(study)
     monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
     monkeypatch.setattr(threads, "_WORTH_PROCESSES_S", 0)
-    monkeypatch.setattr("gpu_coda.study.measuring._CHUNK_RECORDS", 2)
-    (tmp_path / "out" / "records.csv").unlink()
+    monkeypatch.setattr("gpu_coda.study.hearing._CHUNK_RECORDS", 2)
+    (tmp_path / "out" / "measurements.h5").unlink()
     assert measured(study) == alone
     homes = list(threads.in_processes(lambda _: os.getpid(), range(4)))
     assert [home == os.getpid() for home in homes] == [True, True, False, False]

@@ -6,17 +6,22 @@ from scipy.signal.windows import tukey
 
 from gpu_coda.formats.channel import Channel, Segment
 from gpu_coda.measure.energy import BandEnergy
+from gpu_coda.measure.fine_envelopes import band_envelope
 from gpu_coda.measure.waveform import Waveform, load_waveform
 
 LAPSE_S = np.arange(-30, 300, 0.1)
 P_TRAVEL_S = 10.0
 
 
+def noise_level(samples, spoilt, p_travel_s, noise_s):
+    envelope = band_envelope([Waveform(LAPSE_S[0], 10.0, samples, samples, spoilt, False)], (1, 2), 0.1875, 0.0)
+    return BandEnergy(envelope, (1, 2), 0.0, p_travel_s, noise_s).noise_level
+
+
 def noise_of(amplitudes, clean_from_s, last_s):
     kept = last_s > LAPSE_S
     samples = np.sqrt(2) * amplitudes * np.sin(2 * np.pi * 1.4 * LAPSE_S)
-    waveform = Waveform(LAPSE_S[0], 10.0, samples[kept], (clean_from_s > LAPSE_S)[kept], False)
-    return BandEnergy([waveform], (1, 2), P_TRAVEL_S, 50).noise
+    return noise_level(samples[kept], (clean_from_s > LAPSE_S)[kept], P_TRAVEL_S, 50)
 
 
 @pytest.mark.parametrize("clean_from_s", [-30, -10, 1, 2])
@@ -45,9 +50,8 @@ def test_a_short_trace_is_quietest_at_its_end():
 
 def test_two_short_pieces_do_not_understate_the_noise():
     noise = np.random.default_rng(0).normal(size=(200, 600))
-    waveforms = [Waveform(-30.0, 10.0, samples, np.zeros(600, bool), False) for samples in noise]
     short, long = (
-        np.mean([BandEnergy([one], (1, 2), 25, length_s).noise for one in waveforms]) for length_s in (7, 50)
+        np.mean([noise_level(one, np.zeros(600, bool), 25, length_s) for one in noise]) for length_s in (7, 50)
     )
     assert short == pytest.approx(long, rel=0.1)
 

@@ -1,0 +1,105 @@
+"""Clipping that leaves no flat tops: rounded by a later filter, or soft, as in analogue telemetry.
+
+A seismogram is Gaussian noise under an envelope, so its tallest peaks differ in height by at least what Rayleigh's
+law demands. Peaks that crowd under one height betray a ceiling. A station has the same ceiling from event to event,
+so its loud records reveal it for those that only just reach it.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gpu_coda.common.arrays import Array
+from gpu_coda.common.groups import grouped
+from gpu_coda.measure.fine_envelopes import FineEnvelope, RecordEnvelopes
+from gpu_coda.survey.record import Record
+
+_TALLEST = (3, 6, 12, 24, 48)  # counts of peaks that are tried, on each side of zero
+_FEWEST_QUANTA = 30  # peaks of a few counts tie by rounding
+_OCTAVE_WIDTH = 0.3  # the spectral width of an octave of noise
+# Evidence is -log10 of a probability. A clean record has under 1, and about 1 in 500 passes _SURE.
+_SURE = 3.5
+_USUAL = 1.2
+_NEAR_RECORDS = 15  # before and after, over which a station's ceiling is taken to stay
+_AT_CEILING = 0.75
+_LINEAR = 0.5  # of the ceiling. Where the peaks stay below, tanh takes about a tenth of the energy
+
+
+def saturation_evidence(counts: Array) -> float:
+    """-log10 of the chance that Gaussian noise has peaks as alike as these, by Hill's estimate of their tail."""
+    from scipy.special import gammainc
+
+    starts = np.flatnonzero(np.diff(counts > 0)) + 1
+    if len(starts) < 4 * _TALLEST[0] or not _holds_an_event(counts):
+        return 0.0
+    peaks = np.maximum.reduceat(np.abs(counts), starts)
+    sides = [np.sort(peaks[side::2])[::-1] for side in (0, 1)]
+    top = int(peaks.argmax())
+    loud = counts[starts[max(top - 20, 0)] : starts[min(top + 20, len(starts) - 1)]]
+    width = np.median([_spectral_width(part) for part in np.array_split(loud, 3)])  # one may hold a sharp onset
+    independence = min(width / _OCTAVE_WIDTH, 1) ** 2  # the peaks of a tone are alike by nature
+    evidence = 0.0
+    for tallest in _TALLEST:
+        if len(sides[1]) <= tallest or min(side[tallest] for side in sides) <= 0:
+            break
+        spread = 0.0
+        for side in sides:
+            comparable = np.count_nonzero(side > 0.35 * side[tallest])
+            spread += 2 * math.log(1 + 1.5 * comparable / tallest) * np.log(side[:tallest] / side[tallest]).sum()
+        chance = gammainc(2 * tallest * independence + 1e-6, spread * independence + 1e-6)
+        evidence = max(evidence, -math.log10(chance + 1e-300))
+    return evidence
+
+
+def _holds_an_event(counts: Array) -> bool:
+    """Steady noise may be a hum or a microseism, whose peaks say nothing."""
+    powers = counts[: len(counts) // 12 * 12].reshape(12, -1).var(axis=1)
+    return powers.max() > 4 * powers.min() and len(np.unique(counts[:: len(counts) // 500 + 1])) > _FEWEST_QUANTA
+
+
+def _spectral_width(samples: Array) -> float:
+    """Cartwright and Longuet-Higgins's: 0 for a tone, and toward 1 for broadband noise."""
+    middle = samples[1:-1]
+    curvature = np.diff(samples, 2)
+    return math.sqrt(max(1 - (middle @ curvature) ** 2 / ((middle @ middle) * (curvature @ curvature) + 1e-300), 0))
+
+
+def without_saturation(records: Sequence[Record], envelopes: Sequence[RecordEnvelopes]) -> list[RecordEnvelopes]:
+    """The envelopes, with no value wherever a record nears its station's ceiling."""
+    cleaned = list(envelopes)
+    tested = [index for index, one in enumerate(envelopes) if one.counts and not math.isnan(one.saturation)]
+    tested.sort(key=lambda index: records[index].origin_s)
+    for station in grouped(tested, lambda index: records[index].station_key):
+        counts = [one for index in station if (one := envelopes[index].counts)]
+        evidence = np.array([envelopes[index].saturation for index in station])
+        ceilings = _ceilings(np.array([one.peak for one in counts]), evidence)
+        for index, loudness, ceiling in zip(station, counts, ceilings, strict=True):
+            if spans_s := _spans_near(loudness, ceiling):
+                bands = tuple(band and band.without(spans_s) for band in envelopes[index].bands)
+                cleaned[index] = replace(envelopes[index], bands=bands, clipped=True)
+    return cleaned
+
+
+def _ceilings(peaks: Array, evidence: Array) -> Array:
+    """For each of a station's records, in time order. Infinite where none is known."""
+    ceilings = np.where(evidence > _SURE, peaks, np.inf)
+    for index in range(len(peaks)):
+        near = slice(max(index - _NEAR_RECORDS, 0), index + _NEAR_RECORDS + 1)
+        highest = peaks[near].max()
+        if (evidence[near][peaks[near] > _AT_CEILING * highest] - _USUAL).sum() > _SURE - _USUAL:
+            ceilings[index] = min(ceilings[index], highest)
+    return ceilings
+
+
+def _spans_near(loudness: FineEnvelope, ceiling: float) -> list[tuple[float, float]]:
+    """From the first bin near the ceiling to the last, for each event that reaches it."""
+    if loudness.peak <= _LINEAR * ceiling:
+        return []
+    values = loudness.values
+    near = np.flatnonzero(values > _LINEAR * ceiling)
+    lulls = np.cumsum(values < _LINEAR * ceiling / 8)[near]
+    bursts = np.split(near, np.flatnonzero(np.diff(lulls) > 8) + 1)
+    edges_s = loudness.edges_s(0.0)
+    return [(edges_s[burst[0]], edges_s[burst[-1] + 1]) for burst in bursts]
