@@ -67,7 +67,6 @@ class Survey:
         random = np.random.default_rng(self.seed)
         self.sources_km = random.uniform([-10, -10, 2], [10, 10, 12], (self.events, 3))
         self.stations_km = random.uniform([-16, -16, 0], [16, 16, 0], (self.stations, 3))
-        self.distances_km = np.linalg.norm(self.sources_km[:, None] - self.stations_km, axis=-1)
         levels = random.normal(0, 0.7, (self.events, 1)) + random.normal(0, 0.5, self.stations)
         self._levels = np.exp(levels + random.normal(0, 0.25, self.distances_km.shape))
         self._decays_per_s = random.normal(0, 0.01, self.stations) + random.normal(0, 0.004, self.distances_km.shape)
@@ -77,7 +76,11 @@ class Survey:
         )
         self._others_km = self.sources_km + random.normal(0, self.apart_km, self.sources_km.shape)
         self._others_km[:, 2] = np.abs(self._others_km[:, 2])
-        self._rises = np.exp(random.uniform(np.log(0.3), np.log(10), self.events))
+        self.rises = np.exp(random.uniform(np.log(0.3), np.log(10), self.events))
+
+    @property
+    def distances_km(self):
+        return np.linalg.norm(self.sources_km[:, None] - self.stations_km, axis=-1)
 
     def own(self, event, station):
         distance_km = self.distances_km[event, station]
@@ -96,7 +99,7 @@ class Survey:
         own, theirs = (envelope(typical_km, next_s + shift_s, self.volcano).sum() for shift_s in (delay_s, 0))
         distance_km = np.linalg.norm(self._others_km[event] - self.stations_km[station])
         energy = envelope(distance_km, LAPSE_S - delay_s, self.volcano, self._directs[1, event, station])
-        return self._heard(self._rises[event] * own / theirs * energy, LAPSE_S - delay_s, event, station)
+        return self._heard(self.rises[event] * own / theirs * energy, LAPSE_S - delay_s, event, station)
 
     def _earlier_coda(self, event, station):
         distance_km = self.distances_km[event, station]

@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from scipy.signal import firwin, oaconvolve
+from scipy.signal import butter, firwin, oaconvolve, sosfilt
 
 import gpu_coda as gc
 from gpu_coda.study.initialising import initialise
@@ -29,6 +29,10 @@ AFTERSHOCKS = {
     "None, at a volcano": {"volcano": True},
     "None, but a reflection 6 times the coda": {"reflection": 6},
     "None, but a reflection 20 times the coda": {"reflection": 20},
+}
+RECORDERS = {
+    "Soft (tanh)": lambda samples, limit: limit * np.tanh(samples / limit),
+    "Clipped, then filtered": lambda samples, limit: oaconvolve(samples.clip(-limit, limit), firwin(21, 0.7), "same"),
 }
 
 
@@ -55,7 +59,7 @@ def aftershocks(seeds):
 
 def earlier_codas(seeds):
     header("An earlier event's coda at P, over the late coda", "Windows kept", "Error of ln E: last window kept")
-    for earlier in (3, 30, 300):
+    for earlier in (1, 3, 10):
         kept, errors = [], []
         for seed in seeds:
             clean, _ = windows_of(Survey(seed=seed))
@@ -68,13 +72,8 @@ def earlier_codas(seeds):
 
 def saturation(seeds):
     header("Recorder", "Records over its limit", "Windows that are too low", "Of those kept", "Windows kept")
-    taps = firwin(21, 0.7)
-    recorders = {
-        "Soft (tanh)": lambda samples, limit: limit * np.tanh(samples / limit),
-        "Clipped, then filtered": lambda samples, limit: oaconvolve(samples.clip(-limit, limit), taps, "same"),
-    }
-    for name, recorder in recorders.items():
-        for share in (0.2, 0.7):
+    for name, recorder in RECORDERS.items():
+        for share in (0.2, 0.5, 0.9):
             found = np.mean([saturated(Survey(seed=seed), recorder, share) for seed in seeds], axis=0)
             row(name, f"{share:.0%}", *(f"{one:.1%}" for one in found))
 
@@ -82,8 +81,10 @@ def saturation(seeds):
 def saturated(survey, recorder, share):
     """Each station has one limit, which this share of its records pass."""
     peaks = np.zeros((survey.events, survey.stations))
+    sensor = butter(4, 0.4, output="sos")  # a recorder samples faster than the ground moves
 
     def note_peak(samples, event, station):
+        samples = sosfilt(sensor, samples)
         peaks[event, station] = np.abs(samples).max()
         return samples
 
@@ -93,6 +94,7 @@ def saturated(survey, recorder, share):
     losses = []
 
     def record(samples, event, station):
+        samples = sosfilt(sensor, samples)
         recorded = recorder(samples, limits[station])
         losses.append(survey.window_losses(samples, recorded, event, station))
         return recorded
@@ -125,7 +127,7 @@ def gains(seeds):
 
 
 def coda_scatter(band):
-    """The rms of coda windows about the uniform fit, less records' levels and stations' curves; and the events' share."""
+    """The rms of coda windows about the uniform fit, less levels and station curves; and the events' share."""
     left = (band.observed_log_energy - band.uniform_log_energy).values[:, 1:]
     used = np.isfinite(left).sum(axis=1) > 1
     left = left[used]

@@ -33,14 +33,14 @@ def distance_km(event, station):
     return np.hypot(across_km, event[2] + station[2] / 1000)
 
 
-def seismogram(distance_km, rate_hz=50.0, from_s=-15.0, to_s=45.0, seed=0, noise=0.02, scale=1.0):
+def seismogram(distance_km, rate_hz=50.0, from_s=-15.0, to_s=45.0, seed=0, noise=0.02, scale=1.0, p_coda=0.1):
     """Noise under the envelope of single scattering, with direct pulses. `scale` shrinks time."""
     random = np.random.default_rng(seed)
     lapse_s = (from_s + np.arange(round((to_s - from_s) * rate_hz)) / rate_hz) / scale
     p_s, s_s = distance_km / VP_KM_S, distance_km / VS_KM_S
     ratio = np.maximum(lapse_s / s_s, 1.02)
     energy = np.log((ratio + 1) / (ratio - 1)) / ratio / s_s**2 * np.exp(-DECAY_PER_S * np.maximum(lapse_s, s_s))
-    energy *= np.select([lapse_s < p_s, lapse_s < s_s, lapse_s < s_s + 0.3], [0, 0.1, 8], 1)
+    energy *= np.select([lapse_s < p_s, lapse_s < s_s, lapse_s < s_s + 0.3], [0, p_coda, 8], 1)
     return (1e4 * np.sqrt(energy) * random.normal(size=len(lapse_s)) + noise * random.normal(size=len(lapse_s))).astype(
         "f4"
     )

@@ -23,7 +23,7 @@ class Aligned:
     log_units: Array
     """(bands, records)."""
     samples: Array
-    """(bands, records): the independent values in a bin, which is the inverse of its relative variance."""
+    """(bands, records): the inverse of a bin's relative variance, or its number of independent values."""
     events: Array
     stations: Array
     """Numbers from 0."""

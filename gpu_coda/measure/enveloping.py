@@ -42,7 +42,8 @@ class Enveloper:
             (one.file_states, one.code, one.component, one.start_s, one.end_s, one.correct and one.correct.key)
             for one in record.channels
         ]
-        return digest(__version__, self.settings.bands_hz, record.event, record.station_key[:2], channels)
+        event = record.event if record.lead.event_known else record.lead.source  # headers' names change with company
+        return digest(__version__, self.settings.bands_hz, event, record.station_key[:2], channels)
 
     def covers(self, envelopes: RecordEnvelopes, record: Record, last_s: float) -> bool:
         """Whether they reach from the noise to the lapse time `last_s`, or as far as the trace does."""

@@ -27,6 +27,7 @@ DEAD_STATION = "station is dead"
 
 _BINS_IN_CODA = 64
 _MOST_BINS = 1000
+_LEAST_VARIANCE = 0.05  # of a bin: however wide the band, a real envelope has bumps of its own
 _MOST_LEAD_BINS = 128
 
 
@@ -149,7 +150,7 @@ def _fill(
             aligned.energy[cell] = means / unit
             aligned.noise[cell] = energy.noise_level / unit
             aligned.log_units[cell] = math.log(unit)
-            aligned.samples[cell] = samples_per_s * aligned.step_s
+            aligned.samples[cell] = 1 / (1 / (samples_per_s * aligned.step_s) + _LEAST_VARIANCE)
             quiets[cell] = Quiet.of(energy, samples_per_s)
     return lost, quiets
 

@@ -120,7 +120,8 @@ class RiseFinder:
     def stack(self, rises: Rises, shifts: Array) -> Stack:
         """`shifts` is from `moveouts`."""
         bins = rises.sizes.shape[-1]
-        scores = np.clip(rises.sizes * rises.weights, -_MOST_SCORE, _MOST_SCORE)
+        most = _MOST_SCORE * self._stack_spreads[:, None]
+        scores = np.clip(rises.sizes * rises.weights, -most, most)
         # A few quiet, nearby stations must not outweigh the rest, whose agreement is the test.
         votes = np.minimum(rises.weights, rises.weights.mean(axis=1, keepdims=True))
         reach = int(np.abs(shifts).max())

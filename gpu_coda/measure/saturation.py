@@ -8,6 +8,7 @@ so its loud records reveal it for those that only just reach it.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -16,14 +17,15 @@ from gpu_coda.common.groups import grouped
 from gpu_coda.measure.fine_envelopes import FineEnvelope, RecordEnvelopes
 from gpu_coda.survey.record import Record
 
-_TALLEST = (3, 6, 12, 24, 48)  # counts of peaks that are tried, on each side of zero
+_TALLEST = (3, 6, 12, 18, 27, 48)  # counts of peaks that are tried, on each side of zero
 _FEWEST_QUANTA = 30  # peaks of a few counts tie by rounding
 _OCTAVE_WIDTH = 0.3  # the spectral width of an octave of noise
 # Evidence is -log10 of a probability. A clean record has under 1, and about 1 in 500 passes _SURE.
 _SURE = 3.5
-_USUAL = 1.2
-_NEAR_RECORDS = 15  # before and after, over which a station's ceiling is taken to stay
-_AT_CEILING = 0.75
+_USUAL = 0.8
+_PATH_SPREAD = 0.3  # the mean excess in ln amplitude that radiation alone leaves among the loudest records
+_NEAR_RECORDS = 20  # before and after, over which a station's ceiling is taken to stay
+_AT_CEILING = 0.8
 _LINEAR = 0.5  # of the ceiling. Where the peaks stay below, tanh takes about a tenth of the energy
 
 
@@ -87,10 +89,29 @@ def _ceilings(peaks: Array, evidence: Array) -> Array:
     ceilings = np.where(evidence > _SURE, peaks, np.inf)
     for index in range(len(peaks)):
         near = slice(max(index - _NEAR_RECORDS, 0), index + _NEAR_RECORDS + 1)
-        highest = peaks[near].max()
-        if (evidence[near][peaks[near] > _AT_CEILING * highest] - _USUAL).sum() > _SURE - _USUAL:
-            ceilings[index] = min(ceilings[index], highest)
+        if _is_ceiling(peaks[near], evidence[near]):
+            ceilings[index] = min(ceilings[index], peaks[near].max())
     return ceilings
+
+
+def _is_ceiling(peaks: Array, evidence: Array) -> bool:
+    """Whether a station's loudest records have flattened peaks, or are more alike than its others."""
+    from scipy.special import gammainc
+
+    loudest = peaks > _AT_CEILING * peaks.max()
+    flattened = (evidence[loudest] - _USUAL).sum() / math.sqrt(loudest.sum())
+    logarithms = np.sort(np.log(peaks))[::-1]
+    crowding = 0.0
+    if len(peaks) >= 4 * _TALLEST[0]:
+        middle, low = np.percentile(logarithms, [50, 10])
+        usual_spread = min((middle - low) / 2, _PATH_SPREAD) + 1e-9
+        # A filter after the clipping lets a few peaks overshoot, so those need not count.
+        for passed, tallest in product((0, 3), _TALLEST):
+            if passed < tallest < len(peaks) / 2:
+                excess = np.minimum(logarithms[:tallest], logarithms[passed]) - logarithms[tallest]
+                chance = gammainc(tallest - passed, excess.sum() / usual_spread)
+                crowding = max(crowding, -math.log10(chance + 1e-300) * loudest[peaks.argsort()[-1 - passed]])
+    return max(flattened, 0) + max(crowding - _USUAL, 0) > _SURE - _USUAL
 
 
 def _spans_near(loudness: FineEnvelope, ceiling: float) -> list[tuple[float, float]]:

@@ -10,7 +10,7 @@ from gpu_coda.measure.aligned import Aligned, finite_means, group_sums, zero_fil
 
 _MOST_DISTANCES = 6
 _RECORDS_PER_DISTANCE = 40
-_FEWEST_RECORDS = 1.5  # with fewer others to go by, the envelope is taken to fade as a late coda does
+_LATE_DOUBT = 20.0  # records, as which the usual late decay counts where the others have ended
 _STATION_DOUBT = 4.0  # a station's own shape counts as if this many more of its records had none
 
 
@@ -21,9 +21,8 @@ def usual_energies(aligned: Aligned, ends: Array) -> Array:
     for band, log_signal in enumerate(aligned.log_signal):
         own = np.where(np.arange(log_signal.shape[1]) < ends[band, :, None], log_signal, np.nan)
         changes = np.diff(own, axis=1, prepend=np.nan)
-        by_distance = _by_distance(changes, shares, aligned.events)
-        late_change = -aligned.late_decays_per_s[band] * aligned.step_s
-        by_distance = np.where(np.isnan(by_distance), late_change * (aligned.delays_s > 0), by_distance)
+        late_changes = -aligned.late_decays_per_s[band] * aligned.step_s * (aligned.delays_s > 0)
+        by_distance = late_changes + _by_distance(changes - late_changes, shares, aligned.events)
         shapes = np.exp(np.cumsum(by_distance + _by_station(changes - by_distance, aligned.stations), axis=1))
         levels = zero_filled(finite_means(np.exp(own) / shapes))
         usual[band] = levels[:, None] * shapes + aligned.noise[band]
@@ -44,7 +43,9 @@ def _by_distance(changes: Array, shares: Array, events: Array) -> Array:
         for total, values in ((sums, zero_filled(changes)), (counts, np.isfinite(changes))):
             by_event = group_sums(events, share * values)
             total += share * (by_event.sum(axis=0) - by_event[events])
-    return np.where(counts > _FEWEST_RECORDS, sums / np.maximum(counts, _FEWEST_RECORDS), np.nan)
+    # The last few records' chance bumps would seem to be shared by all of an event's stations.
+    ended = 1 - counts / np.maximum(counts.max(axis=1, keepdims=True), 1)
+    return sums / np.maximum(counts + _LATE_DOUBT * ended, 1)
 
 
 def _by_station(changes: Array, stations: Array) -> Array:

@@ -69,7 +69,7 @@ def _draw_fits(canvas: Canvas, label: str, image: "Dataset") -> Figure:
         axes.set_title(title, fontsize=10, parse_math=False)
     figure.supxlabel("Delay after S (s)", fontsize=10)
     figure.supylabel("ln energy over the record's greatest", fontsize=10)
-    panels[0].legend(fontsize=8)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", fontsize=8)
     return figure
 
 

@@ -25,6 +25,7 @@ _SAMPLE_RECORDS = 60
 _USABLE_SHARE = 0.5  # of the records that the best band keeps
 _LEAK = 0.03  # of an octave's energy, which the filter lets into the next
 _PERIODS_IN_CODA = 5  # in tens, the length of smoothing
+_STATIONS_OF_AN_EVENT = 5
 _ROUND = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 
 
@@ -35,6 +36,19 @@ class Guess(NamedTuple):
 
 def sample(items: Sequence[Item], count: int = _SAMPLE_RECORDS) -> list[Item]:
     return [items[index] for index in np.sort(np.random.default_rng(0).permutation(len(items))[:count])]
+
+
+def _sample_by_event(records: list[Record]) -> list[Record]:
+    """Several stations of each event, since only together do they show another event in its coda."""
+    events = grouped(records, lambda record: record.event)
+    each = max(_STATIONS_OF_AN_EVENT, math.ceil(_SAMPLE_RECORDS / len(events)))
+    tried: list[Record] = []
+    for event in np.random.default_rng(0).permutation(len(events)):
+        if len(tried) < _SAMPLE_RECORDS:
+            tried += [
+                events[event][index] for index in np.random.default_rng(event).permutation(len(events[event]))[:each]
+            ]
+    return sorted(tried, key=lambda record: record.file)
 
 
 def rounded(value: float, choices: Sequence[float] = _ROUND) -> float:
@@ -75,12 +89,12 @@ class _Trial(NamedTuple):
     log_energy: float
     """Of the coda, over that of the loudest band."""
     end_s: float
-    """The delay after S by which half of the envelopes have met the noise, or the end of their traces."""
+    """The delay after S by which half of the envelopes have ended, or three in four have met another event."""
 
 
 def guess_windows(records: list[Record]) -> dict[str, Guess]:
     """Bands and windows, by measuring a sample of the records in every octave and at three lengths."""
-    tried = sample(records)
+    tried = _sample_by_event(records)
     s_travel_s = max(float(np.median([record.s_travel_s for record in records])), 1e-4)
     rooms_s = [record.lead.end_s - record.origin_s - 1.5 * record.s_travel_s for record in records]
     room_s = float(np.percentile(rooms_s, 70))
@@ -104,7 +118,7 @@ def guess_windows(records: list[Record]) -> dict[str, Guess]:
     }
     if best:
         end_s = max(float(np.median([trial.end_s for trial in best])), length_s / 2)
-        why = "after S; by then half of the envelopes have met the noise or the end of their traces"
+        why = "after S; by then most envelopes have met the noise, another event or the end of their traces"
         guesses["envelope.length_s"] = Guess(_rounded_down(end_s), why)
     return guesses
 
@@ -140,19 +154,21 @@ def _try_bands(records: list[Record], length_s: float, rate_hz: float) -> Iterat
     coda = CodaSettings(length_s=length_s, step_s=_step_s(length_s, rate_hz))
     measurer = Measurer({"measure": MeasureSettings(bands_hz=bands_hz, noise_s=length_s / 2), "coda": coda})
     network = measurer.compare(records, [measurer.envelopes(record) for record in records])
-    energies, ends_s = np.full((2, len(records), len(bands_hz)), np.nan)
+    energies, ends_s, others_s = np.full((3, len(records), len(bands_hz)), np.nan)
     for (row, record), band in product(enumerate(records), range(len(bands_hz))):
         with suppress(RecordError):
             energy = measurer.energy(record, network.envelopes[row], band, network.interference[row][band])
+            lost_s = (span.from_s for span in energy.interference.lost if math.isinf(span.to_s))
+            others_s[row, band] = min(lost_s, default=math.inf) - record.s_travel_s
             energies[row, band] = np.nanmean(fit_coda(record, energy, coda).decay)
             ends_s[row, band] = _end_s(record, energy, length_s / 8)
     log_shares = np.log(energies / np.fmax.reduce(energies, axis=1, keepdims=True))
-    for band_hz, shares, band_ends_s in zip(bands_hz, log_shares.T, ends_s.T, strict=True):
-        kept = np.isfinite(shares)
-        if kept.any():
-            yield _Trial(band_hz, int(kept.sum()), float(np.median(shares[kept])), float(np.median(band_ends_s[kept])))
-        else:
+    for band, band_hz in enumerate(bands_hz):
+        if not (kept := np.isfinite(energies[:, band])).any():
             yield _Trial(band_hz, 0, -math.inf, 0.0)
+            continue
+        end_s = min(np.median(ends_s[kept, band]), np.nanpercentile(others_s[:, band], 75, method="higher"))
+        yield _Trial(band_hz, int(kept.sum()), float(np.median(log_shares[kept, band])), float(end_s))
 
 
 def _end_s(record: Record, energy: BandEnergy, smooth_s: float) -> float:

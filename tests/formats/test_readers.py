@@ -9,7 +9,9 @@ from obspy.core import event as quakes
 
 import gpu_coda as gc
 from gpu_coda.formats.data_settings import DataSettings
+from gpu_coda.formats.deconvolution import Response
 from gpu_coda.formats.sac import read_channel
+from gpu_coda.measure.fine_envelopes import band_pass
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.survey.metadata import Metadata
 from gpu_coda.survey.reading import read_channels
@@ -67,6 +69,18 @@ def test_the_response_is_removed_on_request(tmp_path):
         measured(study, data__remove_response=remove)
         levels.append(np.nanmedian(read_measurements(tmp_path / "out" / "measurements.h5").example["decay"]))
     assert np.log10(levels[0] / levels[1]) == pytest.approx(12, abs=0.5)
+
+
+def test_a_sampled_response_gives_what_obspy_does():
+    """On its real example, a broadband sensor with a chain of filters."""
+    trace = obspy.read()[0].detrend().taper(0.1)
+    response = obspy.read_inventory().get_response(trace.id, trace.stats.starttime)
+    ours = Response(response).deconvolution(trace.stats.sampling_rate)(trace.data)
+    trace.stats.response = response
+    theirs = trace.remove_response(output="VEL", taper=False).data
+    for band_hz in ((0.5, 1), (4, 8), (16, 32)):
+        found, expected = (band_pass(one, 100.0, band_hz)[500:-500] for one in (ours, theirs))
+        assert np.linalg.norm(found - expected) < 0.01 * np.linalg.norm(expected)
 
 
 def test_gaps_cut_files_and_files_of_no_event_in_miniseed(tmp_path):

@@ -11,14 +11,15 @@ SITES = {"NEAR": (46.25, 7.55, 0.0), "MID": (46.45, 7.5, 0.0), "FAR": (46.7, 7.5
 METHODS = ["backprojection", "envelope", "peak_delay"]
 
 
-def measure_swarm(folder, magnitudes, listed=True, known=None):
+def measure_swarm(folder, magnitudes, listed=True, known=None, sites=SITES, p_coda=0.1):
     """Rows by event. `magnitudes` are by origin time; amplitude grows tenfold with each unit."""
     traces = {}
-    for name, site in SITES.items():
+    for name, site in sites.items():
         traces[name] = sac_trace("E1", site, kstnm=name, b=-30.0, **dict.fromkeys(("o", "a", "t0", "evla", "kevnm")))
         distance_km = surveys.distance_km(EVENTS["E1"], site)
         parts = [
-            10**magnitude * surveys.seismogram(distance_km, 50, -30 - late_s, 130 - late_s, round(9 * magnitude), 0)
+            10**magnitude
+            * surveys.seismogram(distance_km, 50, -30 - late_s, 130 - late_s, round(9 * magnitude), 0, p_coda=p_coda)
             for late_s, magnitude in magnitudes.items()
         ]
         traces[name].data = sum(parts) + np.random.default_rng(0).normal(0, 0.02, 8000).astype("f4")
@@ -61,6 +62,14 @@ def test_equal_events_share_no_window(tmp_path, listed):
 
 def test_a_larger_event_that_the_catalogue_lacks(tmp_path):
     assert "ok" not in statuses(measure_swarm(tmp_path, {0: 0.5, 5: 2.9}, known=[0])[0])
+
+
+@pytest.mark.parametrize("known", [None, [0]], ids=["listed", "unlisted"])
+def test_the_near_stations_say_whose_coda_the_far_ones_hold(tmp_path, known):
+    """Beyond 20 km, the larger event's strong P wave covers the smaller's S wave."""
+    sites = {f"S{north_km}": (46.2 + north_km / 111, 7.5, 0.0) for north_km in (3, 8, 14, 22, 28, 35, 42)}
+    rows = measure_swarm(tmp_path, {0: 1.5, 6.6: 2.7}, listed=False, known=known, sites=sites, p_coda=3)
+    assert "ok" not in statuses(rows[0]) | statuses(rows[0], "envelope")
 
 
 @pytest.mark.parametrize("late_s", [0, 1, 3])

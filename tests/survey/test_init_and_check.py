@@ -1,5 +1,6 @@
 """init and check on folders that they have never seen."""
 
+import itertools
 import shutil
 import tomllib
 from pathlib import Path
@@ -41,6 +42,7 @@ def test_init_and_run_on_qopens_example(tmp_path, command):
     guessed = tomllib.loads((tmp_path / "study.toml").read_text())
     assert guessed["data"]["components"] == "ZNE"
     assert guessed["velocity"]["vs_km_s"] == pytest.approx(3.4, rel=0.1)  # as Qopen's own configuration has it
+    assert guessed["data"]["remove_response"] is True
     assert command("run", tmp_path / "study.toml", *QUICK)[0] == 0
     assert sum(row["coda_status"] == "ok" for row in records_csv(tmp_path / "study.toml")) >= 30
 
@@ -76,6 +78,23 @@ def test_init_finds_the_speeds_from_whatever_there_is(tmp_path, command, monkeyp
     assert max(band[1] for band in guessed["measure"]["bands_hz"]) < 25
     assert command("measure", "study.toml")[0] == 0
     assert "study.toml exists" in command("init", "data")[2]
+
+
+@pytest.mark.parametrize("elevations_m", [(0, 10, 20), (1500, -1000, -2500)], ids=["level", "a sea floor"])
+def test_init_writes_adjacent_octaves_to_the_noise_under_the_stations_surface(tmp_path, command, elevations_m):
+    traces = {}
+    for number, (event, (name, site)) in enumerate(itertools.product(surveys.EVENTS, STATIONS.items())):
+        station = (*site[:2], elevations_m[number % 3])
+        traces[f"{number}.sac"] = trace = surveys.sac_trace(event, station, seed=number, hours=number // 3, kstnm=name)
+        noise = trace.data[np.abs(trace.b + np.arange(trace.npts) / 50 - trace.t0 - 25) < 2].std() / np.sqrt(1.25)
+        trace.data += np.random.default_rng(100 + number).normal(0, noise, trace.npts).astype("f4")
+    write_study(tmp_path, traces).unlink()
+    assert command("init", tmp_path / "data", "-o", tmp_path / "study.toml")[0] == 0
+    guessed = tomllib.loads((tmp_path / "study.toml").read_text())
+    assert guessed["measure"]["bands_hz"][-2:] == [[4, 8], [8, 16]]
+    assert all(low[1] == high[0] == 2 * low[0] for low, high in itertools.pairwise(guessed["measure"]["bands_hz"]))
+    assert guessed["envelope"]["length_s"] == pytest.approx(25, abs=4)
+    assert guessed["grid"].get("surface") == (None if elevations_m[0] == 0 else "stations")
 
 
 def test_init_finds_unlabelled_picks_and_a_depth_in_metres(tmp_path, command):

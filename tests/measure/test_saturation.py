@@ -1,0 +1,41 @@
+"""Ceilings that leave no flat tops."""
+
+import numpy as np
+import pytest
+from scipy.signal import butter, sosfilt
+
+from gpu_coda.measure.saturation import saturation_evidence
+from scripts.aftershock_surveys import Survey
+from scripts.validate_clean_envelopes import RECORDERS, saturated
+
+TIMES_S = np.arange(-5, 25, 0.01)
+
+
+def seismograms(count):
+    noise = np.random.default_rng(0).normal(size=(count, len(TIMES_S)))
+    return sosfilt(butter(4, (3, 12), "bandpass", fs=100, output="sos"), noise) * (
+        1e-3 + (TIMES_S > 0) * np.exp(-np.abs(TIMES_S) / 3)
+    )
+
+
+def test_gaussian_records_seldom_seem_saturated():
+    assert np.mean([saturation_evidence(samples) > 3.5 for samples in seismograms(300)]) < 0.02
+
+
+@pytest.mark.parametrize("recorder", RECORDERS.values(), ids=RECORDERS)
+def test_one_record_shows_a_ceiling_at_a_fifth_of_its_peak(recorder):
+    evidence = [saturation_evidence(recorder(samples, np.abs(samples).max() / 5)) for samples in seismograms(40)]
+    assert np.mean(np.array(evidence) > 3.5) > 0.8
+
+
+def test_a_ringing_tone_and_a_few_counts_are_no_ceiling():
+    tone = (1e-3 + (TIMES_S > 0) * np.exp(-0.02 * TIMES_S)) * np.sin(2 * np.pi * 6.1 * TIMES_S)
+    assert saturation_evidence(tone) < 1
+    assert saturation_evidence(np.round(6 * seismograms(1)[0])) < 1
+
+
+def test_a_stations_ceiling_is_learnt_from_all_of_its_records():
+    too_low, of_those_kept, kept = saturated(Survey(events=30, stations=5), RECORDERS["Soft (tanh)"], 0.9)
+    assert too_low > 0.1
+    assert of_those_kept < too_low / 3
+    assert kept > 0.5
