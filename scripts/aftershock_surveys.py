@@ -147,7 +147,7 @@ class Survey:
             own, other = (
                 np.add.reduceat(energy(int(event), int(station[1:])), firsts)[:-1] for energy in (self.own, self.other)
             )
-            excess.append(np.log1p(other / own))
+            excess.append(np.log1p(other / (own + 1e-300)))
         return energies, np.array(excess)
 
     def window_losses(self, samples, recorded, event, station):

@@ -6,7 +6,8 @@ two events' energies. That ratio is from their magnitudes, or else from their di
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -28,12 +29,16 @@ _LEAST_DECAY_PER_S = 0.02
 # In energy, what no coda is of its direct waves, and no S wave of its P wave.
 _RISE_AFTER_S = 50.0
 _RISE_AFTER_P = 1000.0
+_BUMP = 10.0  # in energy: the most that a coda rises by chance, or slowly as at a volcano
 _POINTS = 4  # in a length of smoothing
 
 
-def lost_spans(heard: Sequence[tuple[Record, BandEnergy]]) -> list[list[LostSpan]]:
-    """For each record and band of one event: the spans of its listed neighbours, and of any far larger event."""
-    envelopes = [_Envelope(record, energy) for record, energy in heard]
+def lost_spans(heard: Sequence[tuple[Record, BandEnergy]], last_s: Callable[[Record], float]) -> list[list[LostSpan]]:
+    """For each record and band of one event: the spans of its listed neighbours, and of any far larger event.
+
+    `last_s` gives the latest lapse time that will be measured.
+    """
+    envelopes = [_Envelope(record, energy, last_s(record)) for record, energy in heard]
     ratios = _energy_ratios(envelopes)
     found = []
     for envelope in envelopes:
@@ -63,15 +68,16 @@ def _energy_ratios(envelopes: Sequence["_Envelope"]) -> dict[str, float]:
 class _Envelope:
     """A record's smoothed energy from its P wave on, where it can be measured."""
 
-    def __init__(self, record: Record, energy: BandEnergy) -> None:
+    def __init__(self, record: Record, energy: BandEnergy, last_s: float) -> None:
         self._record = record
         self._energy = energy
         self._smooth_s = max(ten_periods_s(energy.band_hz), 4 * energy.ringing_s)
-        lapse_s = np.arange(record.p_travel_s, energy.last_s, self._smooth_s / _POINTS)
+        last_s = min(last_s + 2 * self._smooth_s, energy.last_s)
+        lapse_s = np.arange(record.p_travel_s, last_s, self._smooth_s / _POINTS)
         levels = energy.smoothed(lapse_s, self._smooth_s)
         self.lapse_s = lapse_s[levels > 0]
         self._levels = levels[levels > 0]
-        self.neighbours = [one for one in record.neighbours if len(self.lapse_s) and one.p_s < energy.last_s]
+        self.neighbours = [one for one in record.neighbours if len(self.lapse_s) and one.p_s < last_s]
 
     def unknown_event(self) -> LostSpan | None:
         """One that no catalogue has, and that comes too soon for the coda's fit to see it rise."""
@@ -138,10 +144,20 @@ class _Envelope:
         coda_s = 2 * max(neighbour.s_s - neighbour.origin_s, self._record.s_travel_s)
         return np.maximum(direct, self._own(np.maximum(self.lapse_s - neighbour.origin_s, coda_s)))
 
+    @cached_property
+    def _own_levels(self) -> Array:
+        """A coda does not rise again, so later events are no part of the shape."""
+        late = self.lapse_s > 2 * (self._record.s_travel_s + self._smooth_s)
+        return np.where(
+            late,
+            np.minimum(self._levels, _BUMP * np.minimum.accumulate(np.where(late, self._levels, np.inf))),
+            self._levels,
+        )
+
     def _own(self, lapse_s: Array) -> Array:
         """At most, and also beyond the trace's end."""
         last_s = max(self.lapse_s[-1], 1e-9)
-        return np.interp(lapse_s, self.lapse_s, self._levels) * _fade(last_s, np.maximum(lapse_s, last_s))
+        return np.interp(lapse_s, self.lapse_s, self._own_levels) * _fade(last_s, np.maximum(lapse_s, last_s))
 
     def _fading(self, neighbour: Neighbour) -> Array | float:
         """The most that an earlier event can give, from its level just before the record's P wave."""

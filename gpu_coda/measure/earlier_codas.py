@@ -43,8 +43,8 @@ class Quiet(NamedTuple):
         after = energy.recorded(starts_s, starts_s + length_s).tolist()
         # Medians, since the filter spreads a strong P wave into the last piece, and a trace's start into the first.
         earlier, last = (
-            median(energy.pieces(np.linspace(*span_s, count + 1)) or [math.nan])
-            for *span_s, count in ((from_s, parted_s, 7), (parted_s, to_s, 3))
+            median(energy.pieces(np.linspace(start_s, end_s, count + 1)) or [math.nan])
+            for start_s, end_s, count in ((from_s, parted_s, 7), (parted_s, to_s, 3))
         )
         pieces = (piece for piece in zip(after, starts_s + length_s / 2, strict=True) if piece[0] > 0)
         later, later_s = min(pieces, default=(math.nan, math.nan))

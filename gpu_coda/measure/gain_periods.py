@@ -165,7 +165,7 @@ def _steps(departures: Array, of_paths: Array, paths: Array, spread: float) -> t
 
 
 def _partition(values: Array, penalty: float) -> list[int]:
-    """The starts of the runs whose means fit best, with a penalty for each (Jackson and others, 2005)."""
+    """The starts of the runs whose means fit best, with a penalty for each, by dynamic programming."""
     sums = np.r_[0, np.cumsum(values)]
     costs = np.r_[0, np.full(len(values), np.inf)]
     last_starts = np.zeros(len(sums), int)

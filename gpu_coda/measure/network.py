@@ -1,7 +1,7 @@
 """What only the whole network can tell of a record: whose energy it holds, and whether its station has changed."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 
@@ -46,7 +46,11 @@ class Network:
 
 
 def compare_records(
-    enveloper: Enveloper, records: Sequence[Record], envelopes: Sequence[RecordEnvelopes], coda_s: float, reach_s: float
+    enveloper: Enveloper,
+    records: Sequence[Record],
+    envelopes: Sequence[RecordEnvelopes],
+    coda_s: float,
+    last_s: Callable[[Record], float],
 ) -> Network:
     """Compare a survey's records with each other.
 
@@ -58,19 +62,20 @@ def compare_records(
         Those with a problem take no part. Nor do shots, which no other event disturbs and which have no dates.
     coda_s
         The length of a coda, which sets the scale of time.
-    reach_s
-        The longest delay after S that will be measured.
+    last_s
+        Gives the latest lapse time that will be measured.
     """
     bands = len(enveloper.settings.bands_hz)
     network = Network(without_saturation(records, envelopes), [[Interference()] * bands for _ in records])
-    heard = [one.problem in ("", DEAD_TRACE) for one in envelopes]
+    heard = [any(one.bands) or one.problem == DEAD_TRACE for one in envelopes]
     rows = np.flatnonzero([heard[row] and not (one.problem or one.lead.shot) for row, one in enumerate(records)])
     if not len(rows):
         return network
     taking_part = [records[row] for row in rows.tolist()]
+    reach_s = max(last_s(record) - record.s_travel_s for record in taking_part)
     step_s = max(coda_s / _BINS_IN_CODA, min(map(ringing_s, enveloper.settings.bands_hz)) / 3, reach_s / _MOST_BINS)
     aligned = _blank(taking_part, bands, step_s, max(reach_s, 2 * coda_s) + coda_s / 2)
-    lost, quiets = _fill(aligned, enveloper, taking_part, [network.envelopes[row] for row in rows])
+    lost, quiets = _fill(aligned, enveloper, taking_part, [network.envelopes[row] for row in rows], last_s)
     noises = fading_noises(quiets, aligned.by_event, aligned.late_decays_per_s)
     aligned = replace(aligned, noise=_noise_in_bins(aligned, noises))
     findings = find_other_events(aligned)
@@ -129,7 +134,11 @@ def _numbered(keys: Sequence[object]) -> Array:
 
 
 def _fill(
-    aligned: Aligned, enveloper: Enveloper, records: list[Record], envelopes: list[RecordEnvelopes]
+    aligned: Aligned,
+    enveloper: Enveloper,
+    records: list[Record],
+    envelopes: list[RecordEnvelopes],
+    last_s: Callable[[Record], float],
 ) -> tuple[dict[tuple[int, int], list[LostSpan]], Array]:
     """Put in the energies and steady noises. Returns the spans lost to listed events, and each `Quiet`."""
     bands, _, bins = aligned.energy.shape
@@ -139,7 +148,7 @@ def _fill(
     for event in aligned.by_event:
         cells = [(band, row) for row in event.tolist() for band, one in enumerate(envelopes[row].bands) if one]
         heard = [(records[row], enveloper.energy(records[row], envelopes[row], band)) for band, row in cells]
-        for cell, (record, energy), spans in zip(cells, heard, lost_spans(heard), strict=True):
+        for cell, (record, energy), spans in zip(cells, heard, lost_spans(heard, last_s), strict=True):
             if spans:
                 lost[cell] = spans
             energy.interference = Interference(spans)

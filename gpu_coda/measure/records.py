@@ -48,8 +48,7 @@ class Measurer:
         return RecordEnvelopes(record.problem) if record.problem else self.enveloper(record, self.last_s(record))
 
     def compare(self, records: Sequence[Record], envelopes: Sequence[RecordEnvelopes]) -> Network:
-        reach_s = max((self.last_s(one) - one.s_travel_s for one in records if not one.problem), default=0.0)
-        return compare_records(self.enveloper, records, envelopes, self.tables["coda"].length_s, reach_s)
+        return compare_records(self.enveloper, records, envelopes, self.tables["coda"].length_s, self.last_s)
 
     def blank(self, status: str) -> BandResult:
         """A row with no values, and one status for every measurement."""

@@ -25,6 +25,7 @@ _SURE = 3.5
 _USUAL = 0.8
 _PATH_SPREAD = 0.3  # the mean excess in ln amplitude that radiation alone leaves among the loudest records
 _NEAR_RECORDS = 20  # before and after, over which a station's ceiling is taken to stay
+_SAME_ORIGIN_S = 1e-3  # simulations give every event one origin time
 _AT_CEILING = 0.8
 _LINEAR = 0.5  # of the ceiling. Where the peaks stay below, tanh takes about a tenth of the energy
 
@@ -71,12 +72,21 @@ def _spectral_width(samples: Array) -> float:
 def without_saturation(records: Sequence[Record], envelopes: Sequence[RecordEnvelopes]) -> list[RecordEnvelopes]:
     """The envelopes, with no value wherever a record nears its station's ceiling."""
     cleaned = list(envelopes)
-    tested = [index for index, one in enumerate(envelopes) if one.counts and not math.isnan(one.saturation)]
+    tested = [
+        index
+        for index, one in enumerate(envelopes)
+        if one.counts and len(one.counts.drops) and not math.isnan(one.saturation)
+    ]
     tested.sort(key=lambda index: records[index].origin_s)
     for station in grouped(tested, lambda index: records[index].station_key):
         counts = [one for index in station if (one := envelopes[index].counts)]
         evidence = np.array([envelopes[index].saturation for index in station])
-        ceilings = _ceilings(np.array([one.peak for one in counts]), evidence)
+        # In a swarm, several records hold the same large event. Its peak counts once.
+        peaks_s = np.array([one.start_s + one.step_s * one.drops.argmin() for one in counts])
+        peaks = np.array([one.peak for one in counts])
+        repeats = np.isclose(peaks[1:], peaks[:-1], rtol=0.05) & (np.abs(np.diff(peaks_s)) < 2 * counts[0].step_s)
+        firsts = np.r_[True, ~(repeats & (np.diff([records[index].origin_s for index in station]) > _SAME_ORIGIN_S))]
+        ceilings = _ceilings(peaks[firsts], evidence[firsts])[np.cumsum(firsts) - 1]
         for index, loudness, ceiling in zip(station, counts, ceilings, strict=True):
             if spans_s := _spans_near(loudness, ceiling):
                 bands = tuple(band and band.without(spans_s) for band in envelopes[index].bands)

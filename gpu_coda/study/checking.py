@@ -189,7 +189,8 @@ def _record_named(records: list[Record], name: str) -> int:
         near = [labels[index] for index in matches] or difflib.get_close_matches(name, labels, 3, 0.1)
         listed = "".join(f"\n  {label}" for label in near[:5])
         raise InputError(
-            f'--record {name} matches {len(matches)} records; give a file\'s name, or "EVENT STATION":{listed}'
+            f"--record {name} matches {len(matches)} of the selected records; "
+            f'give a file\'s name, or "EVENT STATION":{listed}'
         )
     return matches[0]
 

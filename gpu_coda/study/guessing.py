@@ -14,7 +14,7 @@ from gpu_coda.common.groups import grouped
 from gpu_coda.formats.channel import Channel
 from gpu_coda.measure.coda import fit_coda
 from gpu_coda.measure.energy import BandEnergy
-from gpu_coda.measure.envelope_windows import EnvelopeSettings
+from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings
 from gpu_coda.measure.measure_settings import CodaSettings, MeasureSettings, ten_periods_s
 from gpu_coda.measure.records import Measurer
 from gpu_coda.survey.record import Record
@@ -119,7 +119,7 @@ def guess_windows(records: list[Record]) -> dict[str, Guess]:
     if best:
         end_s = max(float(np.median([trial.end_s for trial in best])), length_s / 2)
         why = "after S; by then most envelopes have met the noise, another event or the end of their traces"
-        guesses["envelope.length_s"] = Guess(_rounded_down(end_s), why)
+        guesses[f"{ENVELOPE_WINDOWS.name}.length_s"] = Guess(_rounded_down(end_s), why)
     return guesses
 
 
@@ -172,7 +172,7 @@ def _try_bands(records: list[Record], length_s: float, rate_hz: float) -> Iterat
 
 
 def _end_s(record: Record, energy: BandEnergy, smooth_s: float) -> float:
-    """The delay after S at which the envelope is too faint for its windows, or its trace ends."""
+    """The delay after S at which a record is too faint to be fitted, or its trace ends."""
     last_s = energy.last_s - 1.01 * energy.ringing_s
     lapse_s = np.arange(record.s_travel_s + smooth_s / 2, last_s, smooth_s / 4)
     levels = energy.recorded(lapse_s - smooth_s / 2, lapse_s + smooth_s / 2)

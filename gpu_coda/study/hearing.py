@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.cluster import Cluster
-from gpu_coda.common.errors import InputError
+from gpu_coda.common.errors import InputError, WaveformsMissingError
 from gpu_coda.common.progress import track, waiting
 from gpu_coda.common.threads import in_processes
 from gpu_coda.earth.frame import Frame
@@ -60,10 +60,10 @@ class Heard(NamedTuple):
         return _each(self.measurer, work, "Measuring", cluster)
 
     def energy(self, record: int, band: int) -> BandEnergy:
-        network = self.network
-        return self.measurer.energy(
-            self.records[record], network.envelopes[record], band, network.interference[record][band]
-        )
+        """That of a dead station too, for figures."""
+        envelopes = self.network.envelopes[record]
+        envelopes = self.archive.envelopes[self.rows[record]] if envelopes.problem else envelopes
+        return self.measurer.energy(self.records[record], envelopes, band, self.network.interference[record][band])
 
 
 def measurer_of(study: Study) -> Measurer:
@@ -104,6 +104,27 @@ def hear(study: Study, files: list[Path], stored: Archive | None, cluster: Clust
     spans_s = [(enveloper.noise_from_s(record), counts.end_s - record.origin_s) for record, counts in heard]
     set_neighbours([record for record, _ in heard], spans_s, records, metadata)
     return Heard.of(study, Archive(records, envelopes), rows)
+
+
+def hear_again(study: Study, path: Path, stored: Archive | None) -> Heard:
+    """With no waveforms at hand, from the envelopes that are stored in `path`."""
+    if not stored:
+        raise WaveformsMissingError(f"{path} is damaged, and the waveforms of data.waveforms are not here")
+    rows = selected(stored.records, study.settings.select)
+    measurer = measurer_of(study)
+    lacking = [
+        record.file
+        for record, envelopes in ((stored.records[row], stored.envelopes[row]) for row in rows)
+        if envelopes.problem == NOT_READ
+        or not (envelopes.problem or measurer.enveloper.covers(envelopes, record, measurer.last_s(record)))
+    ]
+    if lacking:
+        raise WaveformsMissingError(
+            f"the waveforms of data.waveforms are not here, and {path} holds too little of {len(lacking)} records, "
+            f"such as {lacking[0]}; bring them back, or keep to what was selected and to shorter windows"
+        )
+    _log.info("The waveforms are not here, so the envelopes in %s are measured.", path)
+    return Heard.of(study, stored, rows)
 
 
 def _set_times(study: Study, records: list[Record]) -> None:

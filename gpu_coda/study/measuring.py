@@ -22,11 +22,11 @@ from gpu_coda.store.csv_files import write_csv, write_records_csv
 from gpu_coda.store.measurements import BandWindows, amend, read_measurements, write_measurements
 from gpu_coda.store.stamp import DamagedError, stamp
 from gpu_coda.store.stored_envelopes import Archive, read_archive, record_columns
-from gpu_coda.study.hearing import Heard, hear, measurer_of, require_records
+from gpu_coda.study.hearing import Heard, hear, hear_again, measurer_of, require_records
 from gpu_coda.study.network_findings import findings_of, gain_starts, say_findings
 from gpu_coda.study.remedies import nothing_usable
 from gpu_coda.study.schema import Study, writes_output
-from gpu_coda.study.staleness import input_digests, measuring_key, needing_waveforms, waveform_files
+from gpu_coda.study.staleness import has_waveforms, input_digests, measuring_key, needing_waveforms, waveform_files
 from gpu_coda.survey.record import Record
 from gpu_coda.survey.selection import selected
 from gpu_coda.survey.timing import frame_around, in_km, is_local
@@ -53,20 +53,19 @@ def measure(study: Study, cluster: Cluster | None = None, donor: Path | None = N
     with suppress(DamagedError):
         earlier = read_measurements(stored_path)
     files, inputs = _inputs(study, earlier)
-    if earlier and stored_path == study.measurements_path and _up_to_date(study, inputs, earlier):
+    archive = stored_archive(stored_path)
+    if earlier and stored_path == study.measurements_path and _up_to_date(study, inputs, earlier, archive):
         _log.info("%s is up to date.", study.measurements_path)
+        if not (study.output / "records.csv").exists():
+            _write_tables(study, earlier)
         return earlier
 
     if study.settings.data.residuals:
         work = _imported(study)
     elif files:
-        work = _measured(study, hear(study, files, stored_archive(stored_path), cluster), cluster)
+        work = _measured(study, hear(study, files, archive, cluster), cluster)
     else:
-        assert earlier
-        archive = read_archive(stored_path, earlier.local)
-        assert archive
-        _log.info("The waveforms are not here, so the envelopes in %s are measured.", stored_path)
-        work = _measured(study, Heard.of(study, archive, selected(archive.records, study.settings.select)), cluster)
+        work = _measured(study, hear_again(study, stored_path, archive), cluster)
     measurements = _store(study, inputs, work)
     say_findings(measurements.findings, measurements.clipped_stations)
     _summarise(study, measurements)
@@ -84,8 +83,10 @@ def _inputs(study: Study, earlier: Measurements | None) -> tuple[list[Path], dic
     """The waveforms, and the digests of all input files. With no waveforms, stored envelopes may stand for them."""
     try:
         files = waveform_files(study)
-    except WaveformsMissingError as error:
+    except InputError as error:  # the catalogue may have gone with them
         if not earlier or "envelope_row" not in earlier.records:
+            raise
+        if not isinstance(error, WaveformsMissingError) and has_waveforms(study):
             raise
         if changed := needing_waveforms(study, earlier):
             raise WaveformsMissingError(f"{error}\nThey are needed for the change to {', '.join(changed)}.") from None
@@ -93,11 +94,11 @@ def _inputs(study: Study, earlier: Measurements | None) -> tuple[list[Path], dic
     return files, input_digests(study, files)
 
 
-def _up_to_date(study: Study, inputs: dict[str, str], earlier: Measurements) -> bool:
+def _up_to_date(study: Study, inputs: dict[str, str], earlier: Measurements, archive: Archive | None) -> bool:
     """The file may hold more measurements than the study now needs."""
     complete = all(needed.name in earlier.made for needed in study.settings.measurements())
     same = earlier.attributes["key"] == measuring_key(study, inputs, earlier.made)
-    return complete and same and (study.output / "records.csv").exists()
+    return complete and same and (archive is not None or "envelope_row" not in earlier.records)
 
 
 def _store(study: Study, inputs: dict[str, str], work: _Work) -> Measurements:
@@ -114,14 +115,17 @@ def _store(study: Study, inputs: dict[str, str], work: _Work) -> Measurements:
             statuses = measurements.bands[0].statuses[CODA.name]
             raise InputError(nothing_usable(study.path, statuses, [record.file for record in work.records]))
         amend(scratch, _decluster(study, work.records, measurements), _example(work.heard, measurements))
-        measurements = read_measurements(scratch)
-        for name, columns in measurements.findings.items():
-            if columns:
-                with replacing(study.output / f"{name}.csv") as table:
-                    write_csv(table, list(columns), zip(*(one.tolist() for one in columns.values()), strict=True))
-        with replacing(study.output / "records.csv") as table:
-            write_records_csv(table, measurements)
+        _write_tables(study, read_measurements(scratch))
     return read_measurements(study.measurements_path)
+
+
+def _write_tables(study: Study, measurements: Measurements) -> None:
+    for name, columns in measurements.findings.items():
+        if columns:
+            with replacing(study.output / f"{name}.csv") as table:
+                write_csv(table, list(columns), zip(*(one.tolist() for one in columns.values()), strict=True))
+    with replacing(study.output / "records.csv") as table:
+        write_records_csv(table, measurements)
 
 
 def _measured(study: Study, heard: Heard, cluster: Cluster | None) -> _Work:

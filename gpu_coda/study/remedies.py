@@ -24,7 +24,6 @@ REMEDIES = {
     "a travel time but no origin time": "Give the event a time in data.events, or the pick a time of day.",
     "no instrument response": "Add it to the StationXML, or turn off data.remove_response.",
     "instrument response cannot be evaluated": "Mend its stages in the StationXML, or turn off data.remove_response.",
-    "waveform has not been read": "It was not selected when the waveforms were at hand; bring them back.",
     "station is dead": "Nothing: it missed an event that it should have heard. gain_periods.csv has the dates.",
     "declustered": "Nothing: a better record from nearly the same path is used.",
     "no residuals in this band": "Nothing.",

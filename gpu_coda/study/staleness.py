@@ -27,6 +27,14 @@ def waveform_files(study: Study) -> list[Path]:
     return find_waveforms(study.settings.data, study.folder, skip=[study.output, study.path])
 
 
+def has_waveforms(study: Study) -> bool:
+    """Whatever has become of the other files."""
+    alone = study.settings.data.model_copy(update=dict.fromkeys(SIDE_KEYS))
+    with suppress(InputError), noting_omissions(say=False):
+        return bool(find_waveforms(alone, study.folder, skip=[study.output, study.path]))
+    return False
+
+
 def input_digests(study: Study, waveforms: list[Path]) -> dict[str, str]:
     """Of the files that measuring reads, by the study key that names them. `waveforms` are from `waveform_files`."""
     return {key: _digest(waveforms if key == "data.waveforms" else _files(study, key)) for key in _FILE_KEYS}

@@ -1,20 +1,24 @@
 """The records that a study's [select] table asks for."""
 
 import difflib
+import fnmatch
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from fnmatch import fnmatchcase
 
 import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.dates import iso_time
 from gpu_coda.common.errors import InputError
+from gpu_coda.common.omissions import first_names
 from gpu_coda.formats.channel import first_known
 from gpu_coda.survey.record import Record
 from gpu_coda.survey.select_settings import SelectSettings, span_s
 from gpu_coda.survey.station_names import folded
+
+_MOST_NAMES = 8
 
 _log = logging.getLogger(__name__)
 
@@ -84,7 +88,7 @@ def _extent(values: Array, in_words: Callable[[float], str]) -> str:
 
 def _station_names(record: Record) -> tuple[str, ...]:
     lead = record.lead
-    return (lead.station, f"{lead.network}.{lead.station}") if lead.station else ()
+    return (lead.station, *[f"{lead.network}.{lead.station}"] * bool(lead.network)) if lead.station else ()
 
 
 def _event_names(record: Record) -> tuple[str, ...]:
@@ -103,14 +107,19 @@ def _distance_km(record: Record) -> float:
 
 def _named(key: str, patterns: Iterable[str], names: Sequence[tuple[str, ...]]) -> Array:
     """Which records have a name that any of the patterns matches. One that matches nothing is probably a slip."""
-    known = {name: folded(name) for one in names for name in one}
+    known: dict[str, set[str]] = defaultdict(set)
+    for name in {name for one in names for name in one}:
+        known[folded(name)].add(name)
     matched: set[str] = set()
+    unmatched = []
     for pattern in patterns:
         wanted = folded(pattern.strip())
-        wild = bool(set(wanted) & set("*?["))
-        found = [name for name, plain in known.items() if plain == wanted or (wild and fnmatchcase(plain, wanted))]
+        found = [wanted] if wanted in known else fnmatch.filter(known, wanted) if set(wanted) & set("*?[") else []
+        matched.update(*(known[plain] for plain in found))
         if not found:
-            close = difflib.get_close_matches(pattern, known, 1)
-            _log.warning("%s: %r matches no record.%s", key, pattern, f" Did you mean {close[0]!r}?" if close else "")
-        matched.update(found)
+            unmatched.append(pattern)
+    if unmatched:
+        close = difflib.get_close_matches(folded(unmatched[0]), known, 1)
+        advice = f" Did you mean {min(known[close[0]])!r}?" if close else ""
+        _log.warning("%s: no record matches %s.%s", key, first_names(list(map(repr, unmatched)), _MOST_NAMES), advice)
     return np.array([not matched.isdisjoint(one) for one in names], bool)

@@ -7,6 +7,7 @@ from scipy.signal import butter, sosfilt
 from gpu_coda.measure.saturation import saturation_evidence
 from scripts.aftershock_surveys import Survey
 from scripts.validate_clean_envelopes import RECORDERS, saturated
+from scripts.validate_swarms import trial
 
 TIMES_S = np.arange(-5, 25, 0.01)
 
@@ -39,3 +40,8 @@ def test_a_stations_ceiling_is_learnt_from_all_of_its_records():
     assert too_low > 0.1
     assert of_those_kept < too_low / 3
     assert kept > 0.5
+
+
+def test_one_large_event_in_many_records_of_a_swarm_is_no_ceiling(tmp_path, said):
+    trial(tmp_path, events=30, apart_s=20, with_magnitudes=True)
+    assert "kept" in said() and "saturated" not in said()

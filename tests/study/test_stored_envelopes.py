@@ -2,12 +2,14 @@
 
 import shutil
 
+import h5py
 import numpy as np
 import pytest
 
 from gpu_coda.common.errors import InputError
 from gpu_coda.measure import enveloping
 from gpu_coda.store.measurements import read_measurements
+from tests.survey_files import write_miniseed
 from tests.surveys import STUDY, measured, sac_trace, survey_traces, write_study
 
 TEXT = STUDY.replace('["backprojection"]', '["envelope", "qc_kernel"]')
@@ -46,6 +48,38 @@ def test_windows_change_without_the_waveforms(study):
         measured(study, measure__bands_hz=[[2, 4]])
     with pytest.raises(InputError, match=r"needed for the change to data\.waveforms"):
         measured(study, data__waveforms="a slip")
+
+
+def test_what_was_never_read_needs_the_waveforms(study):
+    measured(study, select__stations=["AAA"])
+    shutil.rmtree(study.parent / "data")
+    with pytest.raises(InputError, match="holds too little of 6 records"):
+        measured(study)
+
+
+def test_the_catalogue_may_go_with_the_waveforms(tmp_path):
+    study = write_miniseed(tmp_path, "events")
+    measured(study)
+    shutil.rmtree(tmp_path / "data")
+    assert {row["coda_length_s"] for row in measured(study, coda__length_s=10).values()} == {"10"}
+
+
+def test_damaged_envelopes_are_made_again(study, read):
+    measured(study)
+    path = study.parent / "out" / "measurements.h5"
+    with h5py.File(path) as file:
+        place = file["envelopes/0/drops"].id.get_chunk_info(0).byte_offset
+    content = bytearray(path.read_bytes())
+    content[place] ^= 1
+    path.write_bytes(content)
+    read.clear()
+    measured(study)
+    assert len(read) == 9
+
+
+def test_a_station_too_slow_for_every_band_is_not_dead(tmp_path):
+    traces = survey_traces() | {f"E{n + 1}.AAA.sac": sac_trace(f"E{n + 1}", rate_hz=10.0, hours=n) for n in range(3)}
+    assert measured(write_study(tmp_path, traces))["E1.AAA.sac"]["coda_status"] == "band reaches Nyquist"
 
 
 def test_only_new_and_changed_files_are_read(study, read):
@@ -131,4 +165,4 @@ def test_an_empty_or_unreadable_selection_is_refused(study, changes, message):
 
 def test_a_name_that_matches_nothing_is_pointed_out(study, said):
     measured(study, select__exclude_stations=["BBD"])
-    assert "'BBD' matches no record. Did you mean 'BBB'?" in said()
+    assert "no record matches 'BBD'. Did you mean 'BBB'?" in said()

@@ -141,7 +141,7 @@ def test_check_lists_headers_causes_and_costs_and_plots_a_record(tmp_path, comma
         in (tmp_path / "out/check/headers.csv").read_text()
     )
     assert command("check", study, "--record", "E2 BBB")[1].endswith("E2_BBB_4-8Hz.png: ok\n")
-    assert "matches 3 records" in command("check", study, "--record", "E2")[2]
+    assert "matches 3 of the selected records" in command("check", study, "--record", "E2")[2]
 
 
 def test_init_finds_a_file_for_each_event_and_passes_over_an_empty_one(tmp_path, command):
