@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from gpu_coda.earth.velocity import Velocity
     from gpu_coda.measure.residuals import Residuals
     from gpu_coda.methods.api import art, backproject, least_squares, shell_operator, sirt
-    from gpu_coda.operators.simulation import simulate
     from gpu_coda.study.stages import run
+    from gpu_coda.transport.simulation import simulate
 
 __version__ = "0.5.0"
 
@@ -37,7 +37,7 @@ _HOMES = {
     "Residuals": "measure.residuals",
     "Velocity": "earth.velocity",
     "run": "study.stages",
-    "simulate": "operators.simulation",
+    "simulate": "transport.simulation",
 }
 
 

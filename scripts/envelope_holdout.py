@@ -6,16 +6,16 @@ import numpy as np
 from scipy.stats import zscore
 
 from gpu_coda.backends.choice import choose_backend
+from gpu_coda.common.checkpoint import Checkpoint
+from gpu_coda.envelopes.fitting import Fit
+from gpu_coda.envelopes.media import Stage
+from gpu_coda.envelopes.ringing import ring
+from gpu_coda.envelopes.scoring import best_uniform_residuals, shapes, variance_predicted
+from gpu_coda.inference.cross_validation import split_events
 from gpu_coda.methods.table import METHODS
-from gpu_coda.operators.transport import Sampling
-from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.envelopes.fitting import Fit
-from gpu_coda.solvers.envelopes.media import Stage
-from gpu_coda.solvers.envelopes.ringing import ring
-from gpu_coda.solvers.envelopes.scoring import best_uniform_residuals, shapes, variance_predicted
-from gpu_coda.solvers.problem import split_events
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.measuring import measure
+from gpu_coda.transport.engine import Sampling
 
 SHRINKING_RECORDS = 1.0
 

@@ -5,8 +5,8 @@ from scipy.signal import lfilter
 
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.solvers.envelopes.forward import Survey
-from gpu_coda.solvers.envelopes.media import Media
+from gpu_coda.envelopes.forward import Survey
+from gpu_coda.envelopes.media import Media
 from scripts import two_bodies
 
 BIN_S = 0.5

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import gpu_coda as gc
-from gpu_coda.operators.transport import Fields
+from gpu_coda.transport.engine import Fields
 
 SPEED_KM_S = 3.0
 DELAYS_S = np.array([0, 2, 5, 8, 12, 17, 23, 30.0])

@@ -10,11 +10,11 @@ from scipy.stats import qmc
 
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
+from gpu_coda.linear.ellipsoid_matrix import ellipsoid_matrix
+from gpu_coda.linear.regularised import least_squares
+from gpu_coda.linear.solver_settings import LeastSquaresSettings
 from gpu_coda.methods.qc_method import qc_problem
 from gpu_coda.methods.row_method import Paths
-from gpu_coda.operators.ellipsoid_matrix import ellipsoid_matrix
-from gpu_coda.solvers.regularised import least_squares
-from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 from gpu_coda.study import measuring, stages
 from gpu_coda.study.schema import load_study
 from scripts.tables import header, row

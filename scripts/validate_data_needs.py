@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_coda.appraisal.verdict import SIGNIFICANCE
 from gpu_coda.earth.bodies import relative_value
+from gpu_coda.inference.verdict import SIGNIFICANCE
 from gpu_coda.study.schema import load_study
 from gpu_coda.study.synthesis import copy_sample, synthesise
 from scripts.envelope_cases import CASES, QUANTITIES, centres_km, correlations, study_of

@@ -14,13 +14,13 @@ from pathlib import Path
 import numpy as np
 
 from gpu_coda.backends.choice import choose_backend
+from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.threads import one_blas_thread
+from gpu_coda.envelopes.fitting import Fit
 from gpu_coda.methods.envelope_verdict import judge
 from gpu_coda.methods.table import METHODS
 from gpu_coda.report.layer import Layer
 from gpu_coda.report.slices import side_by_side
-from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.envelopes.fitting import Fit
 from gpu_coda.store.images import frame_of
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.measuring import measure

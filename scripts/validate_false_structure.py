@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_coda.appraisal.verdict import Support
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.common.variables import read_record
+from gpu_coda.inference.verdict import Support
 from gpu_coda.report.shown import shown_in
 from gpu_coda.study.stages import invert
 from scripts.tables import header, row

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 import gpu_coda as gc
-from gpu_coda.appraisal.verdict import Support
 from gpu_coda.common.variables import find_record, read_record
+from gpu_coda.inference.verdict import Support
 from gpu_coda.methods.site_terms import SiteTerms
 from gpu_coda.report.shown import shown_in
 from scripts.tables import header, row

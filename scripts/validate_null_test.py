@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_coda.appraisal.resolution import LEVEL, Appraisal
+from gpu_coda.appraisal.resolution_settings import ResolutionSettings
 from gpu_coda.appraisal.trials import Trials
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.threads import one_blas_thread
+from gpu_coda.linear.scattering import ScatteringProblem
 from gpu_coda.measure.smoothing import moving_mean
 from gpu_coda.methods.table import METHODS
-from gpu_coda.solvers.scattering import ScatteringProblem
-from gpu_coda.solvers.solver_settings import ResolutionSettings
 from scripts import cases
 from scripts.tables import header, row
 

@@ -10,9 +10,9 @@ import argparse
 import numpy as np
 
 import gpu_coda as gc
-from gpu_coda.appraisal.verdict import Support
 from gpu_coda.common.threads import in_parallel
 from gpu_coda.common.variables import find_record
+from gpu_coda.inference.verdict import Support
 from scripts import cases
 from scripts.tables import header, row
 from tests.quadrature import shell_means

@@ -10,14 +10,14 @@ from pathlib import Path
 from gpu_coda.appraisal.resolution import correlation
 from gpu_coda.appraisal.trials import Draw, Trials
 from gpu_coda.backends.choice import choose_backend
+from gpu_coda.linear.regularised import least_squares_solver
+from gpu_coda.linear.solver_settings import LeastSquaresSettings
 from gpu_coda.methods.shell_method import ALPHA
 from gpu_coda.methods.table import METHODS
 from gpu_coda.report.layer import Layer, on_one_scale
 from gpu_coda.report.slices import side_by_side
 from gpu_coda.report.style import Scale
 from gpu_coda.report.view import View
-from gpu_coda.solvers.regularised import least_squares_solver
-from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 from gpu_coda.study import measuring, synthesis
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.schema import load_study

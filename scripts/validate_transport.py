@@ -4,8 +4,8 @@ import numpy as np
 
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.operators.transport import Sampling, Transport
 from gpu_coda.physics.coda_models import log_diffusion, log_paasschens, log_single_scattering
+from gpu_coda.transport.engine import Sampling, Transport
 from scripts import transport_checks as checks
 from scripts import two_bodies
 from scripts.plain_transport import plain_envelopes

@@ -1,4 +1,4 @@
-"""All that the tests of an image ask of its problem. `solvers.problem.Problem` is one such."""
+"""All that the tests of an image ask of its problem. `linear.problem.Problem` is one such."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from gpu_coda.appraisal.results import CrossValidation
+from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.common.arrays import Array
 from gpu_coda.earth.grid import Grid
-from gpu_coda.solvers.scaling import Scaling
 
 
 class PatternProblem(Protocol):

@@ -5,11 +5,11 @@ from typing import cast
 import numpy as np
 
 from gpu_coda.appraisal.linear_problem import Linearised, LinearProblem, PatternProblem
+from gpu_coda.appraisal.resolution_settings import ResolutionSettings
 from gpu_coda.appraisal.results import CrossValidation
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.progress import track
-from gpu_coda.solvers.problem import split_events
-from gpu_coda.solvers.solver_settings import ResolutionSettings
+from gpu_coda.inference.cross_validation import split_events
 
 
 def relative_misfit(problem: PatternProblem, model: Array) -> float:

@@ -12,8 +12,8 @@ import numpy as np
 from gpu_coda.appraisal.results import Diagonal, Halves, Leak, Recovery, Resolution, Significance, leak_key
 from gpu_coda.appraisal.trials import CHECKERBOARDS, SMALL_ANOMALY, Draw, Trials
 from gpu_coda.common.arrays import Array, finite_medians
+from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.progress import track
-from gpu_coda.solvers.checkpoint import Checkpoint
 
 LEVEL = 0.05
 """The chance, with noise alone, that any block of a quantity is marked significant."""

@@ -9,10 +9,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from gpu_coda.appraisal.linear_problem import LinearProblem, Nonlinear, PatternProblem
+from gpu_coda.appraisal.resolution_settings import ResolutionSettings
+from gpu_coda.appraisal.scaling import model_shape
 from gpu_coda.common.arrays import Array
 from gpu_coda.earth.bodies import Body, relative_value
-from gpu_coda.solvers.problem import deal_events, model_shape
-from gpu_coda.solvers.solver_settings import ResolutionSettings
+from gpu_coda.inference.cross_validation import deal_events
 
 CHECKERBOARDS = 4
 

@@ -146,7 +146,7 @@ class Share:
 
 @dataclass(frozen=True)
 class SplitShells:
-    """Data travel with these products. Solvers use them only to set up; see solvers.split_fit."""
+    """Data travel with these products. Solvers use them only to set up; see linear.split_fit."""
 
     backend: SplitBackend
     geometry: Geometry

@@ -9,7 +9,7 @@ from gpu_coda.backends.parity import warm_up
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.cli.console import say
 from gpu_coda.common.background import in_background
-from gpu_coda.operators.transport_parity import warm_up_transport
+from gpu_coda.transport.transport_parity import warm_up_transport
 
 
 class _Part(NamedTuple):

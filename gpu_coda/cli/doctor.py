@@ -16,7 +16,7 @@ from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import shipped
 from gpu_coda.common.threads import thread_count
 from gpu_coda.earth.velocity import Velocity
-from gpu_coda.operators.transport_parity import check_transport
+from gpu_coda.transport.transport_parity import check_transport
 
 if TYPE_CHECKING:
     from gpu_coda.study.trial import Trial

@@ -1,4 +1,4 @@
-"""Travel times throughout the region that the coda samples, which is usually far larger than the image."""
+"""How far a survey reaches. The region that its coda samples is usually far larger than the image."""
 
 import numpy as np
 
@@ -17,3 +17,8 @@ def reach_grid(sites_km: Array, medium: Medium, lapse_s: float, top_km: float, l
     low_km, high_km = sites_km.min(axis=0) - radius_km, sites_km.max(axis=0) + radius_km
     depth_km = max(low_km[2], top_km), max(high_km[2], top_km + radius_km)
     return Grid((low_km[0], high_km[0]), (low_km[1], high_km[1]), depth_km, (96, 96, levels))
+
+
+def network_radius_km(sources_km: Array, stations_km: Array) -> float:
+    """The rms distance of the sources and stations from their centre."""
+    return float(np.sqrt(np.concatenate([sources_km, stations_km]).var(axis=0).sum()))

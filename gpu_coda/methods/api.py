@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpu_coda.appraisal.support import judge
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.arrays import Array
+from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.settings import validated
 from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity
+from gpu_coda.linear.scattering import ScatteringProblem
+from gpu_coda.linear.support import judge
 from gpu_coda.measure.residuals import Residuals
 from gpu_coda.methods.art import Art
 from gpu_coda.methods.backprojection import Backprojection
@@ -24,8 +26,6 @@ from gpu_coda.methods.least_squares import LeastSquares
 from gpu_coda.methods.linear_method import result_of
 from gpu_coda.methods.shell_method import ShellMethod
 from gpu_coda.methods.sirt import Sirt
-from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.scattering import ScatteringProblem
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator

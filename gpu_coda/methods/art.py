@@ -1,12 +1,12 @@
 """The algebraic reconstruction technique, on coda residuals, as published."""
 
 from gpu_coda.backends.protocol import Backend
+from gpu_coda.linear.kaczmarz import art
+from gpu_coda.linear.solution import Solver
+from gpu_coda.linear.solver_settings import ArtSettings
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.methods.budget import Workload
 from gpu_coda.methods.shell_method import ShellMethod
-from gpu_coda.solvers.kaczmarz import art
-from gpu_coda.solvers.solution import Solver
-from gpu_coda.solvers.solver_settings import ArtSettings
 
 
 class Art(ShellMethod):

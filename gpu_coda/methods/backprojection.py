@@ -1,10 +1,10 @@
 """Backprojection: each block gets the weighted mean of the residuals that it scatters into."""
 
+from gpu_coda.linear.scattering import backproject
+from gpu_coda.linear.solution import Solver
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.methods.budget import Workload
 from gpu_coda.methods.shell_method import ShellMethod
-from gpu_coda.solvers.scattering import backproject
-from gpu_coda.solvers.solution import Solver
 
 
 class Backprojection(ShellMethod):

@@ -14,9 +14,9 @@ from gpu_coda.backends.room import require_bytes
 from gpu_coda.common.arrays import Array
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity
+from gpu_coda.linear.problem import fold_count
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.measure.residuals import Residuals
-from gpu_coda.solvers.problem import fold_count
 
 # Peak bytes for each block, of the solver that most methods share; scripts/benchmark checks them against real runs.
 LEAST_SQUARES_BLOCK_BYTES = 260

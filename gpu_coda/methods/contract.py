@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 from gpu_coda.appraisal.linear_problem import Linearised
 from gpu_coda.backends.protocol import Backend
+from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.settings import Section
 from gpu_coda.common.variables import find_record
+from gpu_coda.linear.solution import Prediction
 from gpu_coda.measure.measured import Band
 from gpu_coda.measure.measurement import Measurement, Tables
 from gpu_coda.methods.budget import Need, Workload
@@ -15,8 +17,6 @@ from gpu_coda.methods.canvas import Canvas, Check
 from gpu_coda.methods.image import Result
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.quantity import Quantity
-from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.solution import Prediction
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -8,10 +8,12 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp
 
+from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import curve, number, read_record
 from gpu_coda.earth.rays import ray_matrix
 from gpu_coda.earth.slowness import Medium
+from gpu_coda.linear.problem import Problem
 from gpu_coda.measure.attenuation import CODA_Q, DIRECT_RATIO, Timing
 from gpu_coda.measure.measure_settings import DirectSettings, smoothing_s
 from gpu_coda.measure.measured import Band
@@ -23,8 +25,6 @@ from gpu_coda.methods.on_rays import ShownRays, medium_of, ray_problem, rays_che
 from gpu_coda.methods.quantity import Quantity
 from gpu_coda.methods.row_method import FEWEST_RECORDS, USUAL_SCATTER, Paths, RowMethod, robust_fit
 from gpu_coda.physics.coda_models import log_single_scattering
-from gpu_coda.solvers.problem import Problem
-from gpu_coda.solvers.scaling import Scaling
 
 Q_INV = Quantity(
     name="q_inv",

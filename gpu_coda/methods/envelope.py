@@ -8,9 +8,20 @@ import numpy as np
 
 from gpu_coda.appraisal.linear_problem import Linearised, Nonlinear
 from gpu_coda.appraisal.results import CrossValidation
-from gpu_coda.appraisal.verdict import Support
 from gpu_coda.common.arrays import Array
+from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.variables import read_record
+from gpu_coda.envelopes.fitting import FOLDS, Fit
+from gpu_coda.envelopes.forward import Survey
+from gpu_coda.envelopes.linearised import EnvelopeProblem, System
+from gpu_coda.envelopes.media import Media, Stage
+from gpu_coda.envelopes.priors import Priors
+from gpu_coda.envelopes.responses import Responses
+from gpu_coda.envelopes.ringing import TIMES
+from gpu_coda.envelopes.scatter import Scatter
+from gpu_coda.envelopes.station_priors import StationPriors
+from gpu_coda.envelopes.steps import STEPS
+from gpu_coda.inference.verdict import Support
 from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings, window_edges_s
 from gpu_coda.measure.measured import Band
 from gpu_coda.methods.budget import Need, Workload
@@ -22,17 +33,6 @@ from gpu_coda.methods.envelope_result import Posed, result_of, scalings_of
 from gpu_coda.methods.image import Result, quantity_view
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.quantity import Quantity
-from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.envelopes.fitting import FOLDS, Fit
-from gpu_coda.solvers.envelopes.forward import Survey
-from gpu_coda.solvers.envelopes.linearised import EnvelopeProblem, System
-from gpu_coda.solvers.envelopes.media import Media, Stage
-from gpu_coda.solvers.envelopes.priors import Priors
-from gpu_coda.solvers.envelopes.responses import Responses
-from gpu_coda.solvers.envelopes.ringing import TIMES
-from gpu_coda.solvers.envelopes.scatter import Scatter
-from gpu_coda.solvers.envelopes.station_priors import StationPriors
-from gpu_coda.solvers.envelopes.steps import STEPS
 
 if TYPE_CHECKING:
     from xarray import Dataset

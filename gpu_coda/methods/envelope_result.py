@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_coda.appraisal.verdict import Supported
+from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.common.arrays import Array
+from gpu_coda.envelopes.fitting import Fit, Linearisation
+from gpu_coda.envelopes.forward import Survey
+from gpu_coda.envelopes.media import Stage
+from gpu_coda.envelopes.opacity import opacity
+from gpu_coda.envelopes.priors import ABSORPTION, FIELDS
+from gpu_coda.envelopes.ringing import TIMES
+from gpu_coda.envelopes.scoring import shapes
+from gpu_coda.envelopes.uncertainty import uncertainty_of
+from gpu_coda.inference.verdict import Supported
 from gpu_coda.methods.envelope_records import EnvelopeFit, FieldFit, HeldOut, Noise, Sites
 from gpu_coda.methods.envelope_verdict import judge
 from gpu_coda.methods.image import Estimate, Result
-from gpu_coda.solvers.envelopes.fitting import Fit, Linearisation
-from gpu_coda.solvers.envelopes.forward import Survey
-from gpu_coda.solvers.envelopes.media import Stage
-from gpu_coda.solvers.envelopes.opacity import opacity
-from gpu_coda.solvers.envelopes.priors import ABSORPTION, FIELDS
-from gpu_coda.solvers.envelopes.ringing import TIMES
-from gpu_coda.solvers.envelopes.scoring import shapes
-from gpu_coda.solvers.envelopes.uncertainty import uncertainty_of
-from gpu_coda.solvers.scaling import Scaling
 
 CONSTRAINED, SUPPORTED = 0.02, 0.2
 """The least variance reductions of a block that keeps its value, and of one that is not faded."""

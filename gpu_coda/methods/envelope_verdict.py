@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_coda.appraisal.verdict import SIGNIFICANCE, Support, support_from
 from gpu_coda.common.arrays import Array
+from gpu_coda.envelopes.fitting import FINE, ROUGH, Fit, Linearisation
+from gpu_coda.envelopes.media import Stage
+from gpu_coda.envelopes.scoring import event_losses, less_distance_curves, variance_predicted
+from gpu_coda.envelopes.steps import Fitted
+from gpu_coda.inference.verdict import SIGNIFICANCE, Support, support_from
 from gpu_coda.methods.envelope_records import HeldOut
-from gpu_coda.solvers.envelopes.fitting import FINE, ROUGH, Fit, Linearisation
-from gpu_coda.solvers.envelopes.media import Stage
-from gpu_coda.solvers.envelopes.scoring import event_losses, less_distance_curves, variance_predicted
-from gpu_coda.solvers.envelopes.steps import Fitted
 
 _BEYOND_DOUBT = 0.001  # a p-value that the simulation's noise could not have made
 

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import BLOCKS, Variable, map_variable, number, variables_of
 from gpu_coda.earth.grid import Grid
 from gpu_coda.methods.quantity import Quantity
-from gpu_coda.solvers.scaling import Scaling
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -1,11 +1,11 @@
 """Regularised least squares on coda residuals, with an operator that includes the measurement."""
 
+from gpu_coda.linear.regularised import least_squares_solver
+from gpu_coda.linear.solution import Solver
+from gpu_coda.linear.solver_settings import LeastSquaresSettings
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.methods.budget import LEAST_SQUARES_BLOCK_BYTES, Workload
 from gpu_coda.methods.shell_method import ShellMethod
-from gpu_coda.solvers.regularised import least_squares_solver
-from gpu_coda.solvers.solution import Solver
-from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 
 _SEARCH_BLOCKS = 1_200_000  # the search takes as long as a pass over this many blocks, whatever the grid
 

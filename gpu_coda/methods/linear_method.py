@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import numpy as np
 
 from gpu_coda.appraisal.linear_problem import Linearised
-from gpu_coda.appraisal.support import judge, solve_for_verdict
 from gpu_coda.common.arrays import Array
+from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.variables import find_record
+from gpu_coda.linear.problem import Problem
+from gpu_coda.linear.solution import DampingSearch, Outside, Prediction, Solution, Solver
+from gpu_coda.linear.support import judge, solve_for_verdict
 from gpu_coda.measure.measured import Band
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.methods.canvas import Canvas, Check
@@ -18,9 +21,6 @@ from gpu_coda.methods.contract import Method
 from gpu_coda.methods.image import Estimate, Result
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.site_terms import SiteTerms, site_terms, terms_checks
-from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.problem import Problem
-from gpu_coda.solvers.solution import DampingSearch, Outside, Prediction, Solution, Solver
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -12,11 +12,11 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import curve, read_record
 from gpu_coda.earth.rays import trace_rays
 from gpu_coda.earth.slowness import Medium
+from gpu_coda.linear.problem import Problem
+from gpu_coda.linear.stored_matrix import StoredMatrix
 from gpu_coda.methods.canvas import ACCENT, LINE, Canvas, Check, Figure, label_projections, length_unit
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.row_method import Paths
-from gpu_coda.operators.stored_matrix import StoredMatrix
-from gpu_coda.solvers.problem import Problem
 
 _SHOWN_RAYS = 300
 _SHOWN_POINTS = 17

@@ -6,10 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from gpu_coda.appraisal.spectrum import Spectrum
+from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import number, read_record
 from gpu_coda.earth.rays import ray_matrix
+from gpu_coda.linear.averaging import average
+from gpu_coda.linear.problem import Problem
+from gpu_coda.linear.solution import Solver
+from gpu_coda.linear.spectrum import Spectrum
 from gpu_coda.measure.attenuation import DELAY_OF_PEAK
 from gpu_coda.measure.measure_settings import PeakDelaySettings
 from gpu_coda.measure.measured import Band, Measurements
@@ -21,10 +25,6 @@ from gpu_coda.methods.linear_method import PosedProblem
 from gpu_coda.methods.on_rays import ShownRays, ray_problem, rays_check, rays_of
 from gpu_coda.methods.quantity import Quantity
 from gpu_coda.methods.row_method import USUAL_SCATTER, Paths, RowMethod, robust_fit
-from gpu_coda.solvers.averaging import average
-from gpu_coda.solvers.problem import Problem
-from gpu_coda.solvers.scaling import Scaling
-from gpu_coda.solvers.solution import Solver
 
 LOG_PEAK_DELAY = Quantity(
     name="log_peak_delay",

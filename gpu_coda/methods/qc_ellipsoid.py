@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from gpu_coda.common.arrays import Array
+from gpu_coda.linear.ellipsoid_matrix import ellipsoid_matrix
 from gpu_coda.measure.attenuation import CODA_Q
 from gpu_coda.measure.measured import Band
 from gpu_coda.methods.assumptions import multiple_scattering
@@ -13,7 +14,6 @@ from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.linear_method import PosedProblem
 from gpu_coda.methods.qc_method import QC_INV, Coverage, band_problem, coda_q_check, qc_warnings
 from gpu_coda.methods.row_method import RowMethod
-from gpu_coda.operators.ellipsoid_matrix import ellipsoid_matrix
 
 
 class EllipsoidQc(RowMethod[Coverage]):

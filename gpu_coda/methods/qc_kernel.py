@@ -8,6 +8,7 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import block_map, find_record, number, read_record
+from gpu_coda.linear.kernel_matrix import kernel_job, kernel_matrix
 from gpu_coda.measure.attenuation import CODA_Q, WINDOW_RATIOS, Timing
 from gpu_coda.measure.measure_settings import KernelSettings, band_slug
 from gpu_coda.measure.measured import Band
@@ -19,7 +20,6 @@ from gpu_coda.methods.linear_method import PosedProblem
 from gpu_coda.methods.mltwa import MeanMedium, Mltwa, Windows, analyse, draw_mltwa
 from gpu_coda.methods.qc_method import QC_INV, Coverage, band_problem, coda_q_check, qc_warnings
 from gpu_coda.methods.row_method import FEWEST_RECORDS, RowMethod
-from gpu_coda.operators.kernel_matrix import kernel_job, kernel_matrix
 
 
 @dataclass(frozen=True)

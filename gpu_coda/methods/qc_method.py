@@ -8,9 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import curve, number, read_record
+from gpu_coda.linear.problem import Problem
 from gpu_coda.measure.attenuation import CODA_Q, frequency_law
 from gpu_coda.measure.decay import fit_line
 from gpu_coda.measure.measured import Band
@@ -20,8 +22,6 @@ from gpu_coda.methods.image import Result
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.quantity import Quantity
 from gpu_coda.methods.row_method import USUAL_SCATTER, Paths, robust_fit
-from gpu_coda.solvers.problem import Problem
-from gpu_coda.solvers.scaling import Scaling
 
 QC_INV = Quantity(
     name="qc_inv",

@@ -8,21 +8,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpu_coda.appraisal.spectrum import Spectrum, spectrum
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array
 from gpu_coda.earth.grid import Grid
+from gpu_coda.earth.reach import network_radius_km
+from gpu_coda.linear.outliers import SIGMA_PER_MEDIAN
+from gpu_coda.linear.plain_model import Sites
+from gpu_coda.linear.problem import Problem
+from gpu_coda.linear.regularised import least_squares_solver
+from gpu_coda.linear.solution import Solver
+from gpu_coda.linear.spectrum import Spectrum, spectrum
 from gpu_coda.measure.measured import Band
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.methods.budget import LEAST_SQUARES_BLOCK_BYTES, Need, Workload
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.least_squares import LeastSquares
 from gpu_coda.methods.linear_method import Facts, LinearMethod, PosedProblem
-from gpu_coda.solvers.outliers import SIGMA_PER_MEDIAN
-from gpu_coda.solvers.plain_model import Sites
-from gpu_coda.solvers.problem import Problem, network_radius_km
-from gpu_coda.solvers.regularised import least_squares_solver
-from gpu_coda.solvers.solution import Solver
 
 USUAL_SCATTER = 0.3
 """Relative. Real measurements scatter at least so much, so less is signal and not a fault."""

@@ -10,6 +10,11 @@ from gpu_coda.backends.split import SplitBackend
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.slowness import whole_tiles
 from gpu_coda.earth.velocity import Velocity
+from gpu_coda.linear.cell_folds import cell_folds_bytes
+from gpu_coda.linear.cells import cell_count
+from gpu_coda.linear.scattering import ScatteringProblem
+from gpu_coda.linear.solution import Outside
+from gpu_coda.linear.split_fit import SplitProblem
 from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.measured import Band
 from gpu_coda.measure.residuals import Residuals
@@ -19,11 +24,6 @@ from gpu_coda.methods.image import Result
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.linear_method import LinearMethod, PosedProblem
 from gpu_coda.methods.quantity import Quantity
-from gpu_coda.operators.cells import cell_count
-from gpu_coda.solvers.cell_folds import cell_folds_bytes
-from gpu_coda.solvers.scattering import ScatteringProblem
-from gpu_coda.solvers.solution import Outside
-from gpu_coda.solvers.split_fit import SplitProblem
 
 ALPHA = Quantity(
     name="alpha",

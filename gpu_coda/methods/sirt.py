@@ -1,11 +1,11 @@
 """The simultaneous iterative reconstruction technique, on coda residuals."""
 
+from gpu_coda.linear.simultaneous import sirt_solver
+from gpu_coda.linear.solution import Solver
+from gpu_coda.linear.solver_settings import SirtSettings
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.methods.budget import Workload
 from gpu_coda.methods.shell_method import ShellMethod
-from gpu_coda.solvers.simultaneous import sirt_solver
-from gpu_coda.solvers.solution import Solver
-from gpu_coda.solvers.solver_settings import SirtSettings
 
 
 class Sirt(ShellMethod):

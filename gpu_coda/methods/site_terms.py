@@ -8,9 +8,9 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import curve, find_record, labels, number, read_record
+from gpu_coda.linear.problem import Problem
 from gpu_coda.methods.canvas import LINE, Canvas, Check, Figure
 from gpu_coda.methods.inputs import Inputs
-from gpu_coda.solvers.problem import Problem
 
 _NAMED_CURVES = 6
 _NAMED_BARS = 30

@@ -7,14 +7,14 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from gpu_coda.appraisal.results import Halves, Significance
-from gpu_coda.appraisal.spectrum import Spectrum
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import find_record, read_record
+from gpu_coda.linear.regularised import Regularisation
+from gpu_coda.linear.solution import Convergence
+from gpu_coda.linear.spectrum import Spectrum
 from gpu_coda.measure.measure_settings import band_label
 from gpu_coda.methods.canvas import ACCENT, DOTS, LINE
 from gpu_coda.report.style import new_figure, new_panels
-from gpu_coda.solvers.regularised import Regularisation
-from gpu_coda.solvers.solution import Convergence
 
 
 def record_steps(steps: Mapping[str, Array], title: str) -> Figure:

@@ -9,10 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gpu_coda.appraisal.results import Diagonal, Resolution, leak_key
-from gpu_coda.appraisal.spectrum import Spectrum
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.groups import grouped
 from gpu_coda.common.variables import find_record
+from gpu_coda.linear.solution import Convergence
+from gpu_coda.linear.spectrum import Spectrum
 from gpu_coda.measure.measure_settings import band_slug
 from gpu_coda.report import curves
 from gpu_coda.report.checks import ReportCanvas
@@ -24,7 +25,6 @@ from gpu_coda.report.slices import along_profile, overview, side_by_side, survey
 from gpu_coda.report.style import Scale
 from gpu_coda.report.trends import trends
 from gpu_coda.report.view import Block, View
-from gpu_coda.solvers.solution import Convergence
 from gpu_coda.store.images import bands_of
 
 LEAD, PAIRS, TRUTH, DATA = "Lead", "Scattering and absorption", "Truth and images", "Data"

@@ -7,14 +7,14 @@ import numpy as np
 
 from gpu_coda.appraisal.resolution import LEVEL, correlation
 from gpu_coda.appraisal.results import CrossValidation, Halves, Resolution, Significance
-from gpu_coda.appraisal.verdict import Support
+from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.common.variables import find_record
+from gpu_coda.inference.verdict import Support
+from gpu_coda.linear.solution import Prediction
 from gpu_coda.methods.table import METHODS
 from gpu_coda.report.contents import Contents
 from gpu_coda.report.lead import against_its_reference, strongest_anomaly
 from gpu_coda.report.shown import Shown
-from gpu_coda.solvers.scaling import Scaling
-from gpu_coda.solvers.solution import Prediction
 
 
 class Verdict(NamedTuple):

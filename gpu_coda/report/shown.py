@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from gpu_coda.appraisal.verdict import Support, Supported
+from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import find_record
+from gpu_coda.inference.verdict import Support, Supported
 from gpu_coda.measure.measure_settings import band_slug
 from gpu_coda.methods.contract import ImageKind
 from gpu_coda.methods.image import REFERENCE, quantity_view, values_of
 from gpu_coda.methods.quantity import Quantity
 from gpu_coda.methods.table import image_kind
-from gpu_coda.solvers.scaling import Scaling
 from gpu_coda.store.images import bands_of
 
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from gpu_coda.backends.protocol import Backend
+from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.files import replacing
-from gpu_coda.solvers.checkpoint import Checkpoint
 
 _log = logging.getLogger(__name__)
 

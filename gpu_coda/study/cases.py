@@ -13,6 +13,7 @@ import xarray as xr
 
 from gpu_coda.appraisal.prediction import cross_validate, relative_misfit
 from gpu_coda.appraisal.resolution import RESOLVED_CORRELATION, Appraisal
+from gpu_coda.appraisal.scaling import model_shape
 from gpu_coda.backends.parity import warm_up
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.backends.split import backend_on_worker
@@ -22,7 +23,6 @@ from gpu_coda.measure.measured import Band
 from gpu_coda.methods.contract import Method
 from gpu_coda.methods.image import Effort
 from gpu_coda.methods.table import METHODS
-from gpu_coda.solvers.problem import model_shape
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.store.sweep_rows import SweepRow, read_rows, write_rows
 from gpu_coda.study.inverting import Inversion, image_key

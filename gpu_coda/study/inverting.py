@@ -13,13 +13,13 @@ import numpy as np
 import xarray as xr
 
 from gpu_coda import __version__
-from gpu_coda.appraisal.verdict import Support
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import digest
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import file_state, replacing
 from gpu_coda.common.progress import waiting
 from gpu_coda.common.variables import find_record
+from gpu_coda.inference.verdict import Support
 from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.measured import Measurements
 from gpu_coda.methods.contract import Method

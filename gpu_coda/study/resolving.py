@@ -11,18 +11,18 @@ import xarray as xr
 from gpu_coda.appraisal.linear_problem import Linearised
 from gpu_coda.appraisal.prediction import cross_validate
 from gpu_coda.appraisal.resolution import Appraisal, Spread
+from gpu_coda.appraisal.resolution_settings import ResolutionSettings
 from gpu_coda.appraisal.results import Diagonal, Resolution
 from gpu_coda.appraisal.trials import Trials
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.backends.split import SplitBackend, backend_on_worker
 from gpu_coda.common.arrays import Array
+from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.variables import Variable, find_record
 from gpu_coda.measure.measured import Band
 from gpu_coda.methods.contract import Method
 from gpu_coda.methods.image import owned_by, quantity_view, record_variables
 from gpu_coda.methods.inputs import Inputs
-from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.solver_settings import ResolutionSettings
 from gpu_coda.study.needs import require_room_for
 
 _SOURCE = "resolution"  # the attribute `source` of the variables that the tests add

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Concatenate, Literal, ParamSpec, Self, TypeVa
 
 from pydantic import AfterValidator, Field, create_model
 
+from gpu_coda.appraisal.resolution_settings import ResolutionSettings
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.files import locked
 from gpu_coda.common.settings import NonNegative, Section, validated
@@ -24,7 +25,6 @@ from gpu_coda.measure.measurement import Measurement, Tables
 from gpu_coda.methods.contract import Method
 from gpu_coda.methods.table import METHODS, known_measurements
 from gpu_coda.report.report_settings import ReportSettings
-from gpu_coda.solvers.solver_settings import ResolutionSettings
 from gpu_coda.survey.select_settings import SelectSettings
 from gpu_coda.synthetic.synth_settings import SynthSettings
 

@@ -22,7 +22,6 @@ from gpu_coda.formats.catalogue import read_event_table, read_station_table
 from gpu_coda.formats.channel import Channel, Segment
 from gpu_coda.formats.gathers import write_gather
 from gpu_coda.formats.sac import write_channel
-from gpu_coda.operators.transport import Fields, Sampling, Transport, require_room
 from gpu_coda.physics.scattering_pattern import VonKarman
 from gpu_coda.study.schema import Study
 from gpu_coda.study.site import Site
@@ -30,6 +29,7 @@ from gpu_coda.synthetic.effects import Effects
 from gpu_coda.synthetic.modulation import Modulation, window_edges_s
 from gpu_coda.synthetic.point_scatterers import Simulation
 from gpu_coda.synthetic.synth_settings import SynthSettings
+from gpu_coda.transport.engine import Fields, Sampling, Transport, require_room
 
 _MOST_RUN_RECORDS = 32
 _MANIFEST = ".gpu-coda-synth"

@@ -36,7 +36,7 @@ def stored_matrix(residuals, grid):
 
     from gpu_coda.backends.choice import choose_backend
     from gpu_coda.backends.cpu.layout import from_tiles
-    from gpu_coda.solvers.scattering import ScatteringProblem
+    from gpu_coda.linear.scattering import ScatteringProblem
 
     matrix = ScatteringProblem.of(residuals, grid, cases.UNIFORM, choose_backend("numba")).operator().matrix
     edges, parts = np.arange(residuals.values.shape[1] + 1, dtype=np.float32)[:, None], []

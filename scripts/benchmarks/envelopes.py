@@ -9,12 +9,12 @@ import numpy as np
 
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
+from gpu_coda.common.checkpoint import Checkpoint
+from gpu_coda.envelopes.fitting import Fit
+from gpu_coda.envelopes.forward import Survey
+from gpu_coda.envelopes.media import Media
 from gpu_coda.measure.envelope_windows import EnvelopeSettings
 from gpu_coda.methods.envelope_result import Posed, result_of
-from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.envelopes.fitting import Fit
-from gpu_coda.solvers.envelopes.forward import Survey
-from gpu_coda.solvers.envelopes.media import Media
 from scripts import two_bodies
 from scripts.benchmarks.timing import in_new_process, seconds, shown, with_memory
 from scripts.compare_with_release import ROOT, check_out, python

@@ -3,7 +3,7 @@
 import numpy as np
 
 import gpu_coda as gc
-from gpu_coda.operators.transport import Fields
+from gpu_coda.transport.engine import Fields
 from scripts import two_bodies
 from scripts.benchmarks.timing import alternating, seconds
 from scripts.plain_transport import plain_envelopes

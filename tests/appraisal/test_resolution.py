@@ -6,11 +6,12 @@ import pytest
 import gpu_coda as gc
 from gpu_coda.appraisal import resolution
 from gpu_coda.appraisal.resolution import Appraisal
+from gpu_coda.appraisal.resolution_settings import ResolutionSettings
 from gpu_coda.appraisal.trials import Trials
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.solvers.regularised import least_squares_solver
-from gpu_coda.solvers.scattering import ScatteringProblem
-from gpu_coda.solvers.solver_settings import LeastSquaresSettings, ResolutionSettings
+from gpu_coda.linear.regularised import least_squares_solver
+from gpu_coda.linear.scattering import ScatteringProblem
+from gpu_coda.linear.solver_settings import LeastSquaresSettings
 from scripts import cases
 from scripts.validate_common_curve import onion_shells
 from scripts.validate_null_test import noise_only_tests

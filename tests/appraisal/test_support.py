@@ -5,19 +5,20 @@ import pytest
 
 import gpu_coda as gc
 from gpu_coda.appraisal.resolution import Appraisal
-from gpu_coda.appraisal.support import judge
+from gpu_coda.appraisal.resolution_settings import ResolutionSettings
 from gpu_coda.appraisal.trials import Trials
 from gpu_coda.backends.choice import choose_backend
+from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.earth.rays import ray_matrix, trace_rays
+from gpu_coda.linear.averaging import average
+from gpu_coda.linear.regularised import least_squares_solver
+from gpu_coda.linear.scattering import ScatteringProblem, backproject
+from gpu_coda.linear.simultaneous import sirt_solver
+from gpu_coda.linear.solution import Solver
+from gpu_coda.linear.solver_settings import LeastSquaresSettings, SirtSettings
+from gpu_coda.linear.support import judge
 from gpu_coda.methods.on_rays import ray_problem
 from gpu_coda.methods.row_method import Paths
-from gpu_coda.solvers.averaging import average
-from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.regularised import least_squares_solver
-from gpu_coda.solvers.scattering import ScatteringProblem, backproject
-from gpu_coda.solvers.simultaneous import sirt_solver
-from gpu_coda.solvers.solution import Solver
-from gpu_coda.solvers.solver_settings import LeastSquaresSettings, ResolutionSettings, SirtSettings
 from scripts import cases, two_bodies
 
 GRID = gc.Grid((-40, 40), (-20, 20), (0, 15), (12, 6, 3))

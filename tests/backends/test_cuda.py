@@ -346,8 +346,8 @@ def test_without_a_device_auto_says_why_and_cuda_names_the_remedy(monkeypatch, c
 def test_doctor_checks_kernels_and_inversions_on_a_device(command, emulated_gpu, monkeypatch):
     from gpu_coda.backends import parity
     from gpu_coda.backends.cuda import device
+    from gpu_coda.linear.stored_matrix import StoredMatrix
     from gpu_coda.methods.table import METHODS
-    from gpu_coda.operators.stored_matrix import StoredMatrix
 
     monkeypatch.setattr(parity, "example_media", dict)
     monkeypatch.setattr("gpu_coda.cli.doctor.check_transport", lambda backend: [])

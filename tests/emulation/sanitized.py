@@ -7,7 +7,7 @@ import numpy as np
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import TOLERANCE, differences, example_media, example_residuals, row_difference
-from gpu_coda.operators.transport_parity import transport_difference
+from gpu_coda.transport.transport_parity import transport_difference
 from tests.emulation.gpu import EmulatedCupy
 
 sys.modules["cupy"] = cupy = EmulatedCupy()

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.backends.choice import choose_backend
+from gpu_coda.linear.solution import Outside
 from gpu_coda.methods.image import Estimate, Result
 from gpu_coda.methods.table import METHODS
-from gpu_coda.solvers.scaling import Scaling
-from gpu_coda.solvers.solution import Outside
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.measuring import measure
 from gpu_coda.study.schema import load_study

@@ -11,14 +11,14 @@ from matplotlib.figure import Figure
 
 from gpu_coda.appraisal.prediction import relative_misfit
 from gpu_coda.backends.choice import choose_backend
+from gpu_coda.common.checkpoint import Checkpoint
+from gpu_coda.envelopes import fitting, steps
+from gpu_coda.envelopes.fitting import Fit
+from gpu_coda.envelopes.media import Stage
+from gpu_coda.envelopes.steps import Step
+from gpu_coda.envelopes.uncertainty import uncertainty_of
 from gpu_coda.methods.envelope_verdict import judge
 from gpu_coda.methods.table import METHODS
-from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.envelopes import fitting, steps
-from gpu_coda.solvers.envelopes.fitting import Fit
-from gpu_coda.solvers.envelopes.media import Stage
-from gpu_coda.solvers.envelopes.steps import Step
-from gpu_coda.solvers.envelopes.uncertainty import uncertainty_of
 from gpu_coda.store.checkpoints import FileCheckpoint
 from gpu_coda.store.images import read_image
 from gpu_coda.store.measurements import read_measurements
@@ -183,7 +183,7 @@ def tiny(monkeypatch):
         monkeypatch.setattr(module, "STEPS", tuple(Step(stage, 1, 0.5) for stage in stages))
     monkeypatch.setattr(fitting, "_FEWEST_PARTICLES", 256)
     monkeypatch.setattr(fitting, "_MOST_PARTICLES", 256)
-    monkeypatch.setattr("gpu_coda.solvers.envelopes.forward._LEAST_DIRECT", 256)
+    monkeypatch.setattr("gpu_coda.envelopes.forward._LEAST_DIRECT", 256)
     return null_survey(0, stations=2, events=4, records=8, modes=6, particles=2000)
 
 

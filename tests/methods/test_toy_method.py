@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import gpu_coda as gc
 from gpu_coda.appraisal.linear_problem import Linearised
+from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.errors import RecordError
 from gpu_coda.common.settings import Count, Positive, Section
@@ -23,7 +24,6 @@ from gpu_coda.methods.contract import CsvTable, Method
 from gpu_coda.methods.image import Estimate, Result, quantity_view
 from gpu_coda.methods.quantity import Quantity
 from gpu_coda.methods.table import METHODS
-from gpu_coda.solvers.scaling import Scaling
 from gpu_coda.store.images import read_image, write_image
 from gpu_coda.study import measuring, reporting, stages, sweeping
 from gpu_coda.study.schema import load_study

@@ -13,10 +13,10 @@ import xarray as xr
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import example_residuals
+from gpu_coda.common.checkpoint import Checkpoint, SharedCheckpoint
+from gpu_coda.linear.scattering import ScatteringProblem
+from gpu_coda.linear.simultaneous import Iterate
 from gpu_coda.methods.table import METHODS
-from gpu_coda.solvers.checkpoint import Checkpoint, SharedCheckpoint
-from gpu_coda.solvers.scattering import ScatteringProblem
-from gpu_coda.solvers.simultaneous import Iterate
 from gpu_coda.store.checkpoints import FileCheckpoint
 from tests.conftest import compiled_backends
 from tests.surveys import write_study

@@ -9,12 +9,12 @@ import xarray as xr
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.earth.rays import trace_rays
+from gpu_coda.linear.averaging import average
+from gpu_coda.linear.regularised import least_squares
+from gpu_coda.linear.solver_settings import LeastSquaresSettings
 from gpu_coda.methods.direct_q import direct_problem
 from gpu_coda.methods.peak_delay import peak_delay_problem
 from gpu_coda.methods.row_method import Paths
-from gpu_coda.solvers.averaging import average
-from gpu_coda.solvers.regularised import least_squares
-from gpu_coda.solvers.solver_settings import LeastSquaresSettings
 from gpu_coda.study import measuring, stages, synthesis
 from gpu_coda.study.schema import load_study
 from tests.surveys import sac_trace, write_study

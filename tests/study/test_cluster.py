@@ -12,17 +12,17 @@ import pytest
 import xarray as xr
 
 import gpu_coda as gc
-from gpu_coda.appraisal.support import judge, solve_for_verdict
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.backends.parity import example_media, example_residuals, row_difference
 from gpu_coda.backends.split import SplitBackend
+from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.cluster import Cluster, local_worker_number, open_cluster
+from gpu_coda.linear.scattering import ScatteringProblem
+from gpu_coda.linear.split_fit import SplitProblem
+from gpu_coda.linear.support import judge, solve_for_verdict
 from gpu_coda.methods.table import METHODS
-from gpu_coda.operators.transport import Derivatives, Sampling
-from gpu_coda.operators.transport_parity import example_transport
-from gpu_coda.solvers.checkpoint import Checkpoint
-from gpu_coda.solvers.scattering import ScatteringProblem
-from gpu_coda.solvers.split_fit import SplitProblem
+from gpu_coda.transport.engine import Derivatives, Sampling
+from gpu_coda.transport.transport_parity import example_transport
 from tests.study.test_sweep import table
 from tests.surveys import write_study
 

@@ -1,6 +1,6 @@
 from gpu_coda.backends.choice import choose_backend
+from gpu_coda.envelopes.normal_equations import Design
 from gpu_coda.methods.table import METHODS
-from gpu_coda.solvers.envelopes.normal_equations import Design
 from gpu_coda.study.trial import trial
 
 

@@ -1,0 +1,1 @@
+"""Envelope tomography: its data, basis, site response and fit."""

@@ -1,0 +1,60 @@
+"""Scoring predicted envelopes by their shapes, which no source size or station gain can change."""
+
+import numpy as np
+
+from gpu_coda.common.arrays import Array
+from gpu_coda.envelopes.normal_equations import Design
+from gpu_coda.envelopes.scatter import FREEDOM, Scatter, apply, sums_by
+from gpu_coda.inference.cross_validation import Split
+
+_SHRINKING_RECORDS = 5.0
+
+
+def shapes(log_energies: Array) -> Array:
+    """(records, windows), less each record's mean, with 0 for NaN."""
+    present = np.isfinite(log_energies)
+    means = np.nansum(log_energies, axis=1, keepdims=True) / np.maximum(present.sum(axis=1, keepdims=True), 1)
+    return np.where(present, log_energies - means, 0)
+
+
+def best_uniform_residuals(residuals: Array, uniform: Design) -> Array:
+    """After the small change of a uniform medium that leaves the least variance of the shapes."""
+    changes = [uniform.of_medium(unit) + 0 * residuals for unit in np.eye(uniform.coefficients)]
+    columns = np.column_stack([shapes(change).ravel() for change in changes])
+    return residuals - np.tensordot(np.linalg.lstsq(columns, shapes(residuals).ravel())[0], changes, 1)
+
+
+def less_distance_curves(residuals: Array, direct_s: Array, folds: list[Split]) -> Array:
+    """Less a quadratic in ln travel time for each window's shape, which is fitted to the other folds."""
+    logarithms = np.log(np.maximum(direct_s, 1e-9))
+    powers = np.vander((logarithms - logarithms.mean()) / (logarithms.std() + 1e-6), 3)
+    present = np.isfinite(residuals)
+    left = residuals.copy()
+    for fitted, held_out in folds:
+        normals = np.einsum("rw,ri,rj->wij", present[fitted], powers[fitted], powers[fitted])
+        pulls = shapes(residuals[fitted]).T @ powers[fitted]
+        curves = np.linalg.solve(normals + _SHRINKING_RECORDS * np.eye(3), pulls[..., None])[..., 0]
+        left[held_out] -= powers[held_out] @ curves.T
+    return left
+
+
+def variance_predicted(residuals: Array, plain_residuals: Array) -> float:
+    """The share of the variance of the plain model's shapes that the other removes, over the data of both."""
+    missing = 0 * (residuals + plain_residuals)
+    plain = (shapes(plain_residuals + missing) ** 2).sum()
+    return float(1 - (shapes(residuals + missing) ** 2).sum() / plain) if plain else np.nan
+
+
+def event_losses(residuals: Array, scatter: Scatter, stations: Array) -> Array:
+    """Of each event at its best size, under Student's t with the records' noise. NaN counts for nothing.
+
+    Each station's mean is left out. Its records share their particles, so the simulation's noise there would count
+    once for every event.
+    """
+    present = np.isfinite(residuals)
+    plain = Scatter(scatter.events, scatter.noise, np.ones(len(residuals)), np.where(present, 0, np.inf))
+    own = present * plain.without_sizes(np.where(present, residuals, 0))
+    count = stations.max() + 1
+    own -= (sums_by(stations, own, count) / np.maximum(sums_by(stations, 1.0 * present, count), 1))[stations]
+    distances = (own * apply(plain.precisions, own)).sum(axis=1)
+    return np.bincount(scatter.events, np.log1p(distances / FREEDOM))

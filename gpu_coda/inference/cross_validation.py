@@ -1,0 +1,29 @@
+"""Dealing records into folds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_coda.common.arrays import Array
+
+
+class Split(NamedTuple):
+    """The records of one fold."""
+
+    fitted: Array
+    held_out: Array
+
+
+def deal_events(events: Array, count: int, seed: int) -> list[Array]:
+    """The records, dealt into `count` groups by their `events`. With too few events, record by record."""
+    labels = np.unique(events, return_inverse=True)[1]
+    if labels.max() + 1 < count:
+        labels = np.arange(len(events))
+    dealt = np.random.default_rng(seed).permutation(labels.max() + 1)[labels] % count
+    return [np.flatnonzero(dealt == group) for group in range(min(count, len(events)))]
+
+
+def split_events(events: Array, count: int, seed: int) -> list[Split]:
+    """Each group of `deal_events`, held out from the rest."""
+    records = np.arange(len(events))
+    return [Split(np.setdiff1d(records, group), group) for group in deal_events(events, count, seed)]

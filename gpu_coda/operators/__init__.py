@@ -1,1 +1,0 @@
-"""Linear operators: shells, ellipsoids, kernels and rays."""

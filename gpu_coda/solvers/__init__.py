@@ -1,1 +1,0 @@
-"""Solvers, priors and nuisance terms, written once over any backend."""
