@@ -26,6 +26,7 @@ EXAMPLES = [
     {"qc_kernel.albedo": 0.5, "qc_kernel.inverse_extinction_per_km": 0.02, "qc_kernel.mltwa_window_s": 5},
     {"peak_delay.limits_s": [0.1, 10], "peak_delay.smooth_s": 1},
     {"direct_q.phase": "P", "direct_q.window_s": 1, "direct_q.spreading": 1},
+    {"envelope.length_s": 20},
     {"sirt.iterations": 3, "sirt.subsets": 2},
     {"least_squares.damping": 0.5, "least_squares.smoothing_km": 2},
     {"least_squares.smoothing_km": [1, 2]},

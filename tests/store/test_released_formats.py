@@ -51,18 +51,25 @@ def test_measurements_give_the_stored_images_again(study, command, monkeypatch):
         xr.testing.assert_allclose(again, read_image(stored / f"{method}.nc")[[quantity, "hits"]], rtol=1e-4)
 
 
-@pytest.mark.parametrize("method", [*QUANTITIES, "classes"])
-def test_every_variable_of_an_image_is_read_whole(study, method):
-    path = study.parent / "out" / "images" / f"{method}.nc"
+def assert_read_whole(path):
+    """Returns the names in the file."""
     image = read_image(path)
     with h5py.File(path) as file:
         # NetCDF also keeps an empty dataset for each dimension without coordinates.
-        stored = {name: node[()] for name, node in file.items() if b"not a netCDF" not in node.attrs.get("NAME", b"")}
-    assert "hits" in stored
-    for name, values in stored.items():
-        np.testing.assert_array_equal(image[name].values, values, name)
+        nodes = {name: node for name, node in file.items() if b"not a netCDF" not in node.attrs.get("NAME", b"")}
+        for name, node in nodes.items():
+            np.testing.assert_array_equal(
+                image[name].values, (node.asstr() if node.dtype == object else node)[()], name
+            )
+    assert "hits" in nodes
+    return nodes.keys()
+
+
+@pytest.mark.parametrize("method", [*QUANTITIES, "classes"])
+def test_every_variable_of_an_image_is_read_whole(study, method):
+    stored = assert_read_whole(study.parent / "out" / "images" / f"{method}.nc")
     if method in RESOLVED:
-        assert {"p_value", "resolved", "checkerboard_recovered", "bootstrap_spread", "null_power"} <= stored.keys()
+        assert {"p_value", "resolved", "checkerboard_recovered", "bootstrap_spread", "null_power"} <= stored
 
 
 def test_stored_images_are_exported_in_every_format(study, command):
@@ -89,3 +96,31 @@ def test_stored_images_are_reported_with_their_resolution(study, command, monkey
     figures = {path.stem for path in (study.parent / "out" / "figures").iterdir()}
     assert figures >= {"qc_kernel_4-8Hz", "qc_kernel_4-8Hz_null", "qc_kernel_4-8Hz_resolution", "mltwa_4-8Hz"}
     assert snapshot(images) == before
+
+
+@pytest.fixture
+def envelope_study(tmp_path):
+    return shutil.copytree(FIXTURES / "envelope_0.4.1", tmp_path / "study") / "study.toml"
+
+
+def test_a_stored_envelope_image_is_reported_and_exported(envelope_study, command, monkeypatch):
+    monkeypatch.setattr(Figure, "draw", lambda figure, renderer: None)
+    out = envelope_study.parent / "out"
+    assert_read_whole(out / "images" / "envelope.nc")
+    before = snapshot(out / "images")
+    assert command("report", envelope_study)[0] == 0
+    assert {path.stem for path in (out / "figures").iterdir()} >= {"envelope_fits_4-12Hz", "envelope_media_4-12Hz"}
+    assert command("export", envelope_study, "--format=vtk")[0] == 0
+    assert list((out / "export" / "vtk").glob("envelope_*"))
+    assert snapshot(out / "images") == before
+
+
+def test_stored_envelope_windows_give_the_stored_uniform_medium_again(envelope_study, command):
+    path = envelope_study.parent / "out" / "images" / "envelope.nc"
+    stored = read_image(path)
+    path.unlink()
+    assert command("invert", envelope_study)[0] == 0
+    again = read_image(path)
+    assert stored.variables.keys() <= again.variables.keys()
+    np.testing.assert_allclose(again.observed_log_energy, stored.observed_log_energy)
+    assert again.absorption_per_s_uniform_fit.item() == pytest.approx(stored.absorption_per_s_uniform_fit.item(), 0.25)

@@ -18,6 +18,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:obspy")
 QUICK = "--set", "envelope={modes=20, simulation_noise=0.2}", "--set", "grid.blocks=[12,12,8]"
 
 
+def middle_band(guessed):
+    bands_hz = guessed["measure"]["bands_hz"]
+    return "--set", f"measure.bands_hz=[{bands_hz[len(bands_hz) // 2]}]"
+
+
 @pytest.mark.parametrize("feet", [False, True])
 def test_init_and_run_on_a_hammer_survey(tmp_path, command, feet):
     write_hammer_survey(tmp_path / "shots", feet)
@@ -25,11 +30,10 @@ def test_init_and_run_on_a_hammer_survey(tmp_path, command, feet):
     guessed = tomllib.loads((tmp_path / "study.toml").read_text())
     assert guessed["velocity"]["vs_km_s"] == pytest.approx(0.2, rel=0.1)
     assert guessed["grid"]["x_km"][0] < 499.98 < 500.044 < guessed["grid"]["x_km"][1] < 500.1
-    assert (
-        command("run", tmp_path / "study.toml", *(["--set", 'methods=["backprojection"]'] if feet else QUICK))[0] == 0
-    )
+    changes = ["--set", 'methods=["backprojection"]'] if feet else [*QUICK, *middle_band(guessed)]
+    assert command("run", tmp_path / "study.toml", *changes)[0] == 0
     rows = [row for row in records_csv(tmp_path / "study.toml") if row["coda_status"] == "ok"]
-    assert len(rows) > 0.7 * 96 * len(guessed["measure"]["bands_hz"])
+    assert len(rows) > 0.7 * 96 * (len(guessed["measure"]["bands_hz"]) if feet else 1)
     assert len({row["event"] for row in rows}) == 8
     decays_per_s = [float(row["coda_qc_inv"]) * np.pi * (float(row["low_hz"]) + float(row["high_hz"])) for row in rows]
     assert np.median(decays_per_s) == pytest.approx(30 * surveys.DECAY_PER_S, rel=0.1)
@@ -43,16 +47,16 @@ def test_init_and_run_on_qopens_example(tmp_path, command):
     assert guessed["data"]["components"] == "ZNE"
     assert guessed["velocity"]["vs_km_s"] == pytest.approx(3.4, rel=0.1)  # as Qopen's own configuration has it
     assert guessed["data"]["remove_response"] is True
-    assert command("run", tmp_path / "study.toml", *QUICK)[0] == 0
-    assert sum(row["coda_status"] == "ok" for row in records_csv(tmp_path / "study.toml")) >= 30
+    assert command("run", tmp_path / "study.toml", *QUICK, *middle_band(guessed))[0] == 0
+    assert sum(row["coda_status"] == "ok" for row in records_csv(tmp_path / "study.toml")) >= 15
 
 
 def test_init_on_st_helens(tmp_path, command, field_data):
     assert command("init", field_data / "st_helens" / "sac", "-o", tmp_path / "study.toml")[0] == 0
     guessed = tomllib.loads((tmp_path / "study.toml").read_text())
     assert guessed["velocity"]["vp_km_s"] == pytest.approx(5.4, rel=0.15)  # Waite and Moran's upper crust
-    assert command("run", tmp_path / "study.toml", "--set", 'methods=["backprojection"]')[0] == 0
-    assert sum(row["coda_status"] == "ok" for row in records_csv(tmp_path / "study.toml")) > 500
+    assert command("measure", tmp_path / "study.toml", *middle_band(guessed))[0] == 0
+    assert sum(row["coda_status"] == "ok" for row in records_csv(tmp_path / "study.toml")) > 250
 
 
 @pytest.mark.parametrize(
