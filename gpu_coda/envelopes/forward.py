@@ -97,8 +97,8 @@ class Survey:
         stage: Stage | None = None,
         added: Array | float = 0.0,
     ) -> Simulated:
-        """With the derivatives by the coefficients of `stage`, if one is given."""
-        sampling = Sampling(particles, seed, _WIDTH, least_direct=_LEAST_DIRECT)
+        """With the derivatives by the coefficients of `stage`, if one is given. `added` changes no receiver."""
+        sampling = Sampling(particles, seed, _WIDTH, self.fields(coefficients), _LEAST_DIRECT)
         derivatives = None if stage is None else self._derivatives(stage)
         found = self.transport.envelopes(self.backend, self.fields(coefficients, added), sampling, derivatives)
         usable = (found.relative_error < _WORST_ERROR) & (self.transport.direct_s > 1e-9)[:, None]

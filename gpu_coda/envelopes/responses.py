@@ -23,7 +23,7 @@ class Responses:
     shares: Array
     particles: int
     seed: tuple[int, ...]
-    """Not that of the derivatives. All simulations here share it, so that some of their noise cancels."""
+    """Not that of the derivatives. All simulations here share it and their receivers, so much noise cancels."""
 
     def _residuals(self, pattern: Array) -> Array:
         simulated = self.survey.simulate(self.coefficients, self.particles, self.seed, added=pattern)

@@ -128,12 +128,12 @@ class Envelope(Method[Posed]):
     def linearise(self, posed: Posed, inputs: Inputs, image: "Dataset") -> Linearised:
         survey = posed.survey
         media = survey.media
-        stored = read_record(EnvelopeFit, image)
+        stored = read_record(EnvelopeFit, image.sel(station=posed.station_names))  # other bands may have others
         fields = self._fields(image)
         coefficients = np.array([field.coefficients[: media.size(Stage.VOLUME)] for field in fields])
         seed = inputs.tables[self.name].seed
         simulated = survey.simulate(coefficients, stored.particles, (seed,), Stage.VOLUME)
-        shares = stored.sites.station_ringing[: len(posed.station_names)]
+        shares = stored.sites.station_ringing
         compared = survey.compare(simulated, shares)
         design = compared.design
         noise = stored.scatter

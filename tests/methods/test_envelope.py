@@ -114,6 +114,14 @@ def problem(run, image):
     return method.linearise(method.pose(inputs, inputs.measurements.bands[0]), inputs, image).problem
 
 
+def test_the_tests_take_stations_by_name_where_another_band_has_more(run, image, problem):
+    inputs = Inversion(run[0], read_measurements(run[0].measurements_path), choose_backend("numba")).inputs
+    method = METHODS["envelope"]
+    joined = image.reindex(station=["A", *image.station.values], record=np.arange(image.sizes["record"] + 9))
+    other = method.linearise(method.pose(inputs, inputs.measurements.bands[0]), inputs, joined).problem
+    np.testing.assert_array_equal(other.data, problem.data)
+
+
 def test_derivatives_that_are_only_noise_resolve_nothing(problem, image):
     """They would resolve everything, if the synthetic data were made with them."""
     design = problem.system.design
