@@ -81,17 +81,26 @@ def without_saturation(records: Sequence[Record], envelopes: Sequence[RecordEnve
     for station in grouped(tested, lambda index: records[index].station_key):
         counts = [one for index in station if (one := envelopes[index].counts)]
         evidence = np.array([envelopes[index].saturation for index in station])
-        # In a swarm, several records hold the same large event. Its peak counts once.
-        peaks_s = np.array([one.start_s + one.step_s * one.drops.argmin() for one in counts])
-        peaks = np.array([one.peak for one in counts])
-        repeats = np.isclose(peaks[1:], peaks[:-1], rtol=0.05) & (np.abs(np.diff(peaks_s)) < 2 * counts[0].step_s)
-        firsts = np.r_[True, ~(repeats & (np.diff([records[index].origin_s for index in station]) > _SAME_ORIGIN_S))]
-        ceilings = _ceilings(peaks[firsts], evidence[firsts])[np.cumsum(firsts) - 1]
+        origins_s = np.array([records[index].origin_s for index in station])
+        firsts, owners = np.unique(_first_with_same_peak(counts, origins_s), return_inverse=True)
+        ceilings = _ceilings(np.array([counts[first].peak for first in firsts]), evidence[firsts])[owners]
         for index, loudness, ceiling in zip(station, counts, ceilings, strict=True):
             if spans_s := _spans_near(loudness, ceiling):
                 bands = tuple(band and band.without(spans_s) for band in envelopes[index].bands)
                 cleaned[index] = replace(envelopes[index], bands=bands, clipped=True)
     return cleaned
+
+
+def _first_with_same_peak(counts: Sequence[FineEnvelope], origins_s: Array) -> Array:
+    """For each of a station's records. In a swarm, several hold the same large event, whose peak must count once."""
+    peaks_s = np.array([one.start_s + one.step_s * one.drops.argmin() for one in counts])
+    order = np.argsort(peaks_s, kind="stable")
+    peaks = np.array([one.peak for one in counts])[order]
+    repeats = np.isclose(peaks[1:], peaks[:-1], rtol=0.05) & (np.diff(peaks_s[order]) < 2 * counts[0].step_s)
+    starts = np.r_[True, ~(repeats & (np.abs(np.diff(origins_s[order])) > _SAME_ORIGIN_S))]
+    firsts = np.empty_like(order)
+    firsts[order] = np.minimum.reduceat(order, np.flatnonzero(starts))[np.cumsum(starts) - 1]
+    return firsts
 
 
 def _ceilings(peaks: Array, evidence: Array) -> Array:

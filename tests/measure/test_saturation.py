@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.signal import butter, sosfilt
 
-from gpu_coda.measure.saturation import saturation_evidence
+from gpu_coda.measure.fine_envelopes import FineEnvelope
+from gpu_coda.measure.saturation import _first_with_same_peak, saturation_evidence
 from scripts.aftershock_surveys import Survey
 from scripts.validate_clean_envelopes import RECORDERS, saturated
 from scripts.validate_swarms import trial
@@ -45,3 +46,11 @@ def test_a_stations_ceiling_is_learnt_from_all_of_its_records():
 def test_one_large_event_in_many_records_of_a_swarm_is_no_ceiling(tmp_path, said):
     trial(tmp_path, events=30, apart_s=20, with_magnitudes=True)
     assert "kept" in said() and "saturated" not in said()
+
+
+def test_records_share_a_peak_though_a_shorter_one_between_them_misses_it():
+    ground = np.exp(-np.abs(np.arange(100) - 70) / 5) + 0.3 * np.exp(-np.abs(np.arange(100) - 25) / 5)
+    spans = [(0, 80), (10, 40), (20, 100), (85, 100)]
+    counts = [FineEnvelope.of(start, 1.0, ground[start:end]) for start, end in spans]
+    assert _first_with_same_peak(counts, np.array([5, 15, 25, 90])).tolist() == [0, 1, 0, 3]
+    assert _first_with_same_peak(counts, np.zeros(4)).tolist() == [0, 1, 2, 3]  # a simulation's separate events
