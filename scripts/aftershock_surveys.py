@@ -52,7 +52,9 @@ class Survey:
     reflection: float = 0.0
     """The energy of a deep reflection for a second, over the coda's."""
     aftershocks: float = 0.0
-    """The share of events that have one, 9 to 27 s after S. It adds 0.3 to 10 times the energy of the next 5 s."""
+    """The share of events that have one, 9 to 27 s after S."""
+    added: tuple[float, float] = (0.3, 10)
+    """The range of what it adds, over the energy of the next 5 s."""
     apart_km: float = 1.0
     """How far it is from its event, as a standard deviation along each axis."""
     noise: float = 0.02
@@ -76,7 +78,7 @@ class Survey:
         )
         self._others_km = self.sources_km + random.normal(0, self.apart_km, self.sources_km.shape)
         self._others_km[:, 2] = np.abs(self._others_km[:, 2])
-        self.rises = np.exp(random.uniform(np.log(0.3), np.log(10), self.events))
+        self.rises = np.exp(random.uniform(*np.log(self.added), self.events))
 
     @property
     def distances_km(self):

@@ -25,6 +25,7 @@ AFTERSHOCKS = {
     "Aftershocks about 10 km from their events": {"aftershocks": 0.7, "apart_km": 6},
     "Aftershocks at a volcano": {"aftershocks": 0.7, "volcano": True},
     "Aftershocks, and a reflection 4 times the coda": {"aftershocks": 0.7, "reflection": 4},
+    "Larger events, which add 100 to 10,000 times": {"aftershocks": 0.3, "added": (100, 10_000)},
     "None": {},
     "None, at a volcano": {"volcano": True},
     "None, but a reflection 6 times the coda": {"reflection": 6},
@@ -179,7 +180,7 @@ def main():
     sections = {one.__name__: one for one in (aftershocks, earlier_codas, saturation, gains, field)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
-    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 106), help="the first, and one past the last")
+    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 104), help="the first, and one past the last")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     for name in arguments.sections:

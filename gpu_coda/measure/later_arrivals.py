@@ -46,7 +46,9 @@ class Host:
     def arrival(self, lag: int, onsets: Array, scale: int, searched: Array) -> Arrival:
         """The event that a rise over `scale` bins from `onsets` would be."""
         ratios = self.energy / self._usual
-        before = self._between(onsets - scale // 2 - max(2 * scale, 10), onsets - scale // 2 - 1)
+        # The usual envelope's own level is no guide: a larger event in the coda has set it.
+        end = np.maximum(onsets - scale // 2 - 1, self.lead + FIRST_LAG)
+        before = self._between(end + 1 - max(2 * scale, 10), end)
         levels = finite_means(np.where(before & (self.bins >= self.lead), ratios, np.nan))
         own = np.where(levels > 0, levels, 1)[..., None] * self._usual
         excess = np.where(searched, self.energy - own, np.nan)

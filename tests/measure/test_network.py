@@ -33,6 +33,14 @@ def test_codas_end_before_aftershocks_that_nothing_lists(aftershocks):
     assert kept.mean() > 0.6
 
 
+def test_a_far_larger_event_soon_after_s_is_found_though_it_sets_the_records_level(tmp_path):
+    survey = Survey(events=24, stations=14, seed=2, aftershocks=0.3, added=(100, 10_000))
+    energies, excess = survey.windows(tmp_path, coda__length_s=60, envelope__length_s=30)
+    kept = np.isfinite(energies)
+    assert (excess[kept] > 0.2).mean() < 0.003
+    assert kept.mean() > 0.6
+
+
 def test_the_events_found_are_listed_with_their_times(aftershocks):
     folder, survey, *_ = aftershocks
     errors_s = {}
