@@ -171,7 +171,10 @@ def field(_):
             scatter, by_event = coda_scatter(band)
             media = []
             for quantity in ("scattering_per_km", "absorption_per_s"):
-                media += [f"{band[f'{quantity}_uniform_fit'].item():.3g}", qopen[frequency_hz][quantity]]
+                media += [
+                    f"{band[f'{quantity}_uniform_fit'].item():.3g}",
+                    f"{float(qopen[frequency_hz][quantity]):.3g}",
+                ]
             label = f"{band.low_hz.item():g}-{band.high_hz.item():g}"
             row(name, label, f"{len(rows):,}", f"{scatter:.2f}", f"{by_event:.0%}", *media)
 
