@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from gpu_coda.operators import transport as transport_module
 
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
@@ -12,6 +11,7 @@ from gpu_coda.backends.cpu import tallies as cpu_tallies
 from gpu_coda.backends.cuda import tallies as cuda_tallies
 from gpu_coda.backends.draws import uniforms
 from gpu_coda.backends.parity import TOLERANCE
+from gpu_coda.transport import engine as transport_module
 from gpu_coda.transport.engine import Derivatives, Fields, Sampling
 from gpu_coda.transport.transport_parity import example_transport, transport_difference
 from tests.conftest import compiled_backends
