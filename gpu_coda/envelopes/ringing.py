@@ -10,16 +10,14 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 
-TIMES = np.array([0.35, 0.8, 1.8, 4.0, 9.0])
+TIMES = np.array([0.35, 0.8, 1.8])
 """Of the exponentials, over the length of the direct window. Mixtures of them make the times between."""
-
-LONG = TIMES > 2
 
 _MOST_HELD = 0.95
 _FASTEST_FALL = 0.3
 
 
-class Reverberated(NamedTuple):
+class Rung(NamedTuple):
     log_energies: Array
     """(records, windows)."""
     mixing: Array
@@ -38,7 +36,7 @@ def transfers(delays_s: Array) -> Array:
     return -np.diff(still_held, axis=1) * lengths_s / lengths_s[:, None]
 
 
-def reverberate(log_energies: Array, delays_s: Array, shares: Array) -> Reverberated:
+def ring(log_energies: Array, delays_s: Array, shares: Array) -> Rung:
     """Pass (records, windows) ln E through stations with (records, times) shares. NaN is no energy, and stays NaN."""
     identity = np.eye(log_energies.shape[1])
     present = np.isfinite(log_energies)
@@ -47,7 +45,7 @@ def reverberate(log_energies: Array, delays_s: Array, shares: Array) -> Reverber
     parts = (identity + np.tensordot(shares, changes, 1)) * energies[:, None]
     totals = np.where(present, parts.sum(axis=2), np.inf)
     by_shares = np.einsum("kij,rj->rik", changes, energies) / totals[..., None]
-    return Reverberated(np.where(present, np.log(totals), np.nan), parts / totals[..., None], by_shares)
+    return Rung(np.where(present, np.log(totals), np.nan), parts / totals[..., None], by_shares)
 
 
 def next_shares(shares: Array, wanted: Array) -> Array:
