@@ -53,7 +53,7 @@ def measure(study: Study, cluster: Cluster | None = None, donor: Path | None = N
     with suppress(DamagedError):
         earlier = read_measurements(stored_path)
     files, inputs = _inputs(study, earlier)
-    archive = stored_archive(stored_path)
+    archive = stored_archive(stored_path, earlier) if earlier else None
     if earlier and stored_path == study.measurements_path and _up_to_date(study, inputs, earlier, archive):
         _log.info("%s is up to date.", study.measurements_path)
         if not (study.output / "records.csv").exists():
@@ -72,10 +72,10 @@ def measure(study: Study, cluster: Cluster | None = None, donor: Path | None = N
     return measurements
 
 
-def stored_archive(path: Path) -> Archive | None:
-    """The envelopes in a file of measurements, if it is there and whole."""
+def stored_archive(path: Path, measurements: Measurements | None = None) -> Archive | None:
+    """The envelopes in a file of measurements, if it is there and whole. Give those if they are read already."""
     with suppress(DamagedError):
-        return read_archive(path, read_measurements(path).local)
+        return read_archive(path, (measurements or read_measurements(path)).local)
     return None
 
 
