@@ -1,6 +1,6 @@
 """Envelope tomography with default settings: on known media, on uniform ones, and on field data.
 
-Set GPU_CODA_FIELD_DATA for the part on St Helens and Toba. All the parts take about an hour on two cores.
+Set GPU_CODA_FIELD_DATA for the parts on St Helens. All the parts take about an hour on two cores.
 """
 
 import argparse
@@ -14,10 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.threads import one_blas_thread
-from gpu_coda.envelopes.fitting import Fit
-from gpu_coda.methods.envelope_verdict import judge
 from gpu_coda.methods.table import METHODS
 from gpu_coda.report.layer import Layer
 from gpu_coda.report.slices import side_by_side
@@ -27,15 +24,22 @@ from gpu_coda.study.measuring import measure
 from gpu_coda.study.reporting import gather
 from gpu_coda.study.schema import load_study
 from scripts.envelope_cases import CASES, QUANTITIES, UNMODELLED, Score, correlations, scored_blocks, study_of
-from scripts.envelope_holdout import Holdout
-from scripts.envelope_nulls import null_survey
+from scripts.envelope_trials import Trial, crust_with_bodies, random_medium, uniform
 from scripts.tables import header, row
 from scripts.validate_attenuation import QOPEN_RESULTS, QOPEN_STUDY
 
-NULLS = 60
-PARTITIONS = 3
+NULLS = 5
+RANDOM_MEDIA = 5
+KINDS = {
+    "Plain": {},
+    "Ringing stations": {"ringing": True},
+    "A slow cover": {"cover": True},
+    "Swarms": {"swarms": 12},
+}
+SMALL = {"stations": 20, "events": 72, "records": 900, "particles": 25_000}
+SMALL_MODES, SMALL_NOISE = 150, 0.06
 SUMMIT = 46.2, -122.19
-SEEDS = 6
+SEEDS = 3
 PLACES_KM = {
     "Top 3 km, within 5 km": ((0, 5), (-3, 1)),
     "Top 3 km, 10 to 20 km away": ((10, 20), (-3, 1)),
@@ -82,21 +86,49 @@ def methods(work):
             row(f"`{name}`, {quantity.name}", *(f"{value:.2f}" for value in found))
 
 
+def covers(work):
+    header("Survey", "Correlation: g, b", "Median over truth", "Within two deviations", "p")
+    for seed in range(2):
+        trial = Trial(crust_with_bodies, seed, cover=True)
+        score = trial.score(trial.image())
+        covered = ", ".join(f"{share:.0%}" for share in score.covered / np.maximum(score.unfaded, 1))
+        row(
+            f"Cover over two bodies, {seed}",
+            pair(score.correlations),
+            pair(score.medians),
+            covered,
+            f"{score.p_value:.1g}",
+        )
+
+
+def small_scores(name, count, medium_of, options):
+    for seed in range(count):
+        trial = Trial(medium_of(seed), 100 * len(name) + seed, **(SMALL | options))
+        score = trial.score(trial.image(SMALL_MODES, SMALL_NOISE))
+        print(name, seed, score, file=sys.stderr)
+        yield score
+
+
 def nulls(work):
-    """The factor is the greatest departure from the geometric mean, of either field, within the network."""
-    fired = 0
-    factors = []
-    for seed in range(NULLS):
-        survey = null_survey(seed)
-        fit = Fit(survey, 0.06, 0, Checkpoint())
-        support, _, coefficients = judge(fit, fit.run())
-        fired += support.holds
-        inside = (np.abs(survey.media.grid.centres_km()) <= [18, 18, 15]).all(axis=1)
-        logarithms = np.log(survey.fields(coefficients)).reshape(2, -1)[:, inside]
-        factors.append(np.exp(np.abs(logarithms - logarithms.mean(axis=1, keepdims=True)).max(axis=1)))
-        print(f"{seed}: p = {support.structure_p_value:.3f}, factors {pair(factors[-1])}", file=sys.stderr)
-    header("Uniform media", "Verdicts that fire", "Factor in g, b: median", "Greatest")
-    row(NULLS, fired, pair(np.median(factors, axis=0)), pair(np.max(factors, axis=0)))
+    header("Uniform medium", "Surveys", "Supported", "Greatest unfaded contrast: g, b")
+    for name, options in list(KINDS.items())[1:]:
+        scores = list(small_scores(name, NULLS, lambda seed: uniform(0.01 * 10 ** (seed / NULLS)), options))
+        supported = sum(score.p_value <= 0.05 for score in scores)
+        row(name, NULLS, supported, pair(np.max([score.contrasts for score in scores], axis=0)))
+
+
+def calibration(work):
+    header("Random medium", "Surveys", "Supported", "Unfaded blocks within two deviations: g, b", "Correlation")
+    for name, options in KINDS.items():
+        scores = list(
+            small_scores(name, RANDOM_MEDIA, lambda seed, name=name: random_medium(100 * len(name) + seed), options)
+        )
+        covered, unfaded = (
+            np.sum([getattr(score, part) for score in scores], axis=0) for part in ("covered", "unfaded")
+        )
+        supported = [score.correlations for score in scores if score.p_value <= 0.05]
+        shares = ", ".join(f"{share:.0%}" for share in covered / np.maximum(unfaded, 1))
+        row(name, RANDOM_MEDIA, len(supported), shares, pair(np.mean(supported, axis=0)) if supported else "")
 
 
 def unmodelled(work):
@@ -130,17 +162,6 @@ def initialised(work, survey, band_hz, changes=()):
             [sys.executable, "-m", "gpu_coda", "init", waveforms], cwd=folder, check=True, capture_output=True
         )
     return load_study(folder / "study.toml", {"methods": ["envelope"], "measure.bands_hz": [band_hz], **dict(changes)})
-
-
-def field(work):
-    shares = "Station curves", "Layered", "3-D", "Layered, distance", "3-D, distance"
-    header("Survey", *shares, "Halves correlate: g, b", "New stations")
-    for survey, band_hz in (("st_helens", [4, 8]), ("toba", [1, 2])):
-        holdout = Holdout(initialised(work, survey, band_hz))
-        for seed in range(PARTITIONS):
-            shares, agreement = holdout.halves(seed)
-            stations = f"{holdout.stations(seed):.1%}" if survey == "st_helens" else ""
-            row(survey, *(f"{share:.1%}" for share in shares), pair(agreement), stations)
 
 
 def place_medians(image):
@@ -198,7 +219,10 @@ def draw_both_images(study, title):
     figure.savefig(study.output / "st_helens_envelope.png", dpi=90)
 
 
-PARTS = {part.__name__: part for part in (cases, repeats, methods, nulls, unmodelled, qopen, field, volcano, seeds)}
+PARTS = {
+    part.__name__: part
+    for part in (cases, repeats, methods, covers, calibration, nulls, unmodelled, qopen, volcano, seeds)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

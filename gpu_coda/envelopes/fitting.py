@@ -1,231 +1,288 @@
-"""From a uniform medium to a layered one to 3-D, by Gauss-Newton steps with fresh particles for each."""
+"""Gauss-Newton steps through a uniform medium, a layered one and a 3-D one, each until it has converged.
 
-from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+The objective is the data's misfit under their covariance, plus each block's under its prior. A stage has converged
+when a step, and the Monte Carlo noise of its end, are both small beside the posterior's standard deviation.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.common.arrays import Array
 from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.progress import track
-from gpu_coda.envelopes.attribution import Owner, ringing_owner, station_likeness
-from gpu_coda.envelopes.forward import Compared, Survey
-from gpu_coda.envelopes.media import Stage
-from gpu_coda.envelopes.normal_equations import Design, arriving_change
+from gpu_coda.envelopes.basis import Stage
+from gpu_coda.envelopes.forward import Simulated
+from gpu_coda.envelopes.local_spreads import best_adaptation, even_variances, improved_variances, partly
+from gpu_coda.envelopes.medium_blocks import FIELDS, coefficients_of, unknowns_of
+from gpu_coda.envelopes.model import EnvelopeModel, Linearisation, State
 from gpu_coda.envelopes.pooling import Pool
-from gpu_coda.envelopes.priors import SCATTERING, Posterior, Priors
-from gpu_coda.envelopes.ringing import next_shares
-from gpu_coda.envelopes.scatter import Scatter
-from gpu_coda.envelopes.scoring import best_uniform_residuals
-from gpu_coda.envelopes.station_priors import StationPriors
-from gpu_coda.envelopes.steps import STEPS, Fitted, Progress, Step, first_step
-from gpu_coda.envelopes.surface_layer import surface_layer
-from gpu_coda.inference.cross_validation import split_events
+from gpu_coda.envelopes.reverberation import next_shares
+from gpu_coda.inference.cross_validation import Split, split_events
+from gpu_coda.inference.data_covariance import apply
+from gpu_coda.inference.mixed_model import Folds, MixedModel, Posterior
 
 FOLDS = 5
 
-ROUGH, FINE = 1.4, 0.6
-"""As Step.error, of the simulations that held-out events are scored with."""
-
+_USUAL_ERROR = 0.04
+_FEWEST_PARTICLES, _MOST_PARTICLES = 2048, 80_000
 _LARGEST_CHANGE = 1.5  # of a logarithm in one step
-_FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 80_000
+_LEAST_DEVIATION = 0.1  # of a logarithm; no medium need be known more closely
+_STEP_SHARE = 0.6  # of the way to the linearised solution, after the first two steps
+_EVEN_STEPS = 2  # before the lateral prior may adapt
 
 
-class Linearisation(NamedTuple):
-    """One step's problem and its solution."""
+class Plan(NamedTuple):
+    """Errors are of the simulated energies, over the error that the study asks for."""
 
-    design: Design
-    data: Array
-    """(records, windows): what the unknowns are to predict."""
-    scatter: Scatter
-    priors: Priors
-    informations: list[DeviceArray]
-    """Of each fold of the events."""
-    posterior: Posterior
+    first_error: float
+    last_error: float
+    """That of all the stage's particles together, at which it gives up."""
+    tolerance: float
+    """In posterior standard deviations, at the usual error."""
+    fewest_steps: int
+    most_steps: int
+
+
+PLANS = {
+    Stage.UNIFORM: Plan(5, 1.5, 0.4, 4, 10),
+    Stage.LAYERED: Plan(2.2, 1.2, 0.5, 3, 6),
+    Stage.VOLUME: Plan(1.7, 0.45, 0.28, 5, 12),
+}
 
 
 @dataclass
-class Fit:
-    survey: Survey
-    final_error: float
+class Course:
+    """The steps so far."""
+
+    stage: int = Stage.UNIFORM
+    steps: int = 0
+    """Of this stage."""
+    particles: int = 0
+    """Of the next step, if more than the plan's first."""
+    spent: int = 0
+    particles_at_unit_error: float = 0.0
+    adaptation: float = 0.0
+    """How far the lateral prior changes from place to place, from 0 to 1."""
+    step_changes: list[float] = field(default_factory=list)
+    pool: list[Array] = field(default_factory=list)
+    """The parts of a Pool."""
+    ended: list[list[Array]] = field(default_factory=list)
+    """The parts of an Ended, for each stage before this."""
+
+
+class Ended(NamedTuple):
+    """What is kept of a stage."""
+
+    coefficients: Array
+    shares: Array
+    held_out_shifts: Array
+    """(records, windows): from the residuals of those two alone, to those of a whole fit without the cluster."""
+    by_constants: Array
+    """(fields, records, windows): the change of ln E for a unit of each field everywhere."""
+
+
+class Step(NamedTuple):
+    """One step's problem and its solution. Sizes are rms, in posterior standard deviations, of the worse field."""
+
+    linear: Linearisation
+    posterior: Posterior
+    noise_model: MixedModel
+    """A draw of the Monte Carlo noise in the design."""
+    change: float
+    noise: float
+    particles: float
+    """What the pool is worth."""
+
+
+@dataclass
+class Fitting:
+    model: EnvelopeModel
+    error: float
+    """The study's simulation_noise."""
     seed: int
-    checkpoint: Checkpoint
-    reverberation: bool | Literal["auto"] = "auto"
-    """Whether stations have terms for it. With "auto" they have, if each seems to ring in its own way."""
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
     def __post_init__(self) -> None:
-        survey = self.survey
-        self.progress = self.checkpoint.part("envelopes", Progress.start(survey))
-        one_event = survey.events.max() == 0
-        self.folds = [] if one_event else split_events(survey.events, min(FOLDS, survey.events.max() + 1), self.seed)
-
-    def run(self) -> Linearisation:
-        """Returns the last step's problem. That step is never saved, so that it is there after a restart too."""
-        progress = self.progress
-        while progress.steps < len(STEPS) - 1:
-            for step in track(STEPS[progress.steps : -1], "Fitting envelopes"):
-                linear = self._take(step)
-                undecided = progress.ringing and progress.steps == first_step(Stage.VOLUME) + 1
-                if undecided and (owner := self._ringing_owner(linear)) != Owner.STATIONS:
-                    progress.go_back_without_ringing(self.survey, owner == Owner.GROUND)
-                    break
-                self.checkpoint.offer()
-        self.progress = replace(progress)
-        return self._take(STEPS[-1])
-
-    def _ringing_owner(self, linear: Linearisation) -> Owner:
-        """This is asked once, of the first 3-D step."""
-        if self.reverberation is True:
-            return Owner.STATIONS
-        owner = ringing_owner(
-            linear.priors.of_stations.ringing_evidence(linear.design, *linear.posterior),
-            self.progress.likeness,
-            linear.priors.lateral_evidence(linear.design, linear.posterior),
+        self.simulation = self.model.simulation
+        self._saved = (
+            self.checkpoint.part("state", State.start(self.simulation)),
+            self.checkpoint.part("course", Course()),
         )
-        return Owner.NONE if owner == Owner.STATIONS and not self.reverberation else owner
+        self.state, self.course = replace(self._saved[0]), replace(self._saved[1])
+
+    @cached_property
+    def splits(self) -> list[Split]:
+        """Of whole clusters. None, if there is only one."""
+        clusters = self.simulation.data.clusters
+        return split_events(clusters, min(FOLDS, clusters.max() + 1), self.seed) if clusters.any() else []
+
+    def run(self) -> tuple[Step, Folds]:
+        """Returns the last step, which is never saved, so that it is there after a restart too."""
+        for stage in track(list(Stage)[self.course.stage :], "Fitting envelopes"):
+            while self._goes_on(step := self._step(stage), stage):
+                del step  # and its Jacobians
+                self._save()
+            folds = Folds(step.linear.mixed, step.linear.data, self.splits)
+            ended = [*self.course.ended, list(self._ended(step, folds, stage))]
+            self.course = replace(self.course, stage=stage + 1, steps=0, particles=0, spent=0, pool=[], ended=ended)
+        return step, folds
+
+    def _save(self) -> None:
+        for saved, now in zip(self._saved, (self.state, self.course), strict=True):
+            vars(saved).update(vars(now))
+        self.checkpoint.offer()
 
     def particles(self, error: float) -> int:
-        wanted = self.progress.particles_at_unit_error / (error * self.final_error) ** 2
-        most = _MOST_PARTICLES * max((0.04 / self.final_error) ** 2, 0.1) / error**2
+        wanted = self.course.particles_at_unit_error / (error * self.error) ** 2
+        most = _MOST_PARTICLES * max((_USUAL_ERROR / self.error) ** 2, 0.1) / error**2
         return int(np.clip(wanted, _FEWEST_PARTICLES, max(most, _FEWEST_PARTICLES)))
 
-    def _take(self, step: Step) -> Linearisation:
-        progress = self.progress
-        media = self.survey.media
-        start = np.pad(progress.coefficients, ((0, 0), (0, media.size(step.stage) - progress.coefficients.shape[1])))
-        if progress.steps == first_step(Stage.VOLUME) and progress.ground_rings:
-            progress.surface_layer = surface_layer(self.survey, Fitted(*progress.abandoned).shares, start)
-            start[SCATTERING] += progress.surface_layer
-        particles = self.particles(step.error)
-        simulated = self.survey.simulate(start, particles, (self.seed, progress.steps), step.stage)
-        progress.particles = particles
-        progress.particles_at_unit_error = particles * self.survey.median_error(simulated) ** 2
-        pool = Pool.of(simulated, particles)
-        if progress.pool:
-            pool = pool.joined(Pool(*progress.pool), self.survey.backend.namespace)
-        # Small problems are cheap to solve again with better weights.
-        for _ in range(1 if step.stage == Stage.VOLUME else 2):
-            shares = progress.shares
-            compared = self.survey.compare(pool.simulated, shares)
-            linear = self._solve(step.stage, compared, start)
-            self._learn_noise(linear, compared.variance)
-            if progress.ringing and step.stage != Stage.UNIFORM:
-                progress.shares = next_shares(shares, linear.design.shares(linear.posterior.mean))
+    def tolerance(self, stage: Stage) -> float:
+        return PLANS[stage].tolerance * self.error / _USUAL_ERROR
 
-        change = linear.posterior.mean[: start.size].reshape(start.shape) - start
-        taken = step.share * _restrained(linear, change)
-        progress.coefficients = start + taken
-        progress.step_changes = [*progress.step_changes, media.rms(change)]
-        progress.pool = list(pool.moved(arriving_change(self.survey.backend, pool.rows, taken), media.rms(taken)))
-        progress.steps += 1
-        if progress.steps == len(STEPS) or STEPS[progress.steps].stage != step.stage:
-            progress.pool = []
-            self._finish_stage(linear, pool, shares)
-        return linear
+    def has_converged(self, step: Step, stage: Stage = Stage.VOLUME) -> bool:
+        """Fresh particles move the solution by about its noise, so no step can be much smaller."""
+        return step.noise <= self.tolerance(stage) and step.change <= 1.6 * self.tolerance(stage)
 
-    def _solve(self, stage: Stage, compared: Compared, start: Array) -> Linearisation:
-        progress = self.progress
-        design = compared.design
-        data = compared.residuals + design.of_medium(start) + design.of_shares(progress.shares)
-        # The uniform medium is fitted as Qopen fits it: with sizes and gains, and no curves.
-        curves = stage != Stage.UNIFORM
-        of_stations = StationPriors(progress.of_curves, progress.of_shares)
-        of_stations = of_stations.with_only(curves, shares=curves and progress.ringing)
-        scatter = Scatter(
-            events=self.survey.events,
-            noise=progress.noise,
-            trust=progress.trust,
-            own_variance=compared.variance + progress.outlier_variance,
+    def _goes_on(self, step: Step, stage: Stage) -> bool:
+        """If so, sets the next step's particles: few while the medium still moves, and then what the noise needs."""
+        course, plan = self.course, PLANS[stage]
+        if course.steps < plan.fewest_steps - 1:
+            return True
+        left = self.particles(plan.last_error) - course.spent
+        if course.steps >= plan.fewest_steps and (self.has_converged(step, stage) or left <= 0):
+            return False
+        moving = step.change > 2 * step.noise + self.tolerance(stage) and course.steps < plan.most_steps - 3
+        needed = step.particles * ((1.1 * step.noise / self.tolerance(stage)) ** 2 - 1)
+        course.particles = 0 if moving else int(min(np.clip(needed, step.particles / 3, 1.5 * step.particles), left))
+        return course.steps < plan.most_steps
+
+    def _pool(self, stage: Stage) -> Pool:
+        course, simulation = self.course, self.simulation
+        particles = max(course.particles, self.particles(PLANS[stage].first_error))
+        seeds = [(self.seed, len(course.step_changes), half) for half in range(2)]
+        first, second = (simulation.simulate(self.state.coefficients, particles // 2, seed, stage) for seed in seeds)
+        pool = Pool.of(first, second, particles)
+        course.particles_at_unit_error = particles * simulation.median_error(pool.simulated) ** 2
+        course.spent += particles
+        earlier, course.pool = course.pool, []
+        return pool.joined(Pool(*earlier), simulation) if earlier else pool
+
+    def _step(self, stage: Stage) -> Step:
+        state, course, basis = self.state, self.course, self.simulation.basis
+        state.coefficients = np.pad(state.coefficients, ((0, 0), (0, basis.size(stage) - state.coefficients.shape[1])))
+        pool = self._pool(stage)
+        if stage != Stage.VOLUME:  # small problems are cheap to solve again with better weights
+            self._solve(pool, stage)
+        linear, posterior, noise_model, noise = self._solve(pool, stage)
+
+        change = coefficients_of(basis, stage, posterior.mean) - state.coefficients
+        taken = (_STEP_SHARE if stage and course.steps >= 2 else 1) * self._restrained(
+            linear.mixed, posterior, change, stage
         )
-        groups = [fold.held_out for fold in self.folds] or [np.arange(len(data))]
-        informations = [design.information(scatter, records) for records in groups]
-        information = sum(informations[1:], informations[0])
-        pull = design.pull(scatter.weighted(data))
+        state.coefficients = state.coefficients + taken
+        course.pool = list(pool.moved(self.simulation, taken))
+        course.step_changes = [*course.step_changes, basis.rms(change)]
+        course.steps += 1
+        change_size, noise_size = self._in_deviations([change, noise], posterior, stage)
+        return Step(linear, posterior, noise_model, change_size, noise_size, float(np.median(pool.particles)))
 
-        media = self.survey.media
-        layer = None if progress.surface_layer is None else progress.surface_layer[media.size(Stage.LAYERED) :]
-        priors = Priors(
-            media, stage, progress.of_levels, progress.of_modes, of_stations, progress.local_variances, layer
-        )
-        posterior = priors.posterior(design, information, pull)
-        if curves:
-            better = priors.improved(design, posterior)
+    def _solve(self, pool: Pool, stage: Stage) -> tuple[Linearisation, Posterior, MixedModel, Array]:
+        """Also improves the priors, the weights and the reverberation. The last is a draw of the solution's noise."""
+        model, state, basis = self.model, self.state, self.simulation.basis
+        linear = model.linearise(pool.simulated, state, stage)
+        mixed, covariance = linear.mixed, linear.mixed.covariance
+        noise_model, prediction_noise = model.noise_of(linear, pool, state.shares, stage)
+        weighted_noise = covariance.weighted(prediction_noise)
+        from_predictions = mixed.right_hand_side(weighted_noise)
+        right_hand_side = mixed.right_hand_side(covariance.weighted(linear.data))
+        right_hand_side += mixed.right_hand_side(weighted_noise, noise_model)
+
+        priors = model.priors(mixed, state, state.local_variances)
+        posterior = mixed.posterior(priors, right_hand_side)
+        if stage != Stage.UNIFORM:
+            of_noise = mixed.solve(posterior, from_predictions)
+            state.parameters = mixed.improved_parameters(posterior, priors, model.parameters(mixed, state), of_noise)
             if stage == Stage.VOLUME:
-                progress.local_variances = priors.local_variances_from(design, posterior, better.of_modes[:, 0])
-            priors = replace(better, local_variances=progress.local_variances)
-            progress.of_levels = priors.of_levels
-            progress.of_modes = priors.of_modes
-            progress.of_curves = priors.of_stations.of_curves
-            progress.of_shares = priors.of_stations.of_shares
-            posterior = priors.posterior(design, information, pull)
-        return Linearisation(design, data, scatter, priors, informations, posterior)
+                self._adapt(linear, prediction_noise, posterior, priors)
+            posterior = mixed.posterior(model.priors(mixed, state, state.local_variances), right_hand_side)
+            state.shares = next_shares(state.shares, model.sites.shares(posterior.mean))
 
-    def _learn_noise(self, linear: Linearisation, simulation_variance: Array) -> None:
-        progress = self.progress
-        scatter = linear.scatter
-        residuals = linear.data - linear.design.predict(linear.posterior.mean)
-        data_count = np.isfinite(simulation_variance).sum()
-        fitted = sum(float((linear.posterior.covariance * part).sum()) for part in linear.informations)
-        inflation = data_count / max(data_count - fitted, 0.25 * data_count, 1)
-        for _ in range(2):
-            scatter = replace(scatter, noise=scatter.best_noise(residuals, inflation))
-        progress.noise = scatter.noise
-        progress.trust, progress.outlier_variance = scatter.robust_weights(residuals, simulation_variance)
+        residuals = linear.data - mixed.predict(posterior.mean)
+        spreads = mixed.improved_spreads(posterior, residuals)
+        state.spreads = dict(zip(covariance.components, spreads.tolist(), strict=True))
+        known_variance = linear.compared.variance
+        robust = replace(covariance, spreads=spreads).robust(residuals, known_variance)
+        state.robust_weights = robust.robust_weights
+        present = np.isfinite(known_variance)
+        state.outlier_variance = np.where(present, robust.own_variance, 0) - np.where(present, known_variance, 0)
 
-    def _finish_stage(self, linear: Linearisation, pool: Pool, shares: Array) -> None:
-        progress = self.progress
-        design = linear.design
-        own = design.of_medium(progress.coefficients) + design.of_shares(shares)
-        fitted = Fitted(progress.coefficients, shares, own - self.held_out_predictions(linear, linear.priors))
-        progress.finished = [*progress.finished, list(fitted)]
-        if linear.priors.stage == Stage.UNIFORM:
-            progress.plain_residuals = best_uniform_residuals(self._fresh_residuals(fitted, ROUGH), design)
-        if linear.priors.stage == Stage.LAYERED and progress.ringing:
-            curves = design.curves(linear.posterior.mean)
-            progress.likeness = station_likeness(self.survey, pool.log_energies, progress.shares, curves)
+        of_jacobian = mixed.right_hand_side(covariance.weighted(residuals), noise_model)
+        noise = mixed.solve(posterior, of_jacobian - from_predictions)
+        return linear, posterior, noise_model, coefficients_of(basis, stage, noise)
 
-    def held_out_residuals(self, fitted: Fitted, error: float) -> Array:
-        """(records, windows), with NaN for missing ones. `error` is as in Step."""
-        return self._fresh_residuals(fitted, error) + fitted.held_out_shifts
+    def _adapt(self, linear: Linearisation, noise: Array, posterior: Posterior, priors: dict[str, Array]) -> None:
+        model, state, course = self.model, self.state, self.course
+        if course.steps == _EVEN_STEPS and self.splits:
+            # One half of the particles fits and the other tests, or the freer prior would predict their noise.
+            folds = Folds(linear.mixed, linear.data - noise, self.splits)
+            course.adaptation = best_adaptation(model, folds, linear.data + noise, state)
+        if course.adaptation:
+            even = even_variances(model, linear.mixed, state)
+            now = even if state.local_variances is None else state.local_variances
+            improved = improved_variances(model, linear.mixed, state, posterior, priors, now)
+            state.local_variances = partly(improved, even, course.adaptation)
 
-    def _fresh_residuals(self, fitted: Fitted, error: float) -> Array:
-        """Nearby events share their particles' noise, so a fit could predict it. A test gets other particles."""
-        fresh = self.survey.simulate(fitted.coefficients, self.particles(error), (self.seed, len(STEPS)))
-        return self.survey.compare(fresh, fitted.shares).known_residuals
+    def _in_deviations(self, changes: list[Array], posterior: Posterior, stage: Stage) -> list[float]:
+        basis, backend = self.simulation.basis, self.simulation.backend
+        groups = basis.groups(stage)
+        shapes = basis.group_means(groups, basis.shapes(stage))
+        size = shapes.shape[1]
+        runs = [slice(field * size, (field + 1) * size) for field in range(len(FIELDS))]
+        variances = np.array(
+            [((shapes @ backend.to_host(posterior.covariance[run, run])) * shapes).sum(1) for run in runs]
+        )
+        weights = np.bincount(groups.ravel(), basis.attention.ravel())
+        squares = (np.array(changes) @ shapes.T) ** 2 / np.maximum(variances, _LEAST_DEVIATION**2)
+        return np.sqrt(np.average(squares, axis=-1, weights=weights).max(axis=1)).tolist()
 
-    def held_out_predictions(self, linear: Linearisation, priors: Priors) -> Array:
-        """Of each fold of the events from the others, in the linearised problem."""
-        design = linear.design
-        namespace = design.backend.namespace
-        weighted = linear.scatter.weighted(linear.data)
+    def _restrained(self, mixed: MixedModel, posterior: Posterior, change: Array, stage: Stage) -> Array:
+        """A step within the reach of the linearisation. What the data fix least is held back most (Levenberg)."""
+        namespace = mixed.backend.namespace
+
+        def excess(step: Array) -> float:
+            return float(np.abs(self.simulation.basis.logarithms(step)).max()) / _LARGEST_CHANGE
+
+        if excess(change) > 1 and stage != Stage.UNIFORM:
+            medium = slice(0, change.size), slice(0, change.size)
+            whole = namespace.asarray(change.ravel())
+            identity = namespace.asarray(np.eye(change.size))
+            precision = mixed.prior_precision(self.model.priors(mixed, self.state, self.state.local_variances))
+            stiffening = posterior.covariance[medium] @ precision[medium]
+            for restraint in (1.0, 4.0, 16.0, 64.0):
+                restrained = namespace.linalg.solve(identity + restraint * stiffening, whole)
+                change = mixed.backend.to_host(restrained).reshape(change.shape)
+                if excess(change) <= 1:
+                    break
+        return change / max(excess(change), 1)
+
+    def _ended(self, step: Step, folds: Folds, stage: Stage) -> Ended:
+        model, state, basis = self.model, self.state, self.simulation.basis
+        mixed = step.linear.mixed
+        own = mixed.predict(unknowns_of(basis, stage, state.coefficients))
+        own += apply(step.linear.compared.reverberated.by_shares, state.shares[self.simulation.data.stations])
         # Local spreads were drawn round what all the events show, and would give the held-out ones away.
-        even_priors = replace(priors, local_variances=None)
-        system = sum(linear.informations, even_priors.precision(design))
-        held_out = np.full(weighted.shape, np.nan)
-        for fold, information in zip(self.folds, linear.informations, strict=False):
-            others = weighted.copy()
-            others[fold.held_out] = 0
-            solution = namespace.linalg.solve(system - information, namespace.asarray(design.pull(others)))
-            held_out[fold.held_out] = design.predict(design.backend.to_host(solution))[fold.held_out]
-        return held_out
+        shifts = own - folds.predictions(model.priors(mixed, state))
+        return Ended(
+            state.coefficients, state.shares, shifts, np.array([mixed.predict({name: np.ones(1)}) for name in FIELDS])
+        )
 
+    def ended(self, stage: Stage) -> Ended:
+        return Ended(*self.course.ended[stage])
 
-def _restrained(linear: Linearisation, change: Array) -> Array:
-    """A step within the reach of the linearisation. What the data fix least is held back most (Levenberg)."""
-    design = linear.design
-    namespace = design.backend.namespace
-    size = design.coefficients
-
-    def excess(step: Array) -> float:
-        return float(np.abs(linear.priors.media.logarithms(step)).max()) / _LARGEST_CHANGE
-
-    if excess(change) > 1 and linear.priors.stage != Stage.UNIFORM:
-        whole = namespace.asarray(change.ravel())
-        identity = namespace.asarray(np.eye(size))
-        stiffening = linear.posterior.covariance[:size, :size] @ linear.priors.precision(design)[:size, :size]
-        for restraint in (1.0, 4.0, 16.0, 64.0):
-            restrained = namespace.linalg.solve(identity + restraint * stiffening, whole)
-            change = design.backend.to_host(restrained).reshape(change.shape)
-            if excess(change) <= 1:
-                break
-    return change / max(excess(change), 1)
+    def fresh(self, coefficients: Array, error: float) -> Simulated:
+        """Nearby events share their particles' noise, so a fit could predict it. A test gets other particles."""
+        return self.simulation.simulate(coefficients, self.particles(error), (self.seed,))

@@ -7,44 +7,35 @@ from typing import Self
 import numpy as np
 
 from gpu_coda.appraisal.scaling import Scaling
-from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.common.arrays import Array
 from gpu_coda.earth.grid import Grid
-from gpu_coda.envelopes.media import Media
-from gpu_coda.envelopes.normal_equations import Design
-from gpu_coda.envelopes.priors import FIELDS, Priors
+from gpu_coda.envelopes.basis import Basis, Stage
+from gpu_coda.envelopes.medium_blocks import FIELDS, coefficients_of
+from gpu_coda.envelopes.model import without_modes
 from gpu_coda.envelopes.responses import Responses
-from gpu_coda.envelopes.scatter import Scatter
 from gpu_coda.envelopes.scoring import shapes
+from gpu_coda.envelopes.site_blocks import CURVES
+from gpu_coda.inference.mixed_model import MixedModel, Posterior
 
 
 @dataclass(frozen=True)
 class System:
     """All that does not depend on the data's values."""
 
-    design: Design
-    scatter: Scatter
-    priors: Priors
+    mixed: MixedModel
+    priors: dict[str, Array]
 
     @cached_property
-    def _information(self) -> DeviceArray:
-        return self.design.information(self.scatter, np.arange(len(self.scatter.events)))
+    def _posterior(self) -> Posterior:
+        return self.mixed.posterior(self.priors, self.mixed.backend.namespace.zeros(self.mixed.size))
 
-    @cached_property
-    def _covariance(self) -> DeviceArray:
-        return self.priors.posterior(self.design, self._information, np.zeros(self.design.unknowns)).covariance
+    def solve(self, data: Array) -> dict[str, Array]:
+        return self.mixed.solve(self._posterior, self.mixed.right_hand_side(self.mixed.covariance.weighted(data)))
 
-    def pull(self, data: Array) -> Array:
-        return self.design.pull(self.scatter.weighted(data))
-
-    def solve(self, data: Array) -> Array:
-        backend = self.design.backend
-        return backend.to_host(self._covariance @ backend.namespace.asarray(self.pull(data)))
-
-    def solve_plainly(self, data: Array) -> Array:
+    @property
+    def plain(self) -> "System":
         """With no lateral structure, and with freer curves for the stations to make up for that."""
-        of_stations = replace(self.priors.of_stations, of_curves=3 * self.priors.of_stations.of_curves)
-        plain = replace(self.priors.without_modes(), of_stations=of_stations)
-        return plain.posterior(self.design, self._information, self.pull(data)).mean
+        return System(self.mixed, without_modes(self.priors) | {CURVES: 9 * self.priors[CURVES]})
 
 
 @dataclass(frozen=True)
@@ -57,57 +48,51 @@ class EnvelopeProblem:
     responses: Responses
 
     @property
-    def _media(self) -> Media:
-        return self.system.priors.media
+    def _basis(self) -> Basis:
+        return self.responses.model.simulation.basis
 
     @property
     def grid(self) -> Grid:
-        return self._media.image_grid
+        return self._basis.image_grid
 
     @property
     def events(self) -> Array:
-        return self.system.scatter.events
+        """A cluster counts as one."""
+        return self.responses.model.simulation.data.clusters
 
     @property
     def feature_km(self) -> float:
-        return max(self._media.network_km / 3, self.grid.detail_km)
+        return max(self._basis.network_km / 3, self.grid.detail_km)
 
     def with_data(self, data: Array) -> Self:
         return replace(self, data=data)
 
     @cached_property
-    def _without_structure(self) -> tuple[Array, Array]:
-        """The unknowns and the residuals of the best fit that has no lateral structure."""
-        design = self.system.design
-        unknowns = self.system.solve_plainly(self.data)
-        return unknowns, self.data - design.predict(unknowns)
+    def _without_structure(self) -> dict[str, Array]:
+        return self.system.plain.solve(self.data)
 
     def scrambled(self, random: np.random.Generator) -> Array:
-        """Stations keep curves of their own but change places, and each event's residuals get a random sign."""
-        unknowns, residuals = self._without_structure
-        design = self.system.design
-        curves = design.curves(unknowns)
-        stations = design.stations
-        present = np.unique(stations)
-        swapped = np.zeros_like(curves)
-        swapped[present] = curves[random.permutation(present)]
-        signs = random.choice([-1, 1], self.events.max() + 1)
-        return swapped[stations] + design.of_shares(design.shares(unknowns)) + signs[self.events, None] * residuals
+        """Stations' own curves change places, and each cluster's residuals get a random sign."""
+        mixed = self.system.mixed
+        unknowns = self._without_structure
+        signs = random.choice([-1, 1], self.events.max() + 1)[self.events, None]
+        return mixed.predict({CURVES: random.permutation(unknowns[CURVES])}) + signs * (
+            self.data - mixed.predict(unknowns)
+        )
 
     def synthetic(self, model: Array, noise: Array | None = None) -> Array:
-        change = np.nan_to_num(self.responses.on_solution(self._media.on_cells(model)))
+        change = np.nan_to_num(self.responses.on_solution(self._basis.on_cells(model)))
         return change if noise is None else change + noise
 
     def sensitivity(self) -> Array:
-        return np.array([self._media.on_image(self._media.attention)] * FIELDS)
+        return np.array([self._basis.on_image(self._basis.attention)] * len(FIELDS))
 
     def observed_and_predicted(self, model: Array) -> tuple[Array, Array]:
-        predicted = self.responses.on_layers(self._media.on_cells(model))
+        predicted = self.responses.on_layers(self._basis.on_cells(model))
         observed = self.responses.beyond_layers + 0 * predicted
         return shapes(observed).ravel(), shapes(predicted).ravel()
 
     def solve(self) -> Array:
         """The lateral structure alone: a change with depth belongs to the reference."""
-        unknowns = self.system.solve(self.data)
-        coefficients = unknowns[: self.system.design.coefficients].reshape(FIELDS, -1)
-        return self._media.on_image(self._media.lateral_logarithms(coefficients))
+        coefficients = coefficients_of(self._basis, Stage.VOLUME, self.system.solve(self.data))
+        return self._basis.on_image(self._basis.lateral_logarithms(coefficients))

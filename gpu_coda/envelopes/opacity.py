@@ -7,21 +7,21 @@ thickness and its edges, which the smooth modes cannot draw. The fit makes up fo
 import numpy as np
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.envelopes.forward import Survey
-from gpu_coda.envelopes.media import Stage
+from gpu_coda.envelopes.basis import Stage
+from gpu_coda.envelopes.forward import Simulation
 
-THINNEST = 0.4
+_THINNEST = 0.4
 """In correlation lengths: about the least that the modes can draw."""
 
 
-def opacity(survey: Survey, coefficients: Array) -> Array:
+def opacity(simulation: Simulation, coefficients: Array) -> Array:
     """Over (depth, y, x) of the cells: how many mean free paths a nearby body adds across that thickness."""
     from scipy.ndimage import gaussian_filter, maximum_filter
 
-    media = survey.media
-    layered = coefficients[:, : media.size(Stage.LAYERED)]
-    excess_per_km = survey.fields(coefficients).scattering_per_km - survey.fields(layered).scattering_per_km
-    thinnest_km = THINNEST * media.length_km
-    cells = thinnest_km / media.grid.block_km[::-1]
+    basis = simulation.basis
+    layered = coefficients[:, : basis.size(Stage.LAYERED)]
+    excess_per_km = simulation.fields(coefficients).scattering_per_km - simulation.fields(layered).scattering_per_km
+    thinnest_km = _THINNEST * basis.length_km
+    cells = thinnest_km / basis.grid.block_km[::-1]
     nearby_per_km = gaussian_filter(maximum_filter(excess_per_km, 2 * np.round(cells).astype(int) + 1), cells / 2)
     return np.maximum(nearby_per_km, 0) * thinnest_km

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.envelopes.forward import Survey
+from gpu_coda.envelopes.model import EnvelopeModel
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Responses:
     Patterns are added to the logarithms, over (fields, depth, y, x) of the particles' cells.
     """
 
-    survey: Survey
+    model: EnvelopeModel
     coefficients: Array
     shares: Array
     particles: int
@@ -26,12 +26,12 @@ class Responses:
     """Not that of the derivatives. All simulations here share it and their receivers, so much noise cancels."""
 
     def _residuals(self, pattern: Array) -> Array:
-        simulated = self.survey.simulate(self.coefficients, self.particles, self.seed, added=pattern)
-        return self.survey.compare(simulated, self.shares).known_residuals
+        simulated = self.model.simulation.simulate(self.coefficients, self.particles, self.seed, added=pattern)
+        return self.model.compare(simulated, self.shares).known_residuals
 
     @cached_property
     def _lateral(self) -> Array:
-        return self.survey.media.lateral_logarithms(self.coefficients)
+        return self.model.simulation.basis.lateral_logarithms(self.coefficients)
 
     @cached_property
     def beyond_layers(self) -> Array:

@@ -1,11 +1,13 @@
 """Scoring predicted envelopes by their shapes, which no source size or station gain can change."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.envelopes.normal_equations import Design
-from gpu_coda.envelopes.scatter import FREEDOM, Scatter, apply, sums_by
+from gpu_coda.envelopes.data import EnvelopeData
 from gpu_coda.inference.cross_validation import Split
+from gpu_coda.inference.data_covariance import FREEDOM, DataCovariance, apply, sums_by
 
 _SHRINKING_RECORDS = 5.0
 
@@ -17,9 +19,12 @@ def shapes(log_energies: Array) -> Array:
     return np.where(present, log_energies - means, 0)
 
 
-def best_uniform_residuals(residuals: Array, uniform: Design) -> Array:
-    """After the small change of a uniform medium that leaves the least variance of the shapes."""
-    changes = [uniform.of_medium(unit) + 0 * residuals for unit in np.eye(uniform.coefficients)]
+def best_uniform_residuals(residuals: Array, changes: list[Array]) -> Array:
+    """After the small change of a uniform medium that leaves the least variance of the shapes.
+
+    `changes` are those of ln E for a unit of each field.
+    """
+    changes = [change + 0 * residuals for change in changes]
     columns = np.column_stack([shapes(change).ravel() for change in changes])
     return residuals - np.tensordot(np.linalg.lstsq(columns, shapes(residuals).ravel())[0], changes, 1)
 
@@ -45,16 +50,18 @@ def variance_predicted(residuals: Array, plain_residuals: Array) -> float:
     return float(1 - (shapes(residuals + missing) ** 2).sum() / plain) if plain else np.nan
 
 
-def event_losses(residuals: Array, scatter: Scatter, stations: Array) -> Array:
-    """Of each event at its best size, under Student's t with the records' noise. NaN counts for nothing.
+def cluster_losses(residuals: Array, covariance: DataCovariance, data: EnvelopeData) -> Array:
+    """Of each cluster at its events' best sizes, under Student's t. NaN counts for nothing.
 
     Each station's mean is left out. Its records share their particles, so the simulation's noise there would count
-    once for every event.
+    once for every event. An error that a path's records share counts once, so a swarm is worth about one event.
     """
     present = np.isfinite(residuals)
-    plain = Scatter(scatter.events, scatter.noise, np.ones(len(residuals)), np.where(present, 0, np.inf))
-    own = present * plain.without_sizes(np.where(present, residuals, 0))
-    count = stations.max() + 1
-    own -= (sums_by(stations, own, count) / np.maximum(sums_by(stations, 1.0 * present, count), 1))[stations]
-    distances = (own * apply(plain.precisions, own)).sum(axis=1)
-    return np.bincount(scatter.events, np.log1p(distances / FREEDOM))
+    plain = replace(covariance, robust_weights=np.ones(len(residuals)), own_variance=np.where(present, 0, np.inf))
+    own = present * plain.less_levels(np.where(present, residuals, 0))
+    shares = present / np.bincount(data.paths)[data.paths, None]
+    own -= (sums_by(data.stations, shares * own) / np.maximum(sums_by(data.stations, shares), 1e-9))[data.stations]
+    by_path = np.bincount(data.paths, (own * apply(plain.precisions, plain.less_groups(own))).sum(axis=1))
+    records = np.bincount(data.paths)
+    clusters = data.clusters[np.unique(data.paths, return_index=True)[1]]
+    return np.bincount(clusters, records * np.log1p(by_path / records / FREEDOM))

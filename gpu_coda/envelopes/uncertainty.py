@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_coda.common.arrays import Array, DeviceArray
-from gpu_coda.envelopes.fitting import Linearisation
-from gpu_coda.envelopes.media import Stage
-from gpu_coda.envelopes.priors import ABSORPTION, FIELDS, mode_family
+from gpu_coda.common.arrays import Array
+from gpu_coda.envelopes.basis import Stage
+from gpu_coda.envelopes.fitting import Fitting, Step
+from gpu_coda.envelopes.medium_blocks import ABSORPTION, FIELDS, MODES
+from gpu_coda.inference.mixed_model import MixedModel
 
 
 class Uncertainty(NamedTuple):
@@ -22,42 +23,64 @@ class Uncertainty(NamedTuple):
     """The share of the variance of a lateral anomaly that the data would remove."""
 
 
-def uncertainty_of(linear: Linearisation, opacity: Array) -> Uncertainty:
+def uncertainty_of(fitting: Fitting, step: Step, opacity: Array) -> Uncertainty:
     """`opacity` is of opacity.py. Where it is high, what the data seem to tell of absorption is discounted."""
-    backend = linear.design.backend
-    priors = linear.priors
-    media = priors.media
-    size = media.size(Stage.VOLUME)
-    first_mode = media.size(Stage.LAYERED)
-    all_shapes = backend.namespace.asarray(media.shapes(Stage.VOLUME))
-    mode_shapes = all_shapes[:, first_mode:]
+    mixed, state, basis = step.linear.mixed, fitting.state, fitting.simulation.basis
+    backend = mixed.backend
+    size = basis.size(Stage.VOLUME)
+    medium = slice(0, len(FIELDS) * size), slice(0, len(FIELDS) * size)
+    shapes = backend.namespace.asarray(basis.shapes(Stage.VOLUME))
+    mode_shapes = shapes[:, basis.size(Stage.LAYERED) :]
 
-    def by_cell(shapes: DeviceArray, covariance: DeviceArray) -> Array:
-        products = (shapes @ covariance.astype(np.float32)) * shapes
-        return backend.to_host(products.sum(axis=1)).reshape(media.grid.shape)
+    def by_cell(shapes: Array, covariance: Array) -> Array:
+        products = (shapes @ backend.namespace.asarray(covariance, np.float32)) * shapes
+        return backend.to_host(products.sum(axis=1)).reshape(basis.grid.shape)
+
+    def precision_of(priors: dict[str, Array]) -> Array:
+        return backend.to_host(mixed.prior_precision(priors)[medium])
+
+    priors = fitting.model.priors(mixed, state, state.local_variances)
+    prior_precision = precision_of(priors)
+
+    def information_of(model: MixedModel) -> Array:
+        """On the medium, with all else averaged out."""
+        covariance = model.posterior(priors, backend.namespace.zeros(model.size)).covariance
+        return np.linalg.inv(backend.to_host(covariance[medium])) - prior_precision
+
+    # The Jacobian's noise passes for sensitivity, so what it alone would tell is taken off. And it moves the image.
+    noisy = {name: block for name, block in step.noise_model.blocks.items() if mixed.runs[name].stop <= medium[0].stop}
+    seeming, of_noise = information_of(mixed), information_of(replace(mixed, blocks={**mixed.blocks, **noisy}))
+    information = _without_negatives(seeming - of_noise, prior_precision)
+    damped = np.linalg.inv(seeming + prior_precision)
+    covariance = np.linalg.inv(information + prior_precision) + damped @ of_noise @ damped
 
     # Where the data show no structure the chosen spread is small, which says nothing of what they could show.
-    of_modes = np.array([mode_family(media, field).usual for field in range(FIELDS)])
-    of_modes[:, 0] = np.maximum(of_modes[:, 0], priors.of_modes[:, 0])
-    information = sum(linear.informations[1:], linear.informations[0])
-    tested = replace(priors, of_modes=of_modes, local_variances=None, surface_layer=None).posterior(
-        linear.design, information, 0 * linear.posterior.mean
-    )
+    families = {name: mixed.blocks[name].family for name in MODES}
+    spreads = {name: max(family.usual[0], state.parameters[name][0]) for name, family in families.items()}
+    tested = {name: family.covariance(np.r_[spreads[name], family.usual[1:]]) for name, family in families.items()}
+    tested_covariance = np.linalg.inv(information + precision_of(priors | tested))
 
-    wholes = [slice(field * size, (field + 1) * size) for field in range(FIELDS)]
-    variances = []
-    reductions = []
-    for field, whole in enumerate(wholes):
-        modes = slice(whole.start + first_mode, whole.stop)
-        spread = of_modes[field, 0]
-        prior = backend.namespace.asarray(mode_family(media, field).covariance(of_modes[field]))
-        reductions.append(by_cell(mode_shapes, prior - tested.covariance[modes, modes]) / spread**2)
+    wholes = [slice(field * size, (field + 1) * size) for field in range(len(FIELDS))]
+    variances, reductions = [], []
+    for name, whole in zip(MODES, wholes, strict=True):
+        modes = mixed.runs[name]
+        reductions.append(by_cell(mode_shapes, tested[name] - tested_covariance[modes, modes]) / spreads[name] ** 2)
         # Detail finer than the modes is as uncertain as it was before.
-        unrepresented = np.maximum(1 - by_cell(mode_shapes, prior) / spread**2, 0) * priors.of_modes[field, 0] ** 2
-        variances.append(np.maximum(by_cell(all_shapes, linear.posterior.covariance[whole, whole]), 0) + unrepresented)
+        unrepresented = np.maximum(1 - by_cell(mode_shapes, tested[name]) / spreads[name] ** 2, 0)
+        own = np.maximum(by_cell(shapes, covariance[whole, whole]), 0)
+        variances.append(own + unrepresented * state.parameters[name][0] ** 2)
     credited = 1 / (1 + opacity**4)
     reductions[ABSORPTION] *= credited
-    variances[ABSORPTION] += (1 - credited) * of_modes[ABSORPTION, 0] ** 2
+    variances[ABSORPTION] += (1 - credited) * spreads[MODES[ABSORPTION]] ** 2
     deviations = np.sqrt(variances)
-    shared = by_cell(all_shapes, linear.posterior.covariance[wholes[0], wholes[1]])
+    shared = by_cell(shapes, covariance[wholes[0], wholes[1]])
     return Uncertainty(deviations, shared / np.maximum(deviations.prod(axis=0), 1e-20), np.clip(reductions, 0, 1))
+
+
+def _without_negatives(information: Array, prior_precision: Array) -> Array:
+    """The nearest that is positive semi-definite, in units of the prior."""
+    from scipy.linalg import eigh
+
+    powers, vectors = eigh((information + information.T) / 2, (prior_precision + prior_precision.T) / 2)
+    vectors = prior_precision @ vectors
+    return (vectors * np.maximum(powers, 0)) @ vectors.T

@@ -11,16 +11,15 @@ from gpu_coda.appraisal.results import CrossValidation
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.variables import read_record
-from gpu_coda.envelopes.fitting import FOLDS, Fit
-from gpu_coda.envelopes.forward import Survey
+from gpu_coda.envelopes.basis import Basis, Stage
+from gpu_coda.envelopes.data import EnvelopeData
+from gpu_coda.envelopes.fitting import FOLDS, Fitting
+from gpu_coda.envelopes.forward import Simulation
 from gpu_coda.envelopes.linearised import EnvelopeProblem, System
-from gpu_coda.envelopes.media import Media, Stage
-from gpu_coda.envelopes.priors import Priors
+from gpu_coda.envelopes.model import EnvelopeModel, State
 from gpu_coda.envelopes.responses import Responses
-from gpu_coda.envelopes.ringing import TIMES
-from gpu_coda.envelopes.scatter import Scatter
-from gpu_coda.envelopes.station_priors import StationPriors
-from gpu_coda.envelopes.steps import STEPS
+from gpu_coda.envelopes.reverberation import TIMES
+from gpu_coda.inference.data_covariance import apply
 from gpu_coda.inference.verdict import Support
 from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings, window_edges_s
 from gpu_coda.measure.measured import Band
@@ -61,9 +60,8 @@ ABSORPTION = Quantity(
 _FEWEST_RECORDS = 2
 _RECORDS_PER_MODE = 2  # more modes could not be fixed, and only cost time
 _FEWEST_MODES = 100
-_UNSETTLED_CHANGE = 0.5  # on field data the simulation's noise alone calls for 0.3 to 0.4
-_TELLING_SHARE = 0.04
-_SITE_S, _RECORD_S = 0.5, 0.01  # for a whole fit, on two cores
+_TESTING_THRIFT = 2  # a test pattern needs fewer particles than all of a fit's steps
+_SITE_S, _RECORD_S = 0.9, 0.015  # for a whole fit, on two cores
 
 
 class Envelope(Method[Posed]):
@@ -86,7 +84,7 @@ class Envelope(Method[Posed]):
         coefficients = 2 * (settings.modes + 40)
         unknowns = coefficients + (settings.windows + len(TIMES)) * len(np.unique(workload.stations_km, axis=0))
         row_bytes = 4 * coefficients * settings.windows * workload.records
-        device_bytes = 2 * row_bytes + 8 * (2 * FOLDS + 6) * unknowns**2 + 400_000_000
+        device_bytes = 6 * row_bytes + 8 * (2 * FOLDS + 6) * unknowns**2 + 400_000_000
         return Need(device_bytes + 100 * workload.grid.size + 15_000 * workload.records, device_bytes)
 
     def seconds(self, workload: Workload) -> float:
@@ -99,103 +97,81 @@ class Envelope(Method[Posed]):
         if len(usable) < _FEWEST_RECORDS:
             return None
         energies = [band.columns[name][usable] for name in ENVELOPE_WINDOWS.energy_columns(inputs.measured_tables)]
-        return self._pose(inputs, usable, np.log(np.transpose(energies)))
-
-    def _pose(self, inputs: Inputs, usable: Array, log_energies: Array) -> Posed:
-        records = inputs.measurements.records
-        event_names, events = np.unique(records["event"][usable].astype(str), return_inverse=True)
-        station_names, stations = inputs.stations(usable, by_gain=True)
-        modes = min(
-            inputs.tables[self.name].modes, max(len(usable) // _RECORDS_PER_MODE, min(2 * len(usable), _FEWEST_MODES))
-        )
-        media = Media(inputs.grid, inputs.sources_km[usable], inputs.stations_km[usable], modes)
-        survey = Survey(
-            backend=inputs.backend,
-            media=media,
-            velocity=inputs.velocity,
+        names, stations = inputs.stations(usable, by_gain=True)
+        data = EnvelopeData(
+            sources_km=inputs.sources_km[usable],
+            stations_km=inputs.stations_km[usable],
             delays_s=window_edges_s(inputs.measured_tables),
-            log_energies=log_energies,
-            events=events,
-            stations=stations,
+            log_energies=np.log(np.transpose(energies)),
+            event_labels=inputs.measurements.records["event"][usable].astype(str),
+            station_labels=names[stations].astype(str),
         )
-        return Posed(survey, usable, event_names, station_names)
+        return Posed(self.model_of(data, inputs), usable)
+
+    def model_of(self, data: EnvelopeData, inputs: Inputs) -> EnvelopeModel:
+        settings = inputs.tables[self.name]
+        records = len(data.events)
+        modes = min(settings.modes, max(records // _RECORDS_PER_MODE, min(2 * records, _FEWEST_MODES)))
+        basis = Basis(inputs.grid, data.sources_km, data.stations_km, modes)
+        return EnvelopeModel(Simulation(inputs.backend, data, basis, inputs.velocity), bool(settings.reverberation))
 
     def solve(self, posed: Posed, inputs: Inputs, checkpoint: Checkpoint) -> Result:
         settings = inputs.tables[self.name]
-        fit = Fit(posed.survey, settings.simulation_noise, settings.seed, checkpoint, settings.reverberation)
-        return result_of(posed, fit, fit.run())
+        return result_of(Fitting(posed.model, settings.simulation_noise, settings.seed, checkpoint), posed.records)
 
     def linearise(self, posed: Posed, inputs: Inputs, image: "Dataset") -> Linearised:
-        survey = posed.survey
-        media = survey.media
-        stored = read_record(EnvelopeFit, image.sel(station=posed.station_names))  # other bands may have others
-        fields = self._fields(image)
-        coefficients = np.array([field.coefficients[: media.size(Stage.VOLUME)] for field in fields])
-        seed = inputs.tables[self.name].seed
-        simulated = survey.simulate(coefficients, stored.particles, (seed,), Stage.VOLUME)
+        model = posed.model
+        simulation = model.simulation
+        data = simulation.data
+        # Other bands may have other stations, and more records.
+        stored = read_record(EnvelopeFit, image.sel(station=data.station_names).isel(record=slice(len(posed.records))))
+        assert stored.choices
+        size = simulation.basis.size(Stage.VOLUME)
+        coefficients = np.array([field.coefficients[:size] for field in self._fields(image)])
         shares = stored.sites.station_ringing
-        compared = survey.compare(simulated, shares)
-        design = compared.design
-        noise = stored.scatter
-        count = len(posed.records)
-        scatter = Scatter(
-            events=survey.events,
-            noise=noise.noise,
-            trust=noise.record_trust[:count],
-            own_variance=compared.variance + noise.outlier_variance[:count],
+        state = State(coefficients, shares, stored.scatter.record_trust, stored.scatter.outlier_variance)
+        state.spreads = stored.choices.spreads
+        seed = inputs.tables[self.name].seed
+        particles = stored.particles // _TESTING_THRIFT
+        linear = model.linearise(
+            simulation.simulate(coefficients, particles, (seed, 0), Stage.VOLUME), state, Stage.VOLUME
         )
-        # The spreads are even: local ones were drawn round the very bodies that are under test.
-        priors = Priors(
-            media=media,
-            stage=Stage.VOLUME,
-            of_levels=np.array([[one.layer_spread, one.layer_length_km] for one in fields]),
-            of_modes=np.array([[one.lateral_spread, one.lateral_length_km, one.lateral_flatness] for one in fields]),
-            of_stations=StationPriors(noise.station_spreads, noise.ringing_spreads),
-        )
-        responses = Responses(survey, coefficients, shares, stored.particles, (seed, len(STEPS)))
+        state.parameters = stored.choices.parameters(linear.mixed)
+        responses = Responses(model, coefficients, shares, particles, (seed, 1))
+        of_shares = apply(linear.compared.reverberated.by_shares, shares[data.stations])
         problem = EnvelopeProblem(
-            system=System(design, scatter, priors),
-            data=np.nan_to_num(responses.beyond_layers) + design.of_shares(shares),
-            scalings=scalings_of(survey, coefficients),
+            # The spreads are even: local ones were drawn round the very bodies that are under test.
+            system=System(linear.mixed, model.priors(linear.mixed, state)),
+            data=np.nan_to_num(responses.beyond_layers) + of_shares,
+            scalings=scalings_of(simulation, coefficients),
             responses=responses,
         )
         support = read_record(Support, image)
         validation = CrossValidation(support.held_out_gain) if stored.held_out else None
         # The halves share their stations, and so may agree without any structure.
-        halved = support.holds and len(posed.event_names) >= 2 * _FEWEST_RECORDS
-        refit = partial(self._refit, posed, inputs) if halved else None
+        halved = support.holds and data.clusters.max() + 1 >= 2 * _FEWEST_RECORDS
+        refit = partial(self._refit, data, inputs) if halved else None
         return Linearised(problem, EnvelopeProblem.solve, nonlinear=Nonlinear(refit, validation))
 
-    def _refit(self, posed: Posed, inputs: Inputs, records: Array, number: int) -> Array:
+    def _refit(self, data: EnvelopeData, inputs: Inputs, records: Array, number: int) -> Array:
         """The lateral structure that some records give alone. Each fit has its own particles, and so its own noise."""
         settings = inputs.tables[self.name]
-        survey = self._pose(inputs, posed.records[records], posed.survey.log_energies[records]).survey
-        fit = Fit(survey, settings.simulation_noise, settings.seed + 1 + number, Checkpoint(), settings.reverberation)
-        fit.run()
-        return survey.media.on_image(survey.media.lateral_logarithms(fit.progress.coefficients))
+        fitting = Fitting(
+            self.model_of(data.select(records), inputs), settings.simulation_noise, settings.seed + 1 + number
+        )
+        fitting.run()
+        basis = fitting.simulation.basis
+        return basis.on_image(basis.lateral_logarithms(fitting.state.coefficients))
 
     def _fields(self, image: "Dataset") -> list[FieldFit]:
         return [read_record(FieldFit, quantity_view(image, quantity.name)) for quantity in self.quantities]
 
     def broken_assumptions(self, posed: Posed, inputs: Inputs, result: Result) -> Iterator[str]:
         fit = next(record for record in result.records if isinstance(record, EnvelopeFit))
-        if fit.step_change[-1] > _UNSETTLED_CHANGE:
+        if (course := fit.convergence) and not course.converged:
             yield (
-                f"the fit had not settled: its last step called for a change of {fit.step_change[-1]:.2f} rms in the "
-                "logarithms; lower envelope.simulation_noise, and check the picks and [velocity]."
-            )
-        held_out = fit.held_out
-        chosen = inputs.tables[self.name].reverberation != "auto"
-        if (
-            held_out
-            and not chosen
-            and held_out.ringing_variance_reduction > held_out.layered_variance_reduction + _TELLING_SHARE
-        ):
-            yield (
-                "neighbouring stations reverberate similarly, which is imaged as scattering under them. Its depth is "
-                "less certain than its position: a thin layer at each station predicts "
-                f"{held_out.ringing_variance_reduction:.0%} of held-out variance, and the image "
-                f"{held_out.held_out_variance_reduction:.0%}. Set envelope.reverberation = true to see what lies below."
+                f"the fit stopped short. Monte Carlo noise is {course.monte_carlo_noise:.2f} of the uncertainty, and "
+                f"the last step was {course.last_step:.2f}. A lower envelope.simulation_noise allows more particles."
             )
         left_out = np.isnan(fit.fitted_log_energy[np.isfinite(fit.observed_log_energy)]).mean()
         if left_out > 0.1:
@@ -211,7 +187,7 @@ class Envelope(Method[Posed]):
         if held_out is None:
             return text
         return (
-            f"{text}; of the variance of held-out events' envelope shapes, a layered medium with station curves "
+            f"{text}; of the variance of held-out events' envelope shapes, a layered medium with the stations' terms "
             f"predicts {held_out.layered_variance_reduction:.0%} "
             f"and the 3-D one {held_out.held_out_variance_reduction:.0%}"
         )

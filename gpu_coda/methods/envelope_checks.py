@@ -1,6 +1,6 @@
 """The check figures of envelope tomography."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ from gpu_coda.measure.measure_settings import band_slug
 from gpu_coda.measure.measured import Measurements
 from gpu_coda.measure.records import OTHER_EVENT_COLUMN
 from gpu_coda.methods.canvas import ACCENT, LINE, Canvas, Check, Figure, length_unit
-from gpu_coda.methods.envelope_records import EnvelopeFit, FieldFit
+from gpu_coda.methods.envelope_records import EnvelopeFit, FieldFit, Sites
 from gpu_coda.methods.image import quantity_view, values_of
 from gpu_coda.methods.quantity import Quantity
 
@@ -34,6 +34,12 @@ def envelope_checks(name: str, quantities: tuple[Quantity, ...], canvas: Canvas)
         yield Check(f"{name}_fits_{slug}", caption, partial(_draw_fits, canvas, label, image))
         caption = "The three media that were fitted in turn, and what each station does to all of its records."
         yield Check(f"{name}_media_{slug}", caption, partial(_draw_media, canvas, quantities, label, image))
+    if ringing := {label: image for label, image in canvas.bands.items() if _reverberates(image)}:
+        caption = (
+            "The mean time for which each station holds energy back. Strong scattering just under it has nearly the "
+            "same effect, so a thin turbid cover shows here, and not in the image."
+        )
+        yield Check(f"{name}_reverberation", caption, partial(_draw_reverberation, canvas, ringing))
     label, image = next(iter(canvas.bands.items()))
     for quantity in quantities:
         caption = "The standard deviation of the logarithm: 0.7 is a factor of 2. The image file has it for every band."
@@ -125,6 +131,25 @@ def _draw_media(canvas: Canvas, quantities: tuple[Quantity, ...], label: str, im
     panels[3].xaxis.set_minor_formatter("")
     if len(used) <= _MOST_NAMED_STATIONS:
         panels[3].set_yticks(np.arange(len(used)), fit.sites.station[used], fontsize=6, parse_math=False)
+    return figure
+
+
+def _reverberates(image: "Dataset") -> bool:
+    sites = read_record(Sites, image)
+    return sites.station_x_km is not None and np.nansum(sites.station_ringing) > 0
+
+
+def _draw_reverberation(canvas: Canvas, images: Mapping[str, "Dataset"]) -> Figure:
+    figure, panels = canvas.panels(len(images), "Reverberation under the stations")
+    unit, per_km = length_unit(float(np.ptp(canvas.limits_km, axis=1).max()))
+    for axes, (label, image) in zip(panels, images.items(), strict=True):
+        sites = read_record(Sites, image)
+        delays_s = sites.station_ringing @ sites.ringing_time_s
+        east, north = np.array([sites.station_x_km, sites.station_y_km]) * per_km
+        most_s = max(np.nanmax(delays_s), sites.ringing_time_s[0])  # so that next to none does not look like much
+        dots = axes.scatter(east, north, 70, delays_s, cmap="YlOrBr", vmin=0, vmax=most_s, edgecolors=LINE)
+        axes.set(xlabel=f"East ({unit})", ylabel=f"North ({unit})", title=label, aspect="equal")
+        figure.colorbar(dots, ax=axes, label="Mean delay (s)", shrink=0.8)
     return figure
 
 

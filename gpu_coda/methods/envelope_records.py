@@ -1,11 +1,17 @@
 """What envelope tomography stores beside its two images. See docs/formats.md."""
 
 from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import OWN_UNITS, block_map, curve, labels, number
+from gpu_coda.envelopes.model import State
+from gpu_coda.inference.mixed_model import MixedModel
 
 _BY_WINDOW = ("record", "window")
+_ERROR = "error"
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,8 @@ class Sites:
     station_records: Array = curve("station", "records of the station")
     event_size: Array = curve("event", "source energy, in the waveforms' unit squared times km3")
     event_records: Array = curve("event", "records of the event")
+    station_x_km: Array | None = curve("station", "east", "km", optional=True)
+    station_y_km: Array | None = curve("station", "north", "km", optional=True)
 
 
 @dataclass(frozen=True)
@@ -52,9 +60,48 @@ class Noise:
 class HeldOut:
     """Shares of the variance of held-out events' envelope shapes, beyond what the best uniform medium predicts."""
 
-    layered_variance_reduction: float = number("share that a layered medium with station curves predicts")
-    held_out_variance_reduction: float = number("share that the 3-D medium with station curves predicts")
-    ringing_variance_reduction: float = number("share for the layered one with reverberation, if the fit left that out")
+    layered_variance_reduction: float = number("share that a layered medium with the stations' terms predicts")
+    held_out_variance_reduction: float = number("share that the 3-D medium with the stations' terms predicts")
+    ringing_variance_reduction: float = number("share for the layered one, if the stations reverberate")
+
+
+@dataclass(frozen=True)
+class Choices:
+    """Every spread and length that the data chose, by name."""
+
+    hyperparameter: Array = labels("block or error, and parameter")
+    hyperparameter_value: Array = curve("hyperparameter", "its value")
+
+    @classmethod
+    def of(cls, mixed: MixedModel, state: State) -> Self:
+        values = {f"{_ERROR}: {name}": spread for name, spread in state.spreads.items()}
+        for name, block in mixed.blocks.items():
+            values |= zip((f"{name}: {key}" for key in block.family.hyperpriors), state.parameters[name], strict=True)
+        return cls(np.array(list(values), object), np.array(list(values.values())))
+
+    @property
+    def _values(self) -> dict[str, float]:
+        return dict(zip(self.hyperparameter, self.hyperparameter_value.tolist(), strict=True))
+
+    @property
+    def spreads(self) -> dict[str, float]:
+        return {label.partition(": ")[2]: value for label, value in self._values.items() if label.startswith(_ERROR)}
+
+    def parameters(self, mixed: MixedModel) -> dict[str, Array]:
+        return {
+            name: np.array([self._values[f"{name}: {key}"] for key in block.family.hyperpriors])
+            for name, block in mixed.blocks.items()
+        }
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """Sizes are rms over the ground that the records sense, in posterior standard deviations, of the worse field."""
+
+    converged: bool = number("1 if the last step and the Monte Carlo noise were both small")
+    last_step: float = number("change that the last step called for")
+    monte_carlo_noise: float = number("what the particles' noise leaves in the image")
+    prior_adaptation: float = number("how far the lateral prior changes from place to place, from 0 to 1")
 
 
 @dataclass(frozen=True)
@@ -62,9 +109,12 @@ class EnvelopeFit:
     sites: Sites
     scatter: Noise
     held_out: HeldOut | None
+    choices: Choices | None
+    convergence: Convergence | None
+    """Images of versions before 0.5 have neither."""
     trade_off: Array = block_map("correlation between the errors of ln scattering and ln absorption")
     speed_km_s: float = number("median S speed along the direct paths", "km s-1")
-    particles: int = number("particles for each starting site in the last step")
+    particles: int = number("particles for each starting site that the last step rests on")
     simulation_error: float = number("median relative error of the simulated energies in the last step")
     step_change: Array = curve("step", "rms change of the logarithms that each step called for")
     window_edges_s: Array = curve("window_edge", "delay after the direct S wave", "s")

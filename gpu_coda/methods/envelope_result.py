@@ -1,22 +1,25 @@
 """From a finished envelope fit to the method's result."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.common.arrays import Array
-from gpu_coda.envelopes.fitting import Fit, Linearisation
-from gpu_coda.envelopes.forward import Survey
-from gpu_coda.envelopes.media import Stage
+from gpu_coda.envelopes.basis import Stage
+from gpu_coda.envelopes.fitting import Fitting, Step
+from gpu_coda.envelopes.forward import Simulation
+from gpu_coda.envelopes.judging import Judged, judge
+from gpu_coda.envelopes.medium_blocks import ABSORPTION, MODES, PROFILES
+from gpu_coda.envelopes.model import EnvelopeModel
 from gpu_coda.envelopes.opacity import opacity
-from gpu_coda.envelopes.priors import ABSORPTION, FIELDS
-from gpu_coda.envelopes.ringing import TIMES
+from gpu_coda.envelopes.reverberation import TIMES, next_shares
 from gpu_coda.envelopes.scoring import shapes
+from gpu_coda.envelopes.site_blocks import COMMON_SHARES, CURVES, SHARES
 from gpu_coda.envelopes.uncertainty import uncertainty_of
 from gpu_coda.inference.verdict import Supported
-from gpu_coda.methods.envelope_records import EnvelopeFit, FieldFit, HeldOut, Noise, Sites
-from gpu_coda.methods.envelope_verdict import judge
+from gpu_coda.methods.envelope_records import Choices, Convergence, EnvelopeFit, FieldFit, HeldOut, Noise, Sites
 from gpu_coda.methods.image import Estimate, Result
 
 CONSTRAINED, SUPPORTED = 0.02, 0.2
@@ -26,59 +29,60 @@ _OPAQUE = 1.0  # mean free paths
 
 
 class Posed(NamedTuple):
-    survey: Survey
+    model: EnvelopeModel
     records: Array
     """Their numbers in the measurements."""
-    event_names: Array
-    station_names: Array
 
 
-def scalings_of(survey: Survey, coefficients: Array) -> tuple[Scaling, ...]:
+def scalings_of(simulation: Simulation, coefficients: Array) -> tuple[Scaling, ...]:
     """The reference is the medium without its lateral structure."""
-    return tuple(Scaling(profile, logarithmic=True) for profile in _profiles(survey, coefficients))
+    return tuple(Scaling(profile, logarithmic=True) for profile in _profiles(simulation, coefficients))
 
 
-def _profiles(survey: Survey, coefficients: Array) -> Array:
+def _profiles(simulation: Simulation, coefficients: Array) -> Array:
     """(fields, the image's depths)."""
-    logarithms = survey.media.on_image(survey.media.profiles(coefficients)[..., None, None])[..., 0, 0]
-    return np.exp(survey.first_guess[:, None] + logarithms)
+    logarithms = simulation.basis.profiles(coefficients) + simulation.first_guess[:, None]
+    return np.exp(simulation.basis.on_image(logarithms[..., None, None])[..., 0, 0])
 
 
-def result_of(posed: Posed, fit: Fit, linear: Linearisation) -> Result:
-    survey = posed.survey
-    media = survey.media
-    progress = fit.progress
-    support, held_out, coefficients = judge(fit, linear)
-    opacities = opacity(survey, coefficients)
-    uncertainty = uncertainty_of(linear, opacities)
-    models = media.on_image(media.lateral_logarithms(coefficients))
-    scalings = scalings_of(survey, coefficients)
-    uniform_fits = _profiles(survey, progress.fitted(Stage.UNIFORM).coefficients)[:, 0]
-    layered_fits = _profiles(survey, progress.fitted(Stage.LAYERED).coefficients)
+def result_of(fitting: Fitting, records: Array) -> Result:
+    """Run the fit. `records` are its records' numbers in the measurements."""
+    step, folds = fitting.run()
+    simulation, state = fitting.simulation, fitting.state
+    basis = simulation.basis
+    judged = judge(fitting, folds)
+    coefficients = judged.coefficients
+    opacities = opacity(simulation, coefficients)
+    uncertainty = uncertainty_of(fitting, step, opacities)
+    departures = basis.on_image(basis.lateral_logarithms(coefficients))
+    scalings = scalings_of(simulation, coefficients)
+    uniform_fits = _profiles(simulation, fitting.ended(Stage.UNIFORM).coefficients)[:, 0]
+    layered_fits = _profiles(simulation, fitting.ended(Stage.LAYERED).coefficients)
 
     estimates = []
-    for field in range(FIELDS):
-        reduction = media.on_image(uncertainty.variance_reductions[field])
+    for field, (modes, profile) in enumerate(zip(MODES, PROFILES, strict=True)):
+        reduction = basis.on_image(uncertainty.variance_reductions[field])
         record = FieldFit(
-            log_uncertainty=media.on_image(uncertainty.deviations[field]),
+            log_uncertainty=basis.on_image(uncertainty.deviations[field]),
             variance_reduction=reduction,
             uniform_fit=uniform_fits[field],
             layered_fit=layered_fits[field],
-            lateral_spread=progress.of_modes[field, 0],
-            lateral_length_km=progress.of_modes[field, 1],
-            lateral_flatness=progress.of_modes[field, 2],
-            layer_spread=progress.of_levels[field, 0],
-            layer_length_km=progress.of_levels[field, 1],
+            lateral_spread=state.parameters[modes][0],
+            lateral_length_km=state.parameters[modes][1],
+            lateral_flatness=state.parameters[modes][2],
+            layer_spread=state.parameters[profile][0],
+            layer_length_km=state.parameters[profile][1],
             coefficients=coefficients[field],
         )
-        supported = Supported(_well_constrained(models[field], record.log_uncertainty, reduction) & support.holds)
+        well = _well_constrained(departures[field], record.log_uncertainty, reduction)
         # However few the data, the blocks that they sense best keep a value, so that there is an image to judge.
         constrained = reduction >= min(CONSTRAINED, 0.5 * reduction.max())
         if field == ABSORPTION:
-            constrained &= media.on_image(opacities) <= max(_OPAQUE, np.median(opacities))
-        estimates.append(Estimate(models[field], scalings[field], constrained, [record, supported]))
-    trade_off = media.on_image(uncertainty.trade_off)
-    return Result(estimates, _hits(survey), [support, _envelope_fit(posed, fit, linear, held_out, trade_off)])
+            constrained &= basis.on_image(opacities) <= max(_OPAQUE, np.median(opacities))
+        own = [record, Supported(well & judged.support.holds)]
+        estimates.append(Estimate(departures[field], scalings[field], constrained, own))
+    fit = _envelope_fit(fitting, step, judged, records, basis.on_image(uncertainty.trade_off))
+    return Result(estimates, _hits(simulation), [judged.support, fit])
 
 
 def _well_constrained(anomalies: Array, deviations: Array, reductions: Array) -> Array:
@@ -90,65 +94,85 @@ def _well_constrained(anomalies: Array, deviations: Array, reductions: Array) ->
     return binary_propagation(candidates & (reductions >= min(1.5 * SUPPORTED, reductions.max())), mask=candidates)
 
 
-def _envelope_fit(
-    posed: Posed, fit: Fit, linear: Linearisation, held_out: HeldOut | None, trade_off: Array
-) -> EnvelopeFit:
-    survey = posed.survey
-    progress = fit.progress
-    station_curves = linear.design.curves(linear.posterior.mean)
-    residuals = linear.data - linear.design.predict(linear.posterior.mean)
-    log_sizes = linear.scatter.log_sizes(residuals)
-    log_gains = station_curves.mean(axis=1)
+def _sites_and_residuals(fitting: Fitting, judged: Judged) -> tuple[Sites, Array]:
+    """The other terms that go with the image as it is stored, and what they all leave of the data."""
+    model, state, data = fitting.model, replace(fitting.state), fitting.simulation.data
+    for _ in range(3):  # reverberation is not linear
+        linear = model.linearise(judged.simulated, state, Stage.VOLUME)
+        mixed = linear.mixed
+        right_hand_side = mixed.right_hand_side(mixed.covariance.weighted(linear.data))
+        unknowns = mixed.posterior(model.priors(mixed, state), right_hand_side).mean
+        state.shares = next_shares(state.shares, model.sites.shares(unknowns))
+    residuals = linear.data - mixed.predict(unknowns)
+    curves = model.sites.curves(unknowns)
+    log_gains = curves.mean(axis=1)
+    log_sizes = fitting.simulation.event_offsets + mixed.covariance.best_levels(residuals) + log_gains.mean()
     sites = Sites(
-        station=posed.station_names,
-        event=posed.event_names,
+        station=data.station_names,
+        event=data.event_names,
         station_gain=np.exp(log_gains - log_gains.mean()),
-        station_curve=station_curves - log_gains[:, None],
-        station_ringing=progress.shares,
-        ringing_time_s=TIMES * survey.delays_s[1],
-        station_records=np.bincount(survey.stations).astype(float),
-        event_size=np.exp(survey.event_offsets + log_sizes + log_gains.mean()),
-        event_records=np.bincount(survey.events).astype(float),
+        station_curve=curves - log_gains[:, None],
+        station_ringing=state.shares,
+        ringing_time_s=TIMES * data.delays_s[1],
+        station_records=np.bincount(data.stations).astype(float),
+        event_size=np.exp(log_sizes),
+        event_records=np.bincount(data.events).astype(float),
+        station_x_km=data.station_places_km[:, 0],
+        station_y_km=data.station_places_km[:, 1],
     )
+    return sites, np.where(np.isfinite(linear.compared.variance), mixed.covariance.less_levels(residuals), np.nan)
+
+
+def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, trade_off: Array) -> EnvelopeFit:
+    simulation, state, course = fitting.simulation, fitting.state, fitting.course
+    data = simulation.data
+    sites, residuals = _sites_and_residuals(fitting, judged)
+    short_shares = [state.parameters.get(name, [0.0])[0] for name in (COMMON_SHARES, SHARES)]
     noise = Noise(
-        noise=progress.noise,
-        station_spreads=progress.of_curves,
-        ringing_spreads=progress.of_shares,
-        record_trust=progress.trust,
-        outlier_variance=progress.outlier_variance,
+        noise=np.array(
+            [np.hypot(state.spreads[name], state.spreads[f"path {name}"]) for name in ("level", "direct", "windows")]
+        ),
+        station_spreads=state.parameters[CURVES],
+        ringing_spreads=np.array(short_shares),
+        record_trust=state.robust_weights,
+        outlier_variance=state.outlier_variance,
     )
-    plain = progress.plain_residuals
-    assert plain is not None
-    simulated = np.isfinite(linear.scatter.own_variance)
-    distances_km = np.linalg.norm(survey.media.sources_km - survey.media.stations_km, axis=1)
+    held_out = None
+    if judged.predicted:
+        layered, volume = judged.predicted
+        held_out = HeldOut(layered, volume, layered if fitting.model.reverberation else np.nan)
+    plain = judged.plain_residuals
     return EnvelopeFit(
         sites=sites,
         scatter=noise,
         held_out=held_out,
+        choices=Choices.of(step.linear.mixed, state),
+        convergence=Convergence(fitting.has_converged(step), step.change, step.noise, course.adaptation),
         trade_off=trade_off,
-        speed_km_s=float(np.median(distances_km / survey.transport.direct_s)),
-        particles=progress.particles,
-        simulation_error=(progress.particles_at_unit_error / progress.particles) ** 0.5,
-        step_change=np.array(progress.step_changes),
-        window_edges_s=survey.delays_s,
-        record_number=posed.records.astype(float),
-        observed_log_energy=survey.log_energies,
-        fitted_log_energy=np.where(simulated, survey.log_energies - linear.scatter.without_sizes(residuals), np.nan),
-        uniform_log_energy=survey.log_energies - shapes(plain) + 0 * plain,
+        speed_km_s=float(np.median(data.distances_km / simulation.transport.direct_s)),
+        particles=round(step.particles),
+        simulation_error=(course.particles_at_unit_error / max(step.particles, 1)) ** 0.5,
+        step_change=np.array(course.step_changes),
+        window_edges_s=data.delays_s,
+        record_number=records.astype(float),
+        observed_log_energy=data.log_energies,
+        fitted_log_energy=data.log_energies - residuals,
+        uniform_log_energy=data.log_energies - shapes(plain) + 0 * plain,
     )
 
 
-def _hits(survey: Survey) -> Array:
+def _hits(simulation: Simulation) -> Array:
     """The records whose last window holds energy that could have scattered in the block, on straight paths."""
-    media = survey.media
-    centres_km = media.grid.centres_km().astype(np.float32)
-    ends_km = np.concatenate([media.sources_km, media.stations_km]).astype(np.float32)
+    basis, data = simulation.basis, simulation.data
+    centres_km = basis.grid.centres_km().astype(np.float32)
+    ends_km = np.concatenate([data.sources_km, data.stations_km]).astype(np.float32)
     sites_km, sites = np.unique(ends_km, axis=0, return_inverse=True)
     sources, stations = sites.reshape(2, -1)
-    last_windows = survey.windows - np.isfinite(survey.log_energies)[:, ::-1].argmax(axis=1)
-    paths_km = survey.speed_km_s * (survey.transport.direct_s + survey.delays_s[last_windows]) + media.grid.detail_km
+    last_windows = data.windows - np.isfinite(data.log_energies)[:, ::-1].argmax(axis=1)
+    lapse_s = simulation.transport.direct_s + data.delays_s[last_windows]
+    paths_km = simulation.speed_km_s * lapse_s + basis.grid.detail_km
     counts = []
     for some_km in np.array_split(centres_km, 1 + len(centres_km) * len(sources) // 2**22):
         legs_km = np.linalg.norm(sites_km[:, None] - some_km, axis=-1)
         counts.append((legs_km[sources] + legs_km[stations] <= paths_km[:, None]).sum(axis=0))
-    return np.ceil(media.on_image(np.concatenate(counts).reshape(media.grid.shape)) - 1e-3).astype(int)
+    return np.ceil(basis.on_image(np.concatenate(counts).reshape(basis.grid.shape)) - 1e-3).astype(int)

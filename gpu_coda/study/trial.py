@@ -25,6 +25,7 @@ from gpu_coda.study.schema import load_study
 from gpu_coda.study.synthesis import synthesise
 
 _SHARE_OF_ANOMALIES = 0.01  # rounding moves an image by a few thousandths of this
+_SHARE_MASKED_APART = 0.02  # of the blocks; rounding may tip one that is at the edge of the mask
 
 
 class Difference(NamedTuple):
@@ -91,6 +92,8 @@ class Trial:
             pairs = zip(expected, images, strict=True)
             errors = np.array([shown.departures(found.values) for shown, found in pairs]) - anomalies
             sampled = np.isfinite(anomalies)
+            if (sampled & ~np.isfinite(errors)).mean() <= _SHARE_MASKED_APART:
+                sampled &= np.isfinite(errors)
             allowed = _SHARE_OF_ANOMALIES * _rms(anomalies[sampled])
             yield Difference(name, _rms(errors[sampled]), allowed)
 

@@ -7,17 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.common.checkpoint import Checkpoint
-from gpu_coda.envelopes.fitting import Fit
-from gpu_coda.envelopes.forward import Survey
-from gpu_coda.envelopes.media import Media
+from gpu_coda.envelopes.basis import Basis
+from gpu_coda.envelopes.fitting import Fitting
+from gpu_coda.envelopes.forward import Simulation
+from gpu_coda.envelopes.model import EnvelopeModel
 from gpu_coda.measure.envelope_windows import EnvelopeSettings
-from gpu_coda.methods.envelope_result import Posed, result_of
+from gpu_coda.methods.envelope_result import result_of
 from scripts import two_bodies
 from scripts.benchmarks.timing import in_new_process, seconds, shown, with_memory
 from scripts.compare_with_release import ROOT, check_out, python
+from scripts.envelope_trials import VELOCITY, Trial
 from scripts.tables import header, row
 
 RELEASE = "79ac54d"
@@ -25,22 +25,13 @@ RELEASE = "79ac54d"
 
 def fit_of(backend, stations, events, records):
     """The time and the peak memory of a default fit of the two bodies, verdict included."""
-    survey = two_bodies.survey(0, stations, events, records)
-    ends_km = survey.sources_km, survey.stations_km
-    grid, delays_s = two_bodies.GRID, two_bodies.DELAYS_S
-    velocity = gc.Velocity.constant(two_bodies.SPEED_KM_S)
-    fields = two_bodies.two_bodies(two_bodies.centres_km(grid))
-    energies = gc.simulate(*ends_km, delays_s, grid, velocity, *fields, particles=50_000, seed=1, backend=backend)
-    log_energies = np.log(np.where(energies > 0, energies, np.nan))
-    log_energies += np.random.default_rng(0).normal(0, 0.3, energies.shape)
+    data = Trial(two_bodies.two_bodies, stations=stations, events=events, records=records).data()
     settings = EnvelopeSettings()
 
     def work():
-        media = Media(grid, *ends_km, settings.modes)
-        posed = Survey(choose_backend(backend), media, velocity, delays_s, log_energies, survey.events, survey.stations)
-        fit = Fit(posed, settings.simulation_noise, settings.seed, Checkpoint())
-        names = [np.arange(count).astype(str) for count in (events, stations)]
-        result_of(Posed(posed, np.arange(records), *names), fit, fit.run())
+        basis = Basis(two_bodies.GRID, data.sources_km, data.stations_km, settings.modes)
+        model = EnvelopeModel(Simulation(choose_backend(backend), data, basis, VELOCITY))
+        result_of(Fitting(model, settings.simulation_noise, settings.seed), np.arange(records))
 
     return with_memory(work)[1:3]
 

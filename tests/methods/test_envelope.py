@@ -11,23 +11,15 @@ from matplotlib.figure import Figure
 
 from gpu_coda.appraisal.prediction import relative_misfit
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.common.checkpoint import Checkpoint
-from gpu_coda.envelopes import fitting, steps
-from gpu_coda.envelopes.fitting import Fit
-from gpu_coda.envelopes.media import Stage
-from gpu_coda.envelopes.steps import Step
-from gpu_coda.envelopes.uncertainty import uncertainty_of
-from gpu_coda.methods.envelope_verdict import judge
+from gpu_coda.envelopes.medium_blocks import MODES
+from gpu_coda.envelopes.reverberation import reverberate
 from gpu_coda.methods.table import METHODS
-from gpu_coda.store.checkpoints import FileCheckpoint
 from gpu_coda.store.images import read_image
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.study import reporting, stages
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.schema import load_study
 from scripts import envelope_cases, two_bodies
-from scripts.envelope_nulls import null_survey
-from tests.store.test_checkpoints import Killed, Mortal
 
 
 def broad_bodies(points_km):
@@ -39,7 +31,7 @@ def broad_bodies(points_km):
 CASE = envelope_cases.Case(broad_bodies, stations=10, events=80, records=600, particles=10_000)
 CHANGES = {
     "grid.blocks": [10, 10, 5],
-    "envelope": {"modes": 50, "simulation_noise": 0.05},
+    "envelope": {"modes": 50, "simulation_noise": 0.08},
     "resolution": {"bodies": {}, "noise": False},
 }
 
@@ -122,11 +114,27 @@ def test_the_tests_take_stations_by_name_where_another_band_has_more(run, image,
     np.testing.assert_array_equal(other.data, problem.data)
 
 
+def test_the_stored_predictions_are_those_of_the_stored_image(run, image, problem):
+    """By a new simulation, with the stored sizes, gains, curves and reverberation."""
+    responses = problem.responses
+    simulation = responses.model.simulation
+    data = simulation.data
+    arriving = simulation.simulate(responses.coefficients, 30_000, (99,)).log_energies
+    log_energies = reverberate(arriving, data.delays_s, responses.shares[data.stations]).log_energies
+    log_energies += (np.log(image.station_gain) + image.station_curve).values[data.stations]
+    log_energies += np.log(image.event_size.values)[data.events, None]
+    assert np.nanmedian(np.abs(log_energies - image.fitted_log_energy.values)) < 0.12
+
+
 def test_derivatives_that_are_only_noise_resolve_nothing(problem, image):
     """They would resolve everything, if the synthetic data were made with them."""
-    design = problem.system.design
-    noise = np.random.default_rng(0).normal(0, 10 * design.rows.std(), design.rows.shape).astype(np.float32)
-    blind = replace(problem, system=replace(problem.system, design=replace(design, rows=noise)))
+    mixed = problem.system.mixed
+    random = np.random.default_rng(0)
+    blocks = dict(mixed.blocks)
+    for name in MODES:
+        design = blocks[name].design
+        blocks[name] = blocks[name]._replace(design=random.normal(0, 10 * design.std(), design.shape))
+    blind = replace(problem, system=replace(problem.system, mixed=replace(mixed, blocks=blocks)))
     logarithms = np.log(envelope_cases.true_fields(image, CASE))
     bodies = (logarithms - logarithms.mean(axis=(2, 3), keepdims=True)) / 2
     sighted_share, blind_share = (
@@ -167,51 +175,7 @@ def test_the_report_and_the_exports_have_both_images(run):
     output = run[0].output
     page = (output / "report.html").read_text("utf-8")
     assert all(text in page for text in ("Mean free path", "Albedo", "Qs", "Qi"))
-    assert (output / "figures" / "envelope_fits_4-8Hz.png").exists()
+    assert all((output / "figures" / f"envelope_{name}.png").exists() for name in ("fits_4-8Hz", "reverberation"))
     assert all(
         (output / "export" / "surfer" / f"envelope_{name}_4-8Hz.csv").exists() for name in envelope_cases.QUANTITIES
     )
-
-
-def test_stations_that_ring_over_a_uniform_medium_are_not_drawn_as_structure():
-    survey = null_survey(3, stations=10, events=20, records=160, modes=30, particles=8000)
-    fit = Fit(survey, 0.15, 0, Checkpoint())
-    judged = judge(fit, fit.run())
-    scattering_per_km = survey.fields(judged.coefficients).scattering_per_km[:4]
-    assert fit.progress.ringing
-    assert not judged.support.holds
-    assert scattering_per_km.max() < 2 * scattering_per_km.min()
-
-
-@pytest.fixture
-def tiny(monkeypatch):
-    """A survey, with fewer steps to fit it."""
-    stages = Stage.UNIFORM, Stage.LAYERED, *[Stage.VOLUME] * 3
-    for module in (fitting, steps):
-        monkeypatch.setattr(module, "STEPS", tuple(Step(stage, 1, 0.5) for stage in stages))
-    monkeypatch.setattr(fitting, "_FEWEST_PARTICLES", 256)
-    monkeypatch.setattr(fitting, "_MOST_PARTICLES", 256)
-    monkeypatch.setattr("gpu_coda.envelopes.forward._LEAST_DIRECT", 256)
-    return null_survey(0, stations=2, events=4, records=8, modes=6, particles=2000)
-
-
-def test_a_killed_fit_reaches_the_same_result(tiny, tmp_path):
-    whole = Fit(tiny, 0.5, 0, Checkpoint())
-    whole.run()
-    with pytest.raises(Killed):
-        Fit(tiny, 0.5, 0, Mortal(tmp_path / "state.npz", "key", tiny.backend, 0)).run()
-    resumed = Fit(tiny, 0.5, 0, FileCheckpoint(tmp_path / "state.npz", "key", tiny.backend, 0))
-    assert resumed.progress.steps >= 2
-    resumed.run()
-    assert np.array_equal(resumed.progress.coefficients, whole.progress.coefficients)
-
-
-@pytest.mark.parametrize("backend_name", ["cuda"], indirect=True)
-def test_the_fit_on_a_device_is_that_on_the_host(tiny, backend):
-    fits = [Fit(replace(tiny, backend=one), 0.5, 0, Checkpoint()) for one in (backend, choose_backend("numba"))]
-    found, expected = (fit.run() for fit in fits)
-    assert isinstance(found.design.rows, backend.namespace.ndarray)
-    assert isinstance(found.posterior.covariance, backend.namespace.ndarray)
-    # Rounding turns a few particles another way.
-    assert fits[0].progress.coefficients == pytest.approx(fits[1].progress.coefficients, abs=0.1)
-    assert uncertainty_of(found, 0).deviations == pytest.approx(uncertainty_of(expected, 0).deviations, rel=0.1)

@@ -20,6 +20,7 @@ _MOST_CELLS = 12_000
 _FLATNESS = 0.7  # of a cell: media change fastest with depth
 _GROUPS_PER_MODE = 2.4
 _MOST_POINTS = 1500
+_KEPT_COVARIANCES = 16
 
 
 class Stage(IntEnum):
@@ -51,7 +52,7 @@ def _distances(first: Array, second: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Media:
+class Basis:
     """A field's coefficients are: one for the whole, one for each level, then one for each mode."""
 
     image_grid: Grid
@@ -177,6 +178,8 @@ class Media:
         """Of the coefficients of a Matérn field of unit variance with these correlation lengths."""
         key = float(f"{across_km:.6g}"), float(f"{down_km:.6g}")
         if key not in self._covariances:
+            if len(self._covariances) >= _KEPT_COVARIANCES:
+                del self._covariances[next(iter(self._covariances))]
             self._covariances[key] = self.uneven_covariance(*key, np.ones(len(self.modes.centres_km)))
         return self._covariances[key]
 

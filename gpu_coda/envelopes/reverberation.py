@@ -10,14 +10,16 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 
-TIMES = np.array([0.35, 0.8, 1.8])
+TIMES = np.array([0.35, 0.8, 1.8, 4.0, 9.0])
 """Of the exponentials, over the length of the direct window. Mixtures of them make the times between."""
+
+LONG = TIMES > 2
 
 _MOST_HELD = 0.95
 _FASTEST_FALL = 0.3
 
 
-class Rung(NamedTuple):
+class Reverberated(NamedTuple):
     log_energies: Array
     """(records, windows)."""
     mixing: Array
@@ -36,7 +38,7 @@ def transfers(delays_s: Array) -> Array:
     return -np.diff(still_held, axis=1) * lengths_s / lengths_s[:, None]
 
 
-def ring(log_energies: Array, delays_s: Array, shares: Array) -> Rung:
+def reverberate(log_energies: Array, delays_s: Array, shares: Array) -> Reverberated:
     """Pass (records, windows) ln E through stations with (records, times) shares. NaN is no energy, and stays NaN."""
     identity = np.eye(log_energies.shape[1])
     present = np.isfinite(log_energies)
@@ -45,7 +47,7 @@ def ring(log_energies: Array, delays_s: Array, shares: Array) -> Rung:
     parts = (identity + np.tensordot(shares, changes, 1)) * energies[:, None]
     totals = np.where(present, parts.sum(axis=2), np.inf)
     by_shares = np.einsum("kij,rj->rik", changes, energies) / totals[..., None]
-    return Rung(np.where(present, np.log(totals), np.nan), parts / totals[..., None], by_shares)
+    return Reverberated(np.where(present, np.log(totals), np.nan), parts / totals[..., None], by_shares)
 
 
 def next_shares(shares: Array, wanted: Array) -> Array:

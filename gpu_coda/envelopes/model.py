@@ -1,0 +1,142 @@
+"""The model of one band's envelopes, and its linearisation round a medium.
+
+ln E = ln(reverberation ∗ G(g, b)) + size + gain + curve + path error + record error
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.envelopes.basis import Stage
+from gpu_coda.envelopes.forward import Simulated, Simulation
+from gpu_coda.envelopes.medium_blocks import FIELDS, MODES, medium_blocks, unknowns_of
+from gpu_coda.envelopes.pooling import Pool
+from gpu_coda.envelopes.reverberation import TIMES, Reverberated, reverberate
+from gpu_coda.envelopes.site_blocks import SHARES, Sites, error_components
+from gpu_coda.inference.data_covariance import DataCovariance, apply
+from gpu_coda.inference.mixed_model import MixedModel
+
+
+@dataclass
+class State:
+    """Where a fit stands. It is flat, so that a checkpoint can hold it."""
+
+    coefficients: Array
+    """(fields, coefficients)."""
+    shares: Array
+    """(stations, times): the reverberation round which the model is linearised."""
+    robust_weights: Array
+    outlier_variance: Array
+    spreads: dict[str, float] = field(default_factory=dict)
+    """Of the errors' components."""
+    parameters: dict[str, Array] = field(default_factory=dict)
+    """Of each block's prior. Both have their usual values where they have none."""
+    local_variances: Array | None = None
+    """(fields, groups), if the lateral spreads change from place to place."""
+
+    @classmethod
+    def start(cls, simulation: Simulation) -> Self:
+        data = simulation.data
+        shares = np.zeros((data.stations.max() + 1, len(TIMES)))
+        return cls(np.zeros((len(FIELDS), 1)), shares, np.ones(len(data.events)), np.zeros(data.log_energies.shape))
+
+
+class Compared(NamedTuple):
+    """A simulation against the data, over (records, windows)."""
+
+    residuals: Array
+    """Observed less predicted ln E. 0 where either is missing."""
+    variance: Array
+    """Of the simulation. Infinite where either is missing."""
+    reverberated: Reverberated
+
+    @property
+    def known_residuals(self) -> Array:
+        """With NaN for the missing ones."""
+        return np.where(np.isfinite(self.variance), self.residuals, np.nan)
+
+
+class Linearisation(NamedTuple):
+    mixed: MixedModel
+    data: Array
+    """(records, windows): what the unknowns are to predict."""
+    compared: Compared
+
+
+@dataclass(frozen=True, eq=False)
+class EnvelopeModel:
+    simulation: Simulation
+    reverberation: bool = True
+
+    @cached_property
+    def sites(self) -> Sites:
+        return Sites(self.simulation.data, self.simulation.basis.length_km)
+
+    def compare(self, simulated: Simulated, shares: Array) -> Compared:
+        """After reverberation by the stations' (stations, times) shares."""
+        data = self.simulation.data
+        reverberated = reverberate(simulated.log_energies, data.delays_s, shares[data.stations])
+        residuals = data.log_energies - self.simulation.event_offsets[data.events, None] - reverberated.log_energies
+        variance = apply(reverberated.mixing**2, np.nan_to_num(simulated.variance, posinf=0))
+        variance[np.isnan(residuals)] = np.inf
+        return Compared(np.nan_to_num(residuals), variance, reverberated)
+
+    def reverberated(self, compared: Compared, jacobian: DeviceArray) -> DeviceArray:
+        """From a Jacobian of what reaches the stations to that of what they record."""
+        return self.simulation.backend.namespace.asarray(compared.reverberated.mixing, np.float32) @ jacobian
+
+    def linearise(self, simulated: Simulated, state: State, stage: Stage) -> Linearisation:
+        """Without a Jacobian, the medium is fixed. A uniform one is fitted as Qopen does, with sizes and gains."""
+        simulation = self.simulation
+        data = simulation.data
+        compared = self.compare(simulated, state.shares)
+        by_shares = compared.reverberated.by_shares
+        blocks, start = {}, {}
+        if simulated.jacobian is not None:
+            blocks = medium_blocks(simulation.basis, stage, self.reverberated(compared, simulated.jacobian))
+            start = unknowns_of(simulation.basis, stage, state.coefficients)
+        plain = stage == Stage.UNIFORM
+        blocks |= self.sites.gain_blocks() if plain else self.sites.curve_blocks()
+        if self.reverberation and not plain:
+            blocks |= self.sites.reverberation_blocks(by_shares)
+
+        components = error_components(data.windows, plain)
+        spreads = np.array([state.spreads.get(name, component.usual) for name, component in components.items()])
+        variance = compared.variance + state.outlier_variance
+        covariance = DataCovariance(data.events, data.paths, components, spreads, state.robust_weights, variance)
+        mixed = MixedModel(simulation.backend, blocks, covariance)
+        linear_data = compared.residuals + mixed.predict(start) + apply(by_shares, state.shares[data.stations])
+        return Linearisation(mixed, linear_data, compared)
+
+    def noise_of(self, linear: Linearisation, pool: Pool, shares: Array, stage: Stage) -> tuple[MixedModel, Array]:
+        """Draws of the Monte Carlo noise in the design and in the predictions. Only noisy blocks are in the first."""
+        jacobian = self.reverberated(linear.compared, pool.jacobian_noise)
+        blocks = medium_blocks(self.simulation.basis, stage, jacobian)
+        data = self.simulation.data
+        first, second = (
+            reverberate(pool.log_energies + sign * pool.log_energy_noise, data.delays_s, shares[data.stations])
+            for sign in (1, -1)
+        )
+        if SHARES in linear.mixed.blocks:  # which would otherwise grow, to smooth the noise away
+            blocks |= self.sites.reverberation_blocks((first.by_shares - second.by_shares) / 2)
+        return replace(linear.mixed, blocks=blocks), np.nan_to_num(first.log_energies - second.log_energies) / 2
+
+    def parameters(self, mixed: MixedModel, state: State) -> dict[str, Array]:
+        return {name: state.parameters.get(name, block.family.usual) for name, block in mixed.blocks.items()}
+
+    def priors(self, mixed: MixedModel, state: State, local_variances: Array | None = None) -> dict[str, Array]:
+        """Each block's covariance. The lateral spreads are the same everywhere, unless they are given."""
+        parameters = self.parameters(mixed, state)
+        priors = {name: block.family.covariance(parameters[name]) for name, block in mixed.blocks.items()}
+        if local_variances is not None and MODES[0] in priors:
+            for name, variances in zip(MODES, local_variances, strict=True):
+                _, length_km, flatness = parameters[name]
+                priors[name] = self.simulation.basis.uneven_covariance(length_km, length_km * flatness, variances)
+        return priors
+
+
+def without_modes(priors: dict[str, Array]) -> dict[str, Array]:
+    return priors | {name: 1e-8 * priors[name] for name in MODES}

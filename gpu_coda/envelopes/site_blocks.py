@@ -1,0 +1,130 @@
+"""What the ground under a station does to all of its records: a gain, a curve over the windows, and reverberation.
+
+Each is in part the station's own, in part shared with its neighbours, and in part the whole network's. Strong
+scattering just under a station has nearly the same effect, so where data cannot tell them apart, both stay uncertain.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gpu_coda.common.arrays import Array
+from gpu_coda.envelopes.basis import matern
+from gpu_coda.envelopes.data import EnvelopeData
+from gpu_coda.envelopes.medium_blocks import MOST_EVIDENCE
+from gpu_coda.envelopes.reverberation import LONG, TIMES
+from gpu_coda.inference.data_covariance import Component
+from gpu_coda.inference.evidence import Family, Hyperprior
+from gpu_coda.inference.mixed_model import Block, ByBlock
+
+GAINS = "station gain"
+CURVES = "station curve"
+NEAR_CURVES = "neighbours' curve"
+COMMON_CURVE = "common curve"
+SHARES = "station reverberation"
+NEAR_SHARES = "neighbours' reverberation"
+COMMON_SHARES = "common reverberation"
+
+_MOST_PATTERNS = 10  # over the network, for what neighbours share
+
+
+def window_shapes(windows: int) -> dict[str, Array]:
+    """The ways in which an envelope may be off, each as (windows, any)."""
+    positions = np.linspace(-1, 1, windows)
+    bends = np.polynomial.legendre.legvander(positions, 2)[:, 1:]
+    bends = (bends - bends.mean(axis=0)) / bends.std(axis=0) * [1, 0.5]
+    return {
+        "level": np.ones((windows, 1)),
+        "direct": np.eye(windows)[:, :1],
+        "windows": np.eye(windows)[:, 1:],
+        "bend": bends,
+    }
+
+
+def error_components(windows: int, plain: bool = False) -> dict[str, Component]:
+    """In ln E: a record's own errors, then those of its path, which the events of a cluster share at a station."""
+    shapes = window_shapes(windows)
+    own = {name: Component(shapes[name], usual) for name, usual in (("level", 0.4), ("direct", 0.6), ("windows", 0.25))}
+    if plain:
+        return own
+    usual_of_paths = {"level": 0.2, "direct": 0.3, "windows": 0.1, "bend": 0.05}
+    of_paths = {f"path {name}": Component(shapes[name], usual, shared=True) for name, usual in usual_of_paths.items()}
+    return own | {"bend": Component(shapes["bend"], 0.05)} | of_paths
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    data: EnvelopeData
+    length_km: float
+    """Over which stations are alike."""
+
+    @cached_property
+    def _patterns(self) -> Array:
+        """(stations, patterns): the leading ones of a Matérn field of unit variance, without its mean."""
+        places_km = self.data.station_places_km
+        centring = np.eye(len(places_km)) - 1 / len(places_km)
+        correlations = matern(np.linalg.norm(places_km[:, None] - places_km, axis=-1) / self.length_km)
+        powers, vectors = np.linalg.eigh(centring @ correlations @ centring)
+        return (vectors * np.sqrt(np.maximum(powers, 0)))[:, ::-1][:, :_MOST_PATTERNS]
+
+    def gain_blocks(self) -> dict[str, Block]:
+        """As Qopen has the stations."""
+        design = np.ones((*self.data.log_energies.shape, 1))
+        return {GAINS: Block(design, Family.fixed(np.eye(1)), self.data.stations)}
+
+    def curve_blocks(self) -> dict[str, Block]:
+        windows = self.data.windows
+        identity = np.broadcast_to(np.eye(windows), (len(self.data.stations), windows, windows))
+        shapes = {name: shape @ shape.T for name, shape in window_shapes(windows).items()} | {
+            "windows": np.eye(windows)
+        }
+        own = {"level": Hyperprior(1.0, 2, 2)} | {name: Hyperprior(0.1) for name in ("direct", "bend", "windows")}
+        smooth = {
+            name: Hyperprior(usual, 1, 0.5) for name, usual in (("direct", 0.05), ("bend", 0.03), ("windows", 0.02))
+        }
+        return {
+            CURVES: Block(identity, _family(own, shapes), self.data.stations, centred=True),
+            NEAR_CURVES: self._of_neighbours(identity, {"level": Hyperprior(0.1)} | smooth, shapes),
+            COMMON_CURVE: Block(identity, _shared_family(smooth, shapes)),
+        }
+
+    def reverberation_blocks(self, by_shares: Array) -> dict[str, Block]:
+        """`by_shares` is as in `Reverberated`."""
+        times = {"short": np.diag(1.0 * ~LONG), "long": np.diag(1.0 * LONG)}
+        shares = {"short": Hyperprior(0.05, 2, 1), "long": Hyperprior(0.005, 2, 1.5)}
+        return {
+            SHARES: Block(by_shares, _family(shares, times), self.data.stations),
+            NEAR_SHARES: self._of_neighbours(by_shares, shares, times),
+            COMMON_SHARES: Block(by_shares, _shared_family(shares, times)),
+        }
+
+    def _of_neighbours(self, design: Array, hyperpriors: dict[str, Hyperprior], matrices: dict[str, Array]) -> Block:
+        patterns = self._patterns[self.data.stations]
+        spread_out = (patterns[:, None, :, None] * design[:, :, None]).reshape(*design.shape[:2], -1)
+        each = np.eye(patterns.shape[1])
+        return Block(
+            spread_out, _shared_family(hyperpriors, {name: np.kron(each, one) for name, one in matrices.items()})
+        )
+
+    def curves(self, unknowns: ByBlock) -> Array:
+        """(stations, windows): the gain and the curve together, in ln E."""
+        return self._in_all(unknowns, CURVES, NEAR_CURVES, COMMON_CURVE)
+
+    def shares(self, unknowns: ByBlock) -> Array:
+        """(stations, times) of reverberation."""
+        if SHARES not in unknowns:
+            return np.zeros((len(self._patterns), len(TIMES)))
+        return self._in_all(unknowns, SHARES, NEAR_SHARES, COMMON_SHARES)
+
+    def _in_all(self, unknowns: ByBlock, own: str, near: str, common: str) -> Array:
+        return unknowns[own] + self._patterns @ unknowns[near].reshape(self._patterns.shape[1], -1) + unknowns[common]
+
+
+def _family(hyperpriors: dict[str, Hyperprior], matrices: dict[str, Array]) -> Family:
+    return Family.of_parts({name: (hyperprior, matrices[name]) for name, hyperprior in hyperpriors.items()})
+
+
+def _shared_family(hyperpriors: dict[str, Hyperprior], matrices: dict[str, Array]) -> Family:
+    """Like the medium, what many stations share could stand in for any missing physics."""
+    return replace(_family(hyperpriors, matrices), most_evidence=MOST_EVIDENCE)

@@ -1,0 +1,122 @@
+"""The parts of an envelope fit, and small whole ones. scripts/ has the full-sized cases."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import gpu_coda as gc
+from gpu_coda.backends.choice import choose_backend
+from gpu_coda.envelopes import fitting
+from gpu_coda.envelopes.basis import Basis, Stage
+from gpu_coda.envelopes.fitting import Fitting, Plan
+from gpu_coda.envelopes.forward import Simulated
+from gpu_coda.envelopes.opacity import opacity
+from gpu_coda.envelopes.pooling import Pool
+from gpu_coda.envelopes.scoring import less_distance_curves, shapes
+from gpu_coda.envelopes.uncertainty import uncertainty_of
+from gpu_coda.inference.cross_validation import split_events
+from gpu_coda.store.checkpoints import FileCheckpoint
+from scripts import two_bodies
+from scripts.envelope_trials import Trial
+from tests.store.test_checkpoints import Killed, Mortal
+
+GRID = gc.Grid((-30, 30), (-30, 30), (0, 30), (12, 12, 6))
+
+
+def test_swarms_and_ringing_stations_over_a_uniform_medium_are_not_drawn_as_structure():
+    trial = Trial(stations=10, events=60, records=500, particles=8000, swarms=6, ringing=True, grid=GRID)
+    image = trial.image(modes=30, simulation_noise=0.12)
+    assert image.structure_p_value > 0.01
+    assert image.scattering_per_km.max(("x", "y"))[0] < 2 * image.scattering_per_km.min(("x", "y"))[0]
+    chosen = image.hyperparameter_value
+    assert chosen.sel(hyperparameter="error: path windows") == pytest.approx(0.22, rel=0.3)
+    assert chosen.sel(hyperparameter="error: windows") == pytest.approx(0.25, rel=0.3)
+    assert image.station_ringing.sum("ringing_term").mean() > 0.1
+
+
+def test_a_swarm_is_one_cluster_and_distant_events_are_not():
+    data = Trial(stations=3, events=30, records=80, particles=256, swarms=3, seed=1, grid=GRID).data()
+    swarms = data.event_labels.astype(int) % 3
+    assert np.array_equal(data.clusters[:, None] == data.clusters, swarms[:, None] == swarms)
+    assert data.paths.max() + 1 == 9
+    assert data.select(np.flatnonzero(swarms == 0)).clusters.max() == 0
+
+
+@pytest.fixture
+def tiny(monkeypatch):
+    """A model, with few steps and particles to fit it."""
+    plans = {Stage.UNIFORM: Plan(1, 1, 1, 2, 2), Stage.LAYERED: Plan(1, 1, 1, 1, 1), Stage.VOLUME: Plan(1, 1, 1, 3, 3)}
+    monkeypatch.setattr(fitting, "PLANS", plans)
+    monkeypatch.setattr(fitting, "_FEWEST_PARTICLES", 512)
+    monkeypatch.setattr(fitting, "_MOST_PARTICLES", 512)
+    monkeypatch.setattr("gpu_coda.envelopes.forward._LEAST_DIRECT", 256)
+    return Trial(stations=2, events=6, records=12, particles=2000, swarms=3, grid=GRID).model(modes=6)
+
+
+def test_a_killed_fit_reaches_the_same_result(tiny, tmp_path):
+    backend = tiny.simulation.backend
+    whole = Fitting(tiny, 0.5, 0)
+    whole.run()
+    with pytest.raises(Killed):
+        Fitting(tiny, 0.5, 0, Mortal(tmp_path / "state.npz", "key", backend, 0)).run()
+    resumed = Fitting(tiny, 0.5, 0, FileCheckpoint(tmp_path / "state.npz", "key", backend, 0))
+    assert resumed.course.stage == Stage.VOLUME
+    resumed.run()
+    assert np.array_equal(resumed.state.coefficients, whole.state.coefficients)
+
+
+@pytest.mark.parametrize("backend_name", ["cuda"], indirect=True)
+def test_the_fit_on_a_device_is_that_on_the_host(tiny, backend):
+    models = [
+        replace(tiny, simulation=replace(tiny.simulation, backend=one)) for one in (backend, choose_backend("numba"))
+    ]
+    fits = [Fitting(model, 0.5, 0) for model in models]
+    steps = [fit.run()[0] for fit in fits]
+    assert isinstance(steps[0].posterior.covariance, backend.namespace.ndarray)
+    # Rounding turns a few particles another way.
+    assert fits[0].state.coefficients == pytest.approx(fits[1].state.coefficients, abs=0.1)
+    found, expected = (uncertainty_of(fit, step, 0).deviations for fit, step in zip(fits, steps, strict=True))
+    assert found == pytest.approx(expected, rel=0.1)
+
+
+def test_only_a_body_is_opaque(tiny):
+    simulation = tiny.simulation
+    basis = simulation.basis
+    coefficients = np.zeros((2, basis.size(Stage.VOLUME)))
+    coefficients[0, 0] = 5
+    assert not opacity(simulation, coefficients).any(), "ground that is turbid throughout has no body to leak from"
+    coefficients[0, basis.size(Stage.LAYERED)] = 1
+    assert opacity(simulation, coefficients).max() > 1
+
+
+def test_pooling_weights_by_particles_and_drops_what_the_latest_step_lacks(tiny):
+    def pool(values, variance, particles):
+        halves = (Simulated(np.full((1, 3), one), np.array([variance]), np.full((1, 3, 1), one)) for one in values)
+        return Pool.of(*halves, particles)
+
+    earlier = pool([7.0, 3.0], [0.6, np.inf, 0.6], 100)
+    joined = pool([0.0, 2.0], [0.2, 0.2, np.inf], 300).joined(earlier, tiny.simulation)
+    assert joined.jacobian.ravel()[:2].tolist() == joined.log_energies.ravel()[:2].tolist() == [2, 1]
+    assert joined.jacobian_noise.ravel()[:2].tolist() == joined.log_energy_noise.ravel()[:2].tolist() == [-0.25, -1]
+    assert joined.variance.ravel() == pytest.approx([1 / (1 / 0.1 + 1 / 0.3), 0.1, np.inf])
+
+
+def test_a_change_of_shape_with_distance_is_predicted_and_noise_is_not():
+    random = np.random.default_rng(3)
+    direct_s = random.uniform(2, 40, 600)
+    noise = random.normal(0, 0.1, (600, 4))
+    residuals = noise + np.outer(np.log(direct_s) ** 2, [0.3, 0, -0.1, 0.1]) + random.normal(size=(600, 1))
+    left = less_distance_curves(residuals, direct_s, split_events(np.arange(600) % 50, 5, 0))
+    assert 1 < (shapes(left) ** 2).sum() / (shapes(noise) ** 2).sum() < 1.1
+
+
+def test_the_modes_give_a_matern_field_where_the_records_are():
+    survey = two_bodies.survey(0, 10, 20, 100)
+    grid = gc.Grid((-30, 30), (-30, 30), (0, 20), (15, 15, 5))
+    basis = Basis(grid, survey.sources_km, survey.stations_km, 200)
+    cells = np.argsort(basis.attention.ravel())[-60:]
+    shapes = basis.modes.shapes[cells]
+    points_km = grid.centres_km()[cells]
+    scaled = 3**0.5 * np.linalg.norm((points_km[:, None] - points_km) / [14, 14, 9], axis=-1)
+    assert shapes @ basis.mode_covariance(14, 9) @ shapes.T == pytest.approx((1 + scaled) * np.exp(-scaled), abs=0.1)
