@@ -16,7 +16,7 @@ from gpu_coda.common.progress import track
 from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.forward import Simulated
 from gpu_coda.envelopes.local_spreads import best_adaptation, even_variances, improved_variances, partly
-from gpu_coda.envelopes.medium_blocks import FIELDS, coefficients_of, unknowns_of
+from gpu_coda.envelopes.medium_blocks import FIELDS, coefficients_of, medium_names, prior_precision, unknowns_of
 from gpu_coda.envelopes.model import EnvelopeModel, Linearisation, State
 from gpu_coda.envelopes.pooling import Pool
 from gpu_coda.envelopes.reverberation import next_shares
@@ -187,7 +187,7 @@ class Fitting:
         course.pool = list(pool.moved(self.simulation, taken))
         course.step_changes = [*course.step_changes, basis.rms(change)]
         course.steps += 1
-        change_size, noise_size = self._in_deviations([change, noise], posterior, stage)
+        change_size, noise_size = self._in_deviations([change, noise], linear.mixed, posterior, stage)
         return Step(linear, posterior, noise_model, change_size, noise_size, float(np.median(pool.particles)))
 
     def _solve(self, pool: Pool, stage: Stage) -> tuple[Linearisation, Posterior, MixedModel, Array]:
@@ -236,15 +236,14 @@ class Fitting:
             improved = improved_variances(model, linear.mixed, state, posterior, priors, now)
             state.local_variances = partly(improved, even, course.adaptation)
 
-    def _in_deviations(self, changes: list[Array], posterior: Posterior, stage: Stage) -> list[float]:
+    def _in_deviations(
+        self, changes: list[Array], mixed: MixedModel, posterior: Posterior, stage: Stage
+    ) -> list[float]:
         basis, backend = self.simulation.basis, self.simulation.backend
         groups = basis.groups(stage)
         shapes = basis.group_means(groups, basis.shapes(stage))
-        size = shapes.shape[1]
-        runs = [slice(field * size, (field + 1) * size) for field in range(len(FIELDS))]
-        variances = np.array(
-            [((shapes @ backend.to_host(posterior.covariance[run, run])) * shapes).sum(1) for run in runs]
-        )
+        covariances = (mixed.joint(posterior, medium_names(basis, stage, field)) for field in range(len(FIELDS)))
+        variances = np.array([((shapes @ backend.to_host(one)) * shapes).sum(axis=1) for one in covariances])
         weights = np.bincount(groups.ravel(), basis.attention.ravel())
         squares = (np.array(changes) @ shapes.T) ** 2 / np.maximum(variances, _LEAST_DEVIATION**2)
         return np.sqrt(np.average(squares, axis=-1, weights=weights).max(axis=1)).tolist()
@@ -257,11 +256,11 @@ class Fitting:
             return float(np.abs(self.simulation.basis.logarithms(step)).max()) / _LARGEST_CHANGE
 
         if excess(change) > 1 and stage != Stage.UNIFORM:
-            medium = slice(0, change.size), slice(0, change.size)
+            basis = self.simulation.basis
             whole = namespace.asarray(change.ravel())
             identity = namespace.asarray(np.eye(change.size))
-            precision = mixed.prior_precision(self.model.priors(mixed, self.state, self.state.local_variances))
-            stiffening = posterior.covariance[medium] @ precision[medium]
+            precision = prior_precision(basis, stage, self.model.priors(mixed, self.state, self.state.local_variances))
+            stiffening = mixed.joint(posterior, medium_names(basis, stage)) @ namespace.asarray(precision)
             for restraint in (1.0, 4.0, 16.0, 64.0):
                 restrained = namespace.linalg.solve(identity + restraint * stiffening, whole)
                 change = mixed.backend.to_host(restrained).reshape(change.shape)

@@ -27,7 +27,7 @@ class System:
 
     @cached_property
     def _posterior(self) -> Posterior:
-        return self.mixed.posterior(self.priors, self.mixed.backend.namespace.zeros(self.mixed.size))
+        return self.mixed.posterior(self.priors)
 
     def solve(self, data: Array) -> dict[str, Array]:
         return self.mixed.solve(self._posterior, self.mixed.right_hand_side(self.mixed.covariance.weighted(data)))

@@ -60,6 +60,18 @@ def medium_blocks(basis: Basis, stage: Stage, jacobian: DeviceArray) -> dict[str
     return {name: Block(by_field[:, :, field, run], family) for name, field, run, family in _parts(basis, stage)}
 
 
+def medium_names(basis: Basis, stage: Stage, field: int | None = None) -> list[str]:
+    """Of the blocks of one field, or of both, in the order of the coefficients."""
+    return [name for name, own, *_ in _parts(basis, stage) if field in (None, own)]
+
+
+def prior_precision(basis: Basis, stage: Stage, priors: ByBlock) -> Array:
+    """Over the coefficients of both fields."""
+    from scipy.linalg import block_diag
+
+    return block_diag(*(np.linalg.inv(priors[name]) for name in medium_names(basis, stage)))
+
+
 def coefficients_of(basis: Basis, stage: Stage, unknowns: ByBlock) -> Array:
     """(fields, coefficients)."""
     return np.concatenate([unknowns[name] for name, *_ in _parts(basis, stage)]).reshape(len(FIELDS), -1)

@@ -8,7 +8,7 @@ import numpy as np
 from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.fitting import Fitting, Step
-from gpu_coda.envelopes.medium_blocks import ABSORPTION, FIELDS, MODES
+from gpu_coda.envelopes.medium_blocks import ABSORPTION, FIELDS, MODES, medium_names, prior_precision
 from gpu_coda.inference.mixed_model import MixedModel
 
 
@@ -28,7 +28,7 @@ def uncertainty_of(fitting: Fitting, step: Step, opacity: Array) -> Uncertainty:
     mixed, state, basis = step.linear.mixed, fitting.state, fitting.simulation.basis
     backend = mixed.backend
     size = basis.size(Stage.VOLUME)
-    medium = slice(0, len(FIELDS) * size), slice(0, len(FIELDS) * size)
+    names = medium_names(basis, Stage.VOLUME)
     shapes = backend.namespace.asarray(basis.shapes(Stage.VOLUME))
     mode_shapes = shapes[:, basis.size(Stage.LAYERED) :]
 
@@ -36,34 +36,30 @@ def uncertainty_of(fitting: Fitting, step: Step, opacity: Array) -> Uncertainty:
         products = (shapes @ backend.namespace.asarray(covariance, np.float32)) * shapes
         return backend.to_host(products.sum(axis=1)).reshape(basis.grid.shape)
 
-    def precision_of(priors: dict[str, Array]) -> Array:
-        return backend.to_host(mixed.prior_precision(priors)[medium])
-
     priors = fitting.model.priors(mixed, state, state.local_variances)
-    prior_precision = precision_of(priors)
+    precision = prior_precision(basis, Stage.VOLUME, priors)
 
     def information_of(model: MixedModel) -> Array:
         """On the medium, with all else averaged out."""
-        covariance = model.posterior(priors, backend.namespace.zeros(model.size)).covariance
-        return np.linalg.inv(backend.to_host(covariance[medium])) - prior_precision
+        return np.linalg.inv(backend.to_host(model.joint(model.posterior(priors), names))) - precision
 
     # The Jacobian's noise passes for sensitivity, so what it alone would tell is taken off. And it moves the image.
-    noisy = {name: block for name, block in step.noise_model.blocks.items() if mixed.runs[name].stop <= medium[0].stop}
+    noisy = {name: step.noise_model.blocks[name] for name in names}
     seeming, of_noise = information_of(mixed), information_of(replace(mixed, blocks={**mixed.blocks, **noisy}))
-    information = _without_negatives(seeming - of_noise, prior_precision)
-    damped = np.linalg.inv(seeming + prior_precision)
-    covariance = np.linalg.inv(information + prior_precision) + damped @ of_noise @ damped
+    information = _without_negatives(seeming - of_noise, precision)
+    damped = np.linalg.inv(seeming + precision)
+    covariance = np.linalg.inv(information + precision) + damped @ of_noise @ damped
 
     # Where the data show no structure the chosen spread is small, which says nothing of what they could show.
     families = {name: mixed.blocks[name].family for name in MODES}
     spreads = {name: max(family.usual[0], state.parameters[name][0]) for name, family in families.items()}
     tested = {name: family.covariance(np.r_[spreads[name], family.usual[1:]]) for name, family in families.items()}
-    tested_covariance = np.linalg.inv(information + precision_of(priors | tested))
+    tested_covariance = np.linalg.inv(information + prior_precision(basis, Stage.VOLUME, priors | tested))
 
     wholes = [slice(field * size, (field + 1) * size) for field in range(len(FIELDS))]
     variances, reductions = [], []
     for name, whole in zip(MODES, wholes, strict=True):
-        modes = mixed.runs[name]
+        modes = slice(whole.start + basis.size(Stage.LAYERED), whole.stop)
         reductions.append(by_cell(mode_shapes, tested[name] - tested_covariance[modes, modes]) / spreads[name] ** 2)
         # Detail finer than the modes is as uncertain as it was before.
         unrepresented = np.maximum(1 - by_cell(mode_shapes, tested[name]) / spreads[name] ** 2, 0)

@@ -178,8 +178,11 @@ class MixedModel:
                 )
         return self.backend.namespace.asarray(precision)
 
-    def posterior(self, priors: ByBlock, right_hand_side: DeviceArray, information: DeviceArray = None) -> Posterior:
-        """With the `information` of all the records, unless another is given."""
+    def posterior(
+        self, priors: ByBlock, right_hand_side: DeviceArray = None, information: DeviceArray = None
+    ) -> Posterior:
+        """With the `information` of all the records, unless another is given. Without data, its mean is zero."""
+        right_hand_side = self.backend.namespace.zeros(self.size) if right_hand_side is None else right_hand_side
         information = self.information if information is None else information
         covariance = self.backend.namespace.linalg.inv(information + self.prior_precision(priors))
         return Posterior(self._by_block(covariance @ right_hand_side), covariance)
@@ -196,6 +199,11 @@ class MixedModel:
         return posterior.covariance.ravel()[
             self.backend.namespace.asarray(places[..., None] * self.size + places[:, None])
         ]
+
+    def joint(self, posterior: Posterior, names: Sequence[str]) -> DeviceArray:
+        """The posterior covariance of some blocks without owners, in that order."""
+        places = np.concatenate([self._places(name) for name in names])
+        return posterior.covariance.ravel()[self.backend.namespace.asarray(places[:, None] * self.size + places)]
 
     def improved_parameters(
         self, posterior: Posterior, priors: ByBlock, parameters: ByBlock, noise: ByBlock

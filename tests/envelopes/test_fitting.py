@@ -73,7 +73,7 @@ def test_the_fit_on_a_device_is_that_on_the_host(tiny, backend):
     ]
     fits = [Fitting(model, 0.5, 0) for model in models]
     steps = [fit.run()[0] for fit in fits]
-    assert isinstance(steps[0].posterior.covariance, backend.namespace.ndarray)
+    assert isinstance(steps[0].linear.mixed.marginal(steps[0].posterior, "scattering modes"), backend.namespace.ndarray)
     # Rounding turns a few particles another way.
     assert fits[0].state.coefficients == pytest.approx(fits[1].state.coefficients, abs=0.1)
     found, expected = (uncertainty_of(fit, step, 0).deviations for fit, step in zip(fits, steps, strict=True))
