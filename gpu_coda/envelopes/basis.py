@@ -174,6 +174,13 @@ class Basis:
         depths_km = self.grid.axis_km(2)
         return matern(np.abs(depths_km[:, None] - depths_km) / length_km) + 1e-6 * np.eye(self.levels)
 
+    @cached_property
+    def top_covariance(self) -> Array:
+        """Of a change in the levels that hold the stations, and in those above. Each also has a part of its own."""
+        tops_km = self.grid.axis_km(2) - self.grid.block_km[2] / 2
+        shares = (self.stations_km[:, 2] >= tops_km[:, None] - 1e-9).mean(axis=1)
+        return (np.outer(shares, shares) + np.diag(shares**2)) / 2
+
     def mode_covariance(self, across_km: float, down_km: float) -> Array:
         """Of the coefficients of a Matérn field of unit variance with these correlation lengths."""
         key = float(f"{across_km:.6g}"), float(f"{down_km:.6g}")

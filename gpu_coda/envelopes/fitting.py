@@ -14,11 +14,12 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.progress import track
 from gpu_coda.envelopes.basis import Stage
+from gpu_coda.envelopes.effort import PLANS, STEP_SHARE, Effort, Particles, Sizes
 from gpu_coda.envelopes.forward import Simulated
 from gpu_coda.envelopes.local_spreads import best_adaptation, even_variances, improved_variances, partly
 from gpu_coda.envelopes.medium_blocks import FIELDS, coefficients_of, medium_names, prior_precision, unknowns_of
 from gpu_coda.envelopes.model import EnvelopeModel, Linearisation, State
-from gpu_coda.envelopes.pooling import Pool
+from gpu_coda.envelopes.pooling import Pool, mean_of
 from gpu_coda.envelopes.reverberation import next_shares
 from gpu_coda.inference.cross_validation import Split, split_events
 from gpu_coda.inference.data_covariance import apply
@@ -26,31 +27,11 @@ from gpu_coda.inference.mixed_model import Folds, MixedModel, Posterior
 
 FOLDS = 5
 
-_USUAL_ERROR = 0.04
-_FEWEST_PARTICLES, _MOST_PARTICLES = 2048, 80_000
 _LARGEST_CHANGE = 1.5  # of a logarithm in one step
 _LEAST_DEVIATION = 0.1  # of a logarithm; no medium need be known more closely
-_STEP_SHARE = 0.6  # of the way to the linearised solution, after the first two steps
+_FULL_STEPS = 2  # of a stage
 _EVEN_STEPS = 2  # before the lateral prior may adapt
-
-
-class Plan(NamedTuple):
-    """Errors are of the simulated energies, over the error that the study asks for."""
-
-    first_error: float
-    last_error: float
-    """That of all the stage's particles together, at which it gives up."""
-    tolerance: float
-    """In posterior standard deviations, at the usual error."""
-    fewest_steps: int
-    most_steps: int
-
-
-PLANS = {
-    Stage.UNIFORM: Plan(5, 1.5, 0.4, 4, 10),
-    Stage.LAYERED: Plan(2.2, 1.2, 0.5, 3, 6),
-    Stage.VOLUME: Plan(1.7, 0.45, 0.28, 5, 12),
-}
+_NOISE_DRAWS = 4
 
 
 @dataclass
@@ -60,9 +41,9 @@ class Course:
     stage: int = Stage.UNIFORM
     steps: int = 0
     """Of this stage."""
-    particles: int = 0
-    """Of the next step, if more than the plan's first."""
-    spent: int = 0
+    particles: list[int] = field(default_factory=list)
+    """The Particles of the next step, if it is not the first."""
+    kept_energy_noise: float = 0.0
     particles_at_unit_error: float = 0.0
     adaptation: float = 0.0
     """How far the lateral prior changes from place to place, from 0 to 1."""
@@ -85,16 +66,16 @@ class Ended(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One step's problem and its solution. Sizes are rms, in posterior standard deviations, of the worse field."""
+    """One step's problem and its solution."""
 
     linear: Linearisation
     posterior: Posterior
     noise_model: MixedModel
     """A draw of the Monte Carlo noise in the design."""
-    change: float
-    noise: float
-    particles: float
-    """What the pool is worth."""
+    sizes: Sizes
+    spent: Particles
+    pooled: float
+    """The particles that its Jacobian is worth."""
 
 
 @dataclass
@@ -115,9 +96,9 @@ class Fitting:
 
     @cached_property
     def splits(self) -> list[Split]:
-        """Of whole clusters. None, if there is only one."""
+        """Of whole clusters, whatever the seed. None, if there is only one."""
         clusters = self.simulation.data.clusters
-        return split_events(clusters, min(FOLDS, clusters.max() + 1), self.seed) if clusters.any() else []
+        return split_events(clusters, min(FOLDS, clusters.max() + 1), seed=0) if clusters.any() else []
 
     def run(self) -> tuple[Step, Folds]:
         """Returns the last step, which is never saved, so that it is there after a restart too."""
@@ -127,7 +108,7 @@ class Fitting:
                 self._save()
             folds = Folds(step.linear.mixed, step.linear.data, self.splits)
             ended = [*self.course.ended, list(self._ended(step, folds, stage))]
-            self.course = replace(self.course, stage=stage + 1, steps=0, particles=0, spent=0, pool=[], ended=ended)
+            self.course = replace(self.course, stage=stage + 1, steps=0, particles=[], pool=[], ended=ended)
         return step, folds
 
     def _save(self) -> None:
@@ -135,79 +116,73 @@ class Fitting:
             vars(saved).update(vars(now))
         self.checkpoint.offer()
 
-    def particles(self, error: float) -> int:
-        wanted = self.course.particles_at_unit_error / (error * self.error) ** 2
-        most = _MOST_PARTICLES * max((_USUAL_ERROR / self.error) ** 2, 0.1) / error**2
-        return int(np.clip(wanted, _FEWEST_PARTICLES, max(most, _FEWEST_PARTICLES)))
-
-    def tolerance(self, stage: Stage) -> float:
-        return PLANS[stage].tolerance * self.error / _USUAL_ERROR
-
-    def has_converged(self, step: Step, stage: Stage = Stage.VOLUME) -> bool:
-        """Fresh particles move the solution by about its noise, so no step can be much smaller."""
-        return step.noise <= self.tolerance(stage) and step.change <= 1.6 * self.tolerance(stage)
+    @property
+    def effort(self) -> Effort:
+        return Effort(self.error, self.course.particles_at_unit_error)
 
     def _goes_on(self, step: Step, stage: Stage) -> bool:
-        """If so, sets the next step's particles: few while the medium still moves, and then what the noise needs."""
+        """If so, sets the next step's particles."""
         course, plan = self.course, PLANS[stage]
-        if course.steps < plan.fewest_steps - 1:
-            return True
-        left = self.particles(plan.last_error) - course.spent
-        if course.steps >= plan.fewest_steps and (self.has_converged(step, stage) or left <= 0):
-            return False
-        moving = step.change > 2 * step.noise + self.tolerance(stage) and course.steps < plan.most_steps - 3
-        needed = step.particles * ((1.1 * step.noise / self.tolerance(stage)) ** 2 - 1)
-        course.particles = 0 if moving else int(min(np.clip(needed, step.particles / 3, 1.5 * step.particles), left))
-        return course.steps < plan.most_steps
+        if course.steps >= _FULL_STEPS:
+            course.particles = list(self.effort.after(step.sizes, step.spent, step.pooled, stage))
+        converged = course.steps >= plan.fewest_steps and self.effort.has_converged(step.sizes, stage)
+        return not converged and course.steps < plan.most_steps
 
-    def _pool(self, stage: Stage) -> Pool:
+    def _simulated(self, particles: int) -> tuple[Simulated, Array]:
+        """And a draw of the noise in its residuals."""
+        state, course = self.state, self.course
+        seeds = [(self.seed, len(course.step_changes), half) for half in (0, 1)]
+        halves = [self.simulation.simulate(state.coefficients, particles // 2, seed) for seed in seeds]
+        simulated = mean_of(*halves)
+        course.particles_at_unit_error = particles * self.simulation.median_error(simulated) ** 2
+        first, second = (self.model.compare(half, state.shares).known_residuals for half in halves)
+        return simulated, np.nan_to_num(first - second) / 2
+
+    def _pool(self, particles: int, stage: Stage) -> Pool:
         course, simulation = self.course, self.simulation
-        particles = max(course.particles, self.particles(PLANS[stage].first_error))
-        seeds = [(self.seed, len(course.step_changes), half) for half in range(2)]
-        first, second = (simulation.simulate(self.state.coefficients, particles // 2, seed, stage) for seed in seeds)
+        seeds = [(self.seed, len(course.step_changes), half) for half in (2, 3)]
+        first, second = (simulation.sensitivity(self.state.coefficients, particles // 2, seed, stage) for seed in seeds)
         pool = Pool.of(first, second, particles)
-        course.particles_at_unit_error = particles * simulation.median_error(pool.simulated) ** 2
-        course.spent += particles
         earlier, course.pool = course.pool, []
-        return pool.joined(Pool(*earlier), simulation) if earlier else pool
+        return pool.joined(Pool(*earlier), simulation.backend) if earlier else pool
 
     def _step(self, stage: Stage) -> Step:
-        state, course, basis = self.state, self.course, self.simulation.basis
+        model, state, course, basis = self.model, self.state, self.course, self.simulation.basis
         state.coefficients = np.pad(state.coefficients, ((0, 0), (0, basis.size(stage) - state.coefficients.shape[1])))
-        pool = self._pool(stage)
-        if stage != Stage.VOLUME:  # small problems are cheap to solve again with better weights
-            self._solve(pool, stage)
-        linear, posterior, noise_model, noise = self._solve(pool, stage)
+        spent = Particles(*course.particles) if course.particles else self.effort.first(stage)
+        simulated, noise = self._simulated(spent.energies)
+        pool = self._pool(spent.jacobian, stage)
+        for _ in range(1 if stage == Stage.VOLUME else 2):  # small problems are cheap to solve again, better weighted
+            linear = model.linearise(simulated, pool.sensitivity, state, stage)
+            posterior = self._solve(linear, noise, stage)
+        noise_model = model.with_jacobian(linear, pool.jacobian_noise, stage)
 
         change = coefficients_of(basis, stage, posterior.mean) - state.coefficients
-        taken = (_STEP_SHARE if stage and course.steps >= 2 else 1) * self._restrained(
-            linear.mixed, posterior, change, stage
-        )
+        share = STEP_SHARE if stage and course.steps >= _FULL_STEPS else 1
+        taken = share * self._restrained(linear.mixed, posterior, change, stage)
         state.coefficients = state.coefficients + taken
-        course.pool = list(pool.moved(self.simulation, taken))
+        course.pool = list(pool.aged(basis.rms(taken)))
         course.step_changes = [*course.step_changes, basis.rms(change)]
         course.steps += 1
-        change_size, noise_size = self._in_deviations([change, noise], linear.mixed, posterior, stage)
-        return Step(linear, posterior, noise_model, change_size, noise_size, float(np.median(pool.particles)))
 
-    def _solve(self, pool: Pool, stage: Stage) -> tuple[Linearisation, Posterior, MixedModel, Array]:
-        """Also improves the priors, the weights and the reverberation. The last is a draw of the solution's noise."""
-        model, state, basis = self.model, self.state, self.simulation.basis
-        linear = model.linearise(pool.simulated, state, stage)
+        draws = [change[None], *self._noise_draws(linear, posterior, noise, noise_model, stage)]
+        change_size, energy_noise, jacobian_noise = self._in_deviations(draws, linear.mixed, posterior, stage)
+        course.kept_energy_noise = float(np.hypot((1 - share) * course.kept_energy_noise, share * energy_noise))
+        sizes = Sizes(change_size, energy_noise, jacobian_noise, course.kept_energy_noise)
+        return Step(linear, posterior, noise_model, sizes, spent, float(np.median(pool.particles)))
+
+    def _solve(self, linear: Linearisation, noise: Array, stage: Stage) -> Posterior:
+        """Also improves the priors, the weights and the reverberation. `noise` is a draw of that in the residuals."""
+        model, state = self.model, self.state
         mixed, covariance = linear.mixed, linear.mixed.covariance
-        noise_model, prediction_noise = model.noise_of(linear, pool, state.shares, stage)
-        weighted_noise = covariance.weighted(prediction_noise)
-        from_predictions = mixed.right_hand_side(weighted_noise)
         right_hand_side = mixed.right_hand_side(covariance.weighted(linear.data))
-        right_hand_side += mixed.right_hand_side(weighted_noise, noise_model)
-
         priors = model.priors(mixed, state, state.local_variances)
         posterior = mixed.posterior(priors, right_hand_side)
         if stage != Stage.UNIFORM:
-            of_noise = mixed.solve(posterior, from_predictions)
+            of_noise = mixed.solve(posterior, mixed.right_hand_side(covariance.weighted(noise)))
             state.parameters = mixed.improved_parameters(posterior, priors, model.parameters(mixed, state), of_noise)
             if stage == Stage.VOLUME:
-                self._adapt(linear, prediction_noise, posterior, priors)
+                self._adapt(linear, noise, posterior, priors)
             posterior = mixed.posterior(model.priors(mixed, state, state.local_variances), right_hand_side)
             state.shares = next_shares(state.shares, model.sites.shares(posterior.mean))
 
@@ -219,10 +194,24 @@ class Fitting:
         state.robust_weights = robust.robust_weights
         present = np.isfinite(known_variance)
         state.outlier_variance = np.where(present, robust.own_variance, 0) - np.where(present, known_variance, 0)
+        return posterior
 
-        of_jacobian = mixed.right_hand_side(covariance.weighted(residuals), noise_model)
-        noise = mixed.solve(posterior, of_jacobian - from_predictions)
-        return linear, posterior, noise_model, coefficients_of(basis, stage, noise)
+    def _noise_draws(
+        self, linear: Linearisation, posterior: Posterior, noise: Array, noise_model: MixedModel, stage: Stage
+    ) -> Array:
+        """(2, draws, fields, coefficients): what the noise of the energies, and of the Jacobian, does to the solution.
+
+        Sites have their own particles, so a random sign for each makes another draw.
+        """
+        mixed, sites = linear.mixed, self.simulation.transport.sites
+        weighted = mixed.covariance.weighted(linear.data - mixed.predict(posterior.mean))
+        draws = []
+        for signs in np.random.default_rng(0).choice([-1, 1], (_NOISE_DRAWS, sites.max() + 1))[:, sites, None]:
+            of_energies = mixed.right_hand_side(mixed.covariance.weighted(signs * noise))
+            of_jacobian = mixed.right_hand_side(signs * weighted, noise_model)
+            solutions = (mixed.solve(posterior, one) for one in (of_energies, of_jacobian))
+            draws.append([coefficients_of(self.simulation.basis, stage, one) for one in solutions])
+        return np.swapaxes(draws, 0, 1)
 
     def _adapt(self, linear: Linearisation, noise: Array, posterior: Posterior, priors: dict[str, Array]) -> None:
         model, state, course = self.model, self.state, self.course
@@ -239,13 +228,15 @@ class Fitting:
     def _in_deviations(
         self, changes: list[Array], mixed: MixedModel, posterior: Posterior, stage: Stage
     ) -> list[float]:
+        """Each of the `changes` is (draws, fields, coefficients)."""
         basis, backend = self.simulation.basis, self.simulation.backend
         groups = basis.groups(stage)
         shapes = basis.group_means(groups, basis.shapes(stage))
         covariances = (mixed.joint(posterior, medium_names(basis, stage, field)) for field in range(len(FIELDS)))
         variances = np.array([((shapes @ backend.to_host(one)) * shapes).sum(axis=1) for one in covariances])
         weights = np.bincount(groups.ravel(), basis.attention.ravel())
-        squares = (np.array(changes) @ shapes.T) ** 2 / np.maximum(variances, _LEAST_DEVIATION**2)
+        squares = np.array([((draws @ shapes.T) ** 2).mean(axis=0) for draws in changes])
+        squares /= np.maximum(variances, _LEAST_DEVIATION**2)
         return np.sqrt(np.average(squares, axis=-1, weights=weights).max(axis=1)).tolist()
 
     def _restrained(self, mixed: MixedModel, posterior: Posterior, change: Array, stage: Stage) -> Array:
@@ -272,7 +263,7 @@ class Fitting:
         model, state, basis = self.model, self.state, self.simulation.basis
         mixed = step.linear.mixed
         own = mixed.predict(unknowns_of(basis, stage, state.coefficients))
-        own += apply(step.linear.compared.reverberated.by_shares, state.shares[self.simulation.data.stations])
+        own += apply(step.linear.reverberated.by_shares, state.shares[self.simulation.data.stations])
         # Local spreads were drawn round what all the events show, and would give the held-out ones away.
         shifts = own - folds.predictions(model.priors(mixed, state))
         return Ended(
@@ -284,4 +275,4 @@ class Fitting:
 
     def fresh(self, coefficients: Array, error: float) -> Simulated:
         """Nearby events share their particles' noise, so a fit could predict it. A test gets other particles."""
-        return self.simulation.simulate(coefficients, self.particles(error), (self.seed,))
+        return self.simulation.simulate(coefficients, self.effort.particles(error), (self.seed,))

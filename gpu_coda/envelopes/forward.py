@@ -14,6 +14,8 @@ from gpu_coda.envelopes.data import EnvelopeData
 from gpu_coda.transport.engine import Derivatives, Fields, Sampling, Transport
 
 _WIDTH = 1.8  # of the balls: a bias of a few per cent is nothing beside the data's noise
+# Wide balls only blur a Jacobian, which does not bias a fit, and they give it a third of the variance in the same time.
+_JACOBIAN_WIDTH = 3.2
 _LEAST_DIRECT = 1024
 _WORST_ERROR = 0.8  # a simulated window that rests on one or two particles is left out
 
@@ -25,7 +27,14 @@ class Simulated(NamedTuple):
     """NaN where too few particles came."""
     variance: Array
     """Infinite there."""
-    jacobian: DeviceArray | None = None
+
+
+class Sensitivity(NamedTuple):
+    """Over (records, windows)."""
+
+    log_energies: Array
+    """Up to a fifth too high, and so only for the derivatives by reverberation. NaN where no particle came."""
+    jacobian: DeviceArray
     """(records, windows, coefficients of both fields), in float32."""
 
 
@@ -67,31 +76,25 @@ class Simulation:
         return Fields(*np.exp(self.first_guess[:, None, None, None] + self.basis.logarithms(coefficients) + added))
 
     def simulate(
-        self,
-        coefficients: Array,
-        particles: int,
-        seed: tuple[int, ...],
-        stage: Stage | None = None,
-        added: Array | float = 0.0,
+        self, coefficients: Array, particles: int, seed: tuple[int, ...], added: Array | float = 0.0
     ) -> Simulated:
-        """With the Jacobian of `stage`, if one is given. The receivers do not change with what is `added`."""
+        """The receivers do not change with what is `added`."""
         sampling = Sampling(particles, seed, _WIDTH, self.fields(coefficients), _LEAST_DIRECT)
-        derivatives = None if stage is None else self._derivatives(stage)
-        found = self.transport.envelopes(self.backend, self.fields(coefficients, added), sampling, derivatives)
+        found = self.transport.envelopes(self.backend, self.fields(coefficients, added), sampling)
         usable = (found.relative_error < _WORST_ERROR) & (self.transport.direct_s > 1e-9)[:, None]
         variance = np.where(usable, found.relative_error**2, np.inf)
         # The logarithm of a noisy mean is too low by half its variance.
-        return Simulated(np.log(np.where(usable, found.energy_per_km3, np.nan)) + variance / 2, variance, found.rows)
+        return Simulated(np.log(np.where(usable, found.energy_per_km3, np.nan)) + variance / 2, variance)
+
+    def sensitivity(self, coefficients: Array, particles: int, seed: tuple[int, ...], stage: Stage) -> Sensitivity:
+        """To the coefficients of `stage`. Give it a seed that no simulation has, or their noise would bias a fit."""
+        sampling = Sampling(particles, seed, _JACOBIAN_WIDTH, least_direct=_LEAST_DIRECT, direct_width=_WIDTH)
+        found = self.transport.envelopes(self.backend, self.fields(coefficients), sampling, self._derivatives(stage))
+        return Sensitivity(np.log(np.where(found.energy_per_km3 > 0, found.energy_per_km3, np.nan)), found.rows)
 
     def median_error(self, simulated: Simulated) -> float:
         """Relative, of the simulated energies that were observed too."""
         return float(np.median(simulated.variance[np.isfinite(self.data.log_energies)].clip(0, 1)) ** 0.5)
-
-    def change(self, jacobian: DeviceArray, coefficients: Array) -> Array:
-        """(records, windows): of ln E, to first order."""
-        step = self.backend.namespace.asarray(coefficients.ravel(), np.float32)
-        change = self.backend.to_host(jacobian.reshape(-1, jacobian.shape[2]) @ step)
-        return change.reshape(jacobian.shape[:2]).astype(float)
 
     def _derivatives(self, stage: Stage) -> Derivatives:
         if stage not in self._group_shapes:

@@ -11,6 +11,7 @@ from gpu_coda.envelopes.basis import Basis
 from gpu_coda.envelopes.medium_blocks import MODES
 from gpu_coda.envelopes.model import EnvelopeModel, State
 from gpu_coda.envelopes.scoring import cluster_losses
+from gpu_coda.inference.data_covariance import FREEDOM
 from gpu_coda.inference.mixed_model import ByBlock, Folds, MixedModel, Posterior
 
 _SMOOTHING = 0.45  # in correlation lengths
@@ -61,7 +62,9 @@ def best_adaptation(model: EnvelopeModel, folds: Folds, tested: Array, state: St
         residuals = np.where(np.isfinite(mixed.covariance.own_variance), tested - predicted, np.nan)
         losses.append(cluster_losses(residuals, mixed.covariance, model.simulation.data).sum())
     trials = np.linspace(0, 1, 21)
-    return float(trials[np.polyval(np.polyfit([0, 0.5, 1], losses, 2), trials).argmin()])
+    # The mean by likelihood, since the best of nearly equal ones would jump with the noise.
+    surprises = (FREEDOM + tested.shape[1]) * np.polyval(np.polyfit([0, 0.5, 1], losses, 2), trials)
+    return float(np.average(trials, weights=np.exp((surprises.min() - surprises) / 2)))
 
 
 def _better_variances(basis: Basis, variances: Array, means: Array, explained: Array, most_variance: float) -> Array:

@@ -19,6 +19,8 @@ _UNIFORM_SPREAD = 3.0
 # Of each logarithm. Scattering is known to differ tenfold within a survey, and absorption by far less. An image that
 # is plainer than usual needs little evidence; one that is stronger or finer needs much.
 _SPREADS = Hyperprior(0.7, 1.5, 0.3), Hyperprior(0.35, 1.5, 0.3)
+_PROFILE_SPREADS = Hyperprior(0.5, 1.5, 0.5), Hyperprior(0.25, 1.5, 0.5)
+_TOP_SPREAD = Hyperprior(0.5, 1.5, 0.7)
 _LENGTH_DOUBTS = 0.25, 0.7
 
 # Physics that the model lacks would be taken for ever finer, stronger structure.
@@ -26,9 +28,11 @@ MOST_EVIDENCE = 30.0
 
 
 def profile_family(basis: Basis, field: int) -> Family:
+    """The top has a spread of its own. Or a weathered cover would make all the depths below seem as changeable."""
+    length = Hyperprior(basis.length_km, *_LENGTH_DOUBTS)
     return Family(
-        lambda chosen: chosen[0] ** 2 * basis.level_covariance(chosen[1]),
-        {"spread": _SPREADS[field], "length_km": Hyperprior(basis.length_km, *_LENGTH_DOUBTS)},
+        lambda chosen: chosen[0] ** 2 * basis.level_covariance(chosen[1]) + chosen[2] ** 2 * basis.top_covariance,
+        {"spread": _PROFILE_SPREADS[field], "length_km": length, "top": _TOP_SPREAD},
         MOST_EVIDENCE,
     )
 

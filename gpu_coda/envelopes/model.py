@@ -11,13 +11,12 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.envelopes.basis import Stage
-from gpu_coda.envelopes.forward import Simulated, Simulation
+from gpu_coda.envelopes.forward import Sensitivity, Simulated, Simulation
 from gpu_coda.envelopes.medium_blocks import FIELDS, MODES, medium_blocks, unknowns_of
-from gpu_coda.envelopes.pooling import Pool
 from gpu_coda.envelopes.reverberation import TIMES, Reverberated, reverberate
-from gpu_coda.envelopes.site_blocks import SHARES, Sites, error_components
+from gpu_coda.envelopes.site_blocks import Sites, error_components
 from gpu_coda.inference.data_covariance import DataCovariance, apply
-from gpu_coda.inference.mixed_model import MixedModel
+from gpu_coda.inference.mixed_model import Block, MixedModel
 
 
 @dataclass
@@ -51,7 +50,6 @@ class Compared(NamedTuple):
     """Observed less predicted ln E. 0 where either is missing."""
     variance: Array
     """Of the simulation. Infinite where either is missing."""
-    reverberated: Reverberated
 
     @property
     def known_residuals(self) -> Array:
@@ -64,6 +62,10 @@ class Linearisation(NamedTuple):
     data: Array
     """(records, windows): what the unknowns are to predict."""
     compared: Compared
+    reverberated: Reverberated
+    """What the design was made with."""
+    start: dict[str, Array]
+    """The medium's unknowns where it is linearised."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,47 +84,42 @@ class EnvelopeModel:
         residuals = data.log_energies - self.simulation.event_offsets[data.events, None] - reverberated.log_energies
         variance = apply(reverberated.mixing**2, np.nan_to_num(simulated.variance, posinf=0))
         variance[np.isnan(residuals)] = np.inf
-        return Compared(np.nan_to_num(residuals), variance, reverberated)
+        return Compared(np.nan_to_num(residuals), variance)
 
-    def reverberated(self, compared: Compared, jacobian: DeviceArray) -> DeviceArray:
-        """From a Jacobian of what reaches the stations to that of what they record."""
-        return self.simulation.backend.namespace.asarray(compared.reverberated.mixing, np.float32) @ jacobian
+    def _medium_blocks(self, reverberated: Reverberated, jacobian: DeviceArray, stage: Stage) -> dict[str, Block]:
+        """From a Jacobian of what reaches the stations, for what they record."""
+        mixing = self.simulation.backend.namespace.asarray(reverberated.mixing, np.float32)
+        return medium_blocks(self.simulation.basis, stage, mixing @ jacobian)
 
-    def linearise(self, simulated: Simulated, state: State, stage: Stage) -> Linearisation:
-        """Without a Jacobian, the medium is fixed. A uniform one is fitted as Qopen does, with sizes and gains."""
+    def linearise(
+        self, simulated: Simulated, sensitivity: Sensitivity | None, state: State, stage: Stage
+    ) -> Linearisation:
+        """Without a sensitivity, the medium is fixed. A uniform one is fitted as Qopen does, with sizes and gains."""
         simulation = self.simulation
         data = simulation.data
         compared = self.compare(simulated, state.shares)
-        by_shares = compared.reverberated.by_shares
-        blocks, start = {}, {}
-        if simulated.jacobian is not None:
-            blocks = medium_blocks(simulation.basis, stage, self.reverberated(compared, simulated.jacobian))
+        shares = state.shares[data.stations]
+        reverberated = reverberate((sensitivity or simulated).log_energies, data.delays_s, shares)
+        blocks, start, linear_data = {}, {}, compared.residuals
+        if sensitivity:
+            blocks = self._medium_blocks(reverberated, sensitivity.jacobian, stage)
             start = unknowns_of(simulation.basis, stage, state.coefficients)
         plain = stage == Stage.UNIFORM
         blocks |= self.sites.gain_blocks() if plain else self.sites.curve_blocks()
         if self.reverberation and not plain:
-            blocks |= self.sites.reverberation_blocks(by_shares)
+            blocks |= self.sites.reverberation_blocks(reverberated.by_shares)
+            linear_data = linear_data + apply(reverberated.by_shares, shares)
 
         components = error_components(data.windows, plain)
         spreads = np.array([state.spreads.get(name, component.usual) for name, component in components.items()])
         variance = compared.variance + state.outlier_variance
         covariance = DataCovariance(data.events, data.paths, components, spreads, state.robust_weights, variance)
         mixed = MixedModel(simulation.backend, blocks, covariance)
-        linear_data = compared.residuals + mixed.predict(start) + apply(by_shares, state.shares[data.stations])
-        return Linearisation(mixed, linear_data, compared)
+        return Linearisation(mixed, linear_data + mixed.predict(start), compared, reverberated, start)
 
-    def noise_of(self, linear: Linearisation, pool: Pool, shares: Array, stage: Stage) -> tuple[MixedModel, Array]:
-        """Draws of the Monte Carlo noise in the design and in the predictions. Only noisy blocks are in the first."""
-        jacobian = self.reverberated(linear.compared, pool.jacobian_noise)
-        blocks = medium_blocks(self.simulation.basis, stage, jacobian)
-        data = self.simulation.data
-        first, second = (
-            reverberate(pool.log_energies + sign * pool.log_energy_noise, data.delays_s, shares[data.stations])
-            for sign in (1, -1)
-        )
-        if SHARES in linear.mixed.blocks:  # which would otherwise grow, to smooth the noise away
-            blocks |= self.sites.reverberation_blocks((first.by_shares - second.by_shares) / 2)
-        return replace(linear.mixed, blocks=blocks), np.nan_to_num(first.log_energies - second.log_energies) / 2
+    def with_jacobian(self, linear: Linearisation, jacobian: DeviceArray, stage: Stage) -> MixedModel:
+        """Only the medium's blocks, with another design."""
+        return replace(linear.mixed, blocks=self._medium_blocks(linear.reverberated, jacobian, stage))
 
     def parameters(self, mixed: MixedModel, state: State) -> dict[str, Array]:
         return {name: state.parameters.get(name, block.family.usual) for name, block in mixed.blocks.items()}

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from gpu_coda.common.arrays import Array
+from gpu_coda.envelopes.forward import Simulated
 from gpu_coda.envelopes.model import EnvelopeModel
 
 
@@ -25,9 +26,11 @@ class Responses:
     seed: tuple[int, ...]
     """Not that of the derivatives. All simulations here share it and their receivers, so much noise cancels."""
 
+    def simulated(self, pattern: Array | float = 0.0) -> Simulated:
+        return self.model.simulation.simulate(self.coefficients, self.particles, self.seed, added=pattern)
+
     def _residuals(self, pattern: Array) -> Array:
-        simulated = self.model.simulation.simulate(self.coefficients, self.particles, self.seed, added=pattern)
-        return self.model.compare(simulated, self.shares).known_residuals
+        return self.model.compare(self.simulated(pattern), self.shares).known_residuals
 
     @cached_property
     def _lateral(self) -> Array:

@@ -44,7 +44,7 @@ def uncertainty_of(fitting: Fitting, step: Step, opacity: Array) -> Uncertainty:
         return np.linalg.inv(backend.to_host(model.joint(model.posterior(priors), names))) - precision
 
     # The Jacobian's noise passes for sensitivity, so what it alone would tell is taken off. And it moves the image.
-    noisy = {name: step.noise_model.blocks[name] for name in names}
+    noisy = step.noise_model.blocks
     seeming, of_noise = information_of(mixed), information_of(replace(mixed, blocks={**mixed.blocks, **noisy}))
     information = _without_negatives(seeming - of_noise, precision)
     damped = np.linalg.inv(seeming + precision)

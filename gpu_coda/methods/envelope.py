@@ -60,7 +60,7 @@ ABSORPTION = Quantity(
 _FEWEST_RECORDS = 2
 _RECORDS_PER_MODE = 2  # more modes could not be fixed, and only cost time
 _FEWEST_MODES = 100
-_TESTING_THRIFT = 2  # a test pattern needs fewer particles than all of a fit's steps
+_TESTING_PARTICLES = 2  # times those of a fit's last step, which builds on the steps before
 _SITE_S, _RECORD_S = 0.9, 0.015  # for a whole fit, on two cores
 
 
@@ -132,13 +132,12 @@ class Envelope(Method[Posed]):
         state = State(coefficients, shares, stored.scatter.record_trust, stored.scatter.outlier_variance)
         state.spreads = stored.choices.spreads
         seed = inputs.tables[self.name].seed
-        particles = stored.particles // _TESTING_THRIFT
-        linear = model.linearise(
-            simulation.simulate(coefficients, particles, (seed, 0), Stage.VOLUME), state, Stage.VOLUME
-        )
-        state.parameters = stored.choices.parameters(linear.mixed)
+        particles = _TESTING_PARTICLES * stored.particles
         responses = Responses(model, coefficients, shares, particles, (seed, 1))
-        of_shares = apply(linear.compared.reverberated.by_shares, shares[data.stations])
+        sensitivity = simulation.sensitivity(coefficients, particles, (seed, 0), Stage.VOLUME)
+        linear = model.linearise(responses.simulated(), sensitivity, state, Stage.VOLUME)
+        state.parameters = stored.choices.parameters(linear.mixed)
+        of_shares = apply(linear.reverberated.by_shares, shares[data.stations])
         problem = EnvelopeProblem(
             # The spreads are even: local ones were drawn round the very bodies that are under test.
             system=System(linear.mixed, model.priors(linear.mixed, state)),

@@ -97,12 +97,14 @@ def _well_constrained(anomalies: Array, deviations: Array, reductions: Array) ->
 def _sites_and_residuals(fitting: Fitting, judged: Judged) -> tuple[Sites, Array]:
     """The other terms that go with the image as it is stored, and what they all leave of the data."""
     model, state, data = fitting.model, replace(fitting.state), fitting.simulation.data
-    for _ in range(3):  # reverberation is not linear
-        linear = model.linearise(judged.simulated, state, Stage.VOLUME)
+    # Reverberation is not linear, and its shares are bounded. So it is held while the rest is fitted a last time.
+    for own in (model, model, model, replace(model, reverberation=False)):
+        linear = own.linearise(judged.simulated, None, state, Stage.VOLUME)
         mixed = linear.mixed
         right_hand_side = mixed.right_hand_side(mixed.covariance.weighted(linear.data))
         unknowns = mixed.posterior(model.priors(mixed, state), right_hand_side).mean
-        state.shares = next_shares(state.shares, model.sites.shares(unknowns))
+        if own.reverberation:
+            state.shares = next_shares(state.shares, model.sites.shares(unknowns))
     residuals = linear.data - mixed.predict(unknowns)
     curves = model.sites.curves(unknowns)
     log_gains = curves.mean(axis=1)
@@ -147,11 +149,16 @@ def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, 
         scatter=noise,
         held_out=held_out,
         choices=Choices.of(step.linear.mixed, state),
-        convergence=Convergence(fitting.has_converged(step), step.change, step.noise, course.adaptation),
+        convergence=Convergence(
+            fitting.effort.has_converged(step.sizes, Stage.VOLUME),
+            step.sizes.change,
+            step.sizes.noise,
+            course.adaptation,
+        ),
         trade_off=trade_off,
         speed_km_s=float(np.median(data.distances_km / simulation.transport.direct_s)),
-        particles=round(step.particles),
-        simulation_error=(course.particles_at_unit_error / max(step.particles, 1)) ** 0.5,
+        particles=step.spent.energies,
+        simulation_error=(course.particles_at_unit_error / step.spent.energies) ** 0.5,
         step_change=np.array(course.step_changes),
         window_edges_s=data.delays_s,
         record_number=records.astype(float),

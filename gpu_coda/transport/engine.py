@@ -47,6 +47,8 @@ class Sampling:
     sized_for: Fields | None = None
     """The medium that the balls suit, if not the one that is simulated. Fixed balls make runs comparable."""
     least_direct: int = 32_768
+    direct_width: float | None = None
+    """For unscattered waves, if not `width`."""
 
     @property
     def direct_particles(self) -> int:
@@ -119,6 +121,11 @@ class Transport:
         """The direct S time of each record."""
         return self.receivers.direct_s[self.ranks]
 
+    @property
+    def sites(self) -> Array:
+        """The number of each record's starting site. Only records of one site share their particles."""
+        return np.searchsorted(self.first_records, self.ranks, "right") - 1
+
     def envelopes(
         self,
         backend: Backend,
@@ -174,12 +181,13 @@ class Transport:
     ) -> _Run:
         receivers = self.receivers
         sized_for = sampling.sized_for or fields
+        width = (direct and sampling.direct_width) or sampling.width
         if direct:
-            radii_km = receivers.direct_radii_km(self.delays_s, sampling.width)
+            radii_km = receivers.direct_radii_km(self.delays_s, width)
         else:
-            radii_km = receivers.radii_km(self.delays_s, *sized_for, sampling.width)
+            radii_km = receivers.radii_km(self.delays_s, *sized_for, width)
         least_absorption_per_s = float(fields.absorption_per_s.min())
-        counting = receivers.counting(self.delays_s, radii_km, least_absorption_per_s, direct, sampling.width)
+        counting = receivers.counting(self.delays_s, radii_km, least_absorption_per_s, direct, width)
 
         particles = sampling.direct_particles if direct else sampling.particles
         particles = PARTICLE_MULTIPLE * math.ceil(particles / PARTICLE_MULTIPLE)

@@ -1,0 +1,95 @@
+"""How many particles each step of a fit gets, and when a stage has converged.
+
+Sizes are rms over the ground that the records sense, in posterior standard deviations, of the worse field.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_coda.envelopes.basis import Stage
+
+STEP_SHARE = 0.6
+"""Of the way to the linearised solution, once that is near. Such steps average their particles' noise."""
+
+_USUAL_ERROR = 0.04
+_FEWEST_PARTICLES, _MOST_PARTICLES = 2048, 80_000
+_ENERGY_SHARE, _JACOBIAN_SHARE = 0.55, 0.7  # of the tolerance, that the noise of each should have
+_KEPT_NOISE = (STEP_SHARE / (2 - STEP_SHARE)) ** 0.5  # of one step's, after many
+
+
+class Plan(NamedTuple):
+    """Errors are of the simulated energies, over the error that the study asks for."""
+
+    first_error: float
+    last_error: float
+    """That of the most particles that a step may have."""
+    tolerance: float
+    """At the usual error."""
+    fewest_steps: int
+    most_steps: int
+
+
+PLANS = {
+    Stage.UNIFORM: Plan(5, 2, 0.4, 4, 10),
+    Stage.LAYERED: Plan(2.5, 1.4, 0.5, 3, 8),
+    Stage.VOLUME: Plan(1.7, 0.7, 0.25, 5, 14),
+}
+
+
+class Sizes(NamedTuple):
+    """Of one step."""
+
+    change: float
+    energy_noise: float
+    """What the Monte Carlo noise of its own energies puts into that change."""
+    jacobian_noise: float
+    kept_energy_noise: float
+    """What that of all the steps has left in the medium."""
+
+    @property
+    def noise(self) -> float:
+        return float(np.hypot(self.kept_energy_noise, self.jacobian_noise))
+
+
+class Particles(NamedTuple):
+    """For each starting site."""
+
+    energies: int
+    jacobian: int
+
+
+@dataclass(frozen=True)
+class Effort:
+    error: float
+    """The study's simulation_noise."""
+    particles_at_unit_error: float
+
+    def particles(self, error: float) -> int:
+        wanted = self.particles_at_unit_error / (error * self.error) ** 2
+        return int(np.clip(wanted, _FEWEST_PARTICLES, self._most(error)))
+
+    def _most(self, error: float) -> float:
+        return max(_MOST_PARTICLES * max((_USUAL_ERROR / self.error) ** 2, 0.1) / error**2, _FEWEST_PARTICLES)
+
+    def tolerance(self, stage: Stage) -> float:
+        return PLANS[stage].tolerance * self.error / _USUAL_ERROR
+
+    def has_converged(self, sizes: Sizes, stage: Stage) -> bool:
+        """Fresh particles move the solution by about its noise, so no step can be much smaller."""
+        return sizes.noise <= self.tolerance(stage) and sizes.change <= 1.6 * self.tolerance(stage)
+
+    def first(self, stage: Stage) -> Particles:
+        particles = self.particles(PLANS[stage].first_error)
+        return Particles(particles, max(particles // 2, _FEWEST_PARTICLES))
+
+    def after(self, sizes: Sizes, spent: Particles, pooled: float, stage: Stage) -> Particles:
+        """Few while the medium still moves, and then what the noise needs. The Jacobian is worth `pooled`."""
+        least, tolerance = self.first(stage), self.tolerance(stage)
+        if sizes.change > 2 * np.hypot(sizes.energy_noise, sizes.jacobian_noise) + tolerance:
+            return Particles(*map(int, np.maximum(least, spent)))
+        energies = spent.energies * (_KEPT_NOISE * sizes.energy_noise / (_ENERGY_SHARE * tolerance)) ** 2
+        jacobian = pooled * ((sizes.jacobian_noise / (_JACOBIAN_SHARE * tolerance)) ** 2 - 1)
+        wanted = min(energies, 3 * spent.energies), min(jacobian, 1.5 * pooled)
+        return Particles(*map(int, np.clip(wanted, least, self._most(PLANS[stage].last_error))))
