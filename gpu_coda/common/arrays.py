@@ -31,6 +31,15 @@ def finite_medians(values: Array) -> Array:
     return np.where(counts[..., 0] > 0, np.take_along_axis(np.sort(values), places, axis=-1).mean(axis=-1), 0)
 
 
+def sums_by(labels: Array, values: Array, count: int | None = None) -> Array:
+    """Over the first axis, for each label from 0. There are `count` labels, or as many as the largest implies."""
+    from scipy.sparse import csr_array
+
+    shape = int(labels.max()) + 1 if count is None else count, len(labels)
+    summing = csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))), shape)
+    return (summing @ values.reshape(len(labels), -1)).reshape(shape[0], *values.shape[1:])
+
+
 def digest(*parts: object) -> str:
     """A short key that changes when any array, or the repr of anything else, changes."""
     summary = hashlib.sha256()

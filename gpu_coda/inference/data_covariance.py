@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gpu_coda.common.arrays import Array
+from gpu_coda.common.arrays import Array, sums_by
 
 FREEDOM = 8.0
 """Of Student's t, for a whole record."""
@@ -30,15 +30,6 @@ class Component(NamedTuple):
     usual: float
     shared: bool = False
     """By the records of a group."""
-
-
-def sums_by(labels: Array, values: Array, count: int | None = None) -> Array:
-    """Over the first axis."""
-    from scipy.sparse import csr_array
-
-    shape = int(labels.max()) + 1 if count is None else count, len(labels)
-    summing = csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))), shape)
-    return (summing @ values.reshape(len(labels), -1)).reshape(shape[0], *values.shape[1:])
 
 
 def apply(matrices: Array, vectors: Array) -> Array:

@@ -105,10 +105,3 @@ def finite_means(values: Array) -> Array:
     """Over the last axis. NaN where nothing is finite."""
     counts = np.isfinite(values).sum(axis=-1)
     return np.where(counts > 0, zero_filled(values).sum(axis=-1) / np.maximum(counts, 1), np.nan)
-
-
-def group_sums(groups: Array, values: Array) -> Array:
-    """(groups, bins), from a group's number and a row of values for each record."""
-    from scipy.sparse import csr_array
-
-    return csr_array((np.ones(len(groups)), (groups, np.arange(len(groups))))) @ values

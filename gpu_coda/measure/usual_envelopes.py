@@ -5,8 +5,8 @@ It is built from the change of ln E from bin to bin, which needs no level and do
 
 import numpy as np
 
-from gpu_coda.common.arrays import Array
-from gpu_coda.measure.aligned import Aligned, finite_means, group_sums, zero_filled
+from gpu_coda.common.arrays import Array, sums_by
+from gpu_coda.measure.aligned import Aligned, finite_means, zero_filled
 
 _MOST_DISTANCES = 6
 _RECORDS_PER_DISTANCE = 40
@@ -41,7 +41,7 @@ def _by_distance(changes: Array, shares: Array, events: Array) -> Array:
     sums, counts = np.zeros((2, *changes.shape))
     for share in shares[:, :, None]:
         for total, values in ((sums, zero_filled(changes)), (counts, np.isfinite(changes))):
-            by_event = group_sums(events, share * values)
+            by_event = sums_by(events, share * values)
             total += share * (by_event.sum(axis=0) - by_event[events])
     # The last few records' chance bumps would seem to be shared by all of an event's stations.
     ended = 1 - counts / np.maximum(counts.max(axis=1, keepdims=True), 1)
@@ -50,6 +50,6 @@ def _by_distance(changes: Array, shares: Array, events: Array) -> Array:
 
 def _by_station(changes: Array, stations: Array) -> Array:
     sums, counts = (
-        group_sums(stations, values)[stations] - values for values in (zero_filled(changes), 1.0 * np.isfinite(changes))
+        sums_by(stations, values)[stations] - values for values in (zero_filled(changes), 1.0 * np.isfinite(changes))
     )
     return sums / (counts + _STATION_DOUBT)

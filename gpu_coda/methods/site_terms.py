@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from gpu_coda.common.arrays import Array
+from gpu_coda.common.arrays import Array, sums_by
 from gpu_coda.common.variables import curve, find_record, labels, number, read_record
 from gpu_coda.linear.problem import Problem
 from gpu_coda.methods.canvas import LINE, Canvas, Check, Figure
@@ -39,9 +39,7 @@ def site_terms(problem: Problem, model: Array, inputs: Inputs, records: Array) -
     variance = max(float((weights * problem.detrended(observed) ** 2).sum()), 1e-300)
 
     def means(share: Array, numbers: Array) -> Array:
-        sums, totals = np.zeros((2, numbers.max() + 1, observed.shape[1]))
-        np.add.at(sums, numbers, weights * coordinates.curves(share))
-        np.add.at(totals, numbers, weights)
+        sums, totals = sums_by(numbers, weights * coordinates.curves(share)), sums_by(numbers, weights)
         found = np.divide(sums, totals, out=np.full(sums.shape, np.nan), where=totals > 0)
         return (problem.scalings[0].scale * found).astype(np.float32)
 
