@@ -26,7 +26,7 @@ def thread_count() -> int:
 
 @cache
 def _libraries() -> Any:
-    import numpy  # noqa: F401  its BLAS must be loaded to be found
+    import scipy.linalg  # noqa: F401  its BLAS and NumPy's must be loaded to be found
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

@@ -9,16 +9,17 @@ are never wanted for themselves, so they are eliminated here, and are no unknown
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gpu_coda.common.arrays import Array, sums_by
+from gpu_coda.inference.levels import LevelNormal
+from gpu_coda.inference.owned_design import OwnedDesign, inverse_roots
 
 FREEDOM = 8.0
 """Of Student's t, for a whole record."""
 
-_FREE_VARIANCE = 100.0  # of a level, about its records' mean
 _MISSING_VARIANCE = 1e10
 _WILD = 2.5  # standard deviations; a value further out than this from its neighbours loses weight
 
@@ -64,44 +65,53 @@ class DataCovariance:
         """(records, values, values): of each record's own errors."""
         own = self._total(shared=False) + self._total(shared=True) * ~self.in_company[:, None, None]
         single = np.minimum(self.own_variance, _MISSING_VARIANCE)[..., None] * np.eye(own.shape[1])
-        return np.linalg.inv(np.linalg.cholesky(own / self.robust_weights[:, None, None] + single))
+        return inverse_roots(own / self.robust_weights[:, None, None] + single)
 
     @cached_property
     def precisions(self) -> Array:
         return self.whitening.mT @ self.whitening
 
     @cached_property
-    def group_covariances(self) -> Array:
-        """(groups, values, values): of each group's error given its records, T = (R⁻¹ + Σ P)⁻¹. Zero for a lone one."""
-        prior = self._total(shared=True)
-        told = sums_by(self.groups, self.precisions)
-        company = np.bincount(self.groups, self.in_company) > 0
-        return company[:, None, None] * (prior @ np.linalg.inv(np.eye(len(prior)) + told @ prior))
+    def group_roots(self) -> Array:
+        """(groups, values, values): G, where G Gᵀ is the covariance of a group's error given its records.
+
+        Zero for a lone one. With W the whitening, E = W G eliminates the groups; see `OwnedDesign.eliminating`.
+        """
+        powers, vectors = np.linalg.eigh(self._total(shared=True))
+        prior_root = vectors * np.sqrt(np.maximum(powers, 0))
+        roots = np.zeros((self.groups.max() + 1, *prior_root.shape))
+        if self.in_company.any():
+            groups, members = np.unique(self.groups[self.in_company], return_inverse=True)
+            design = OwnedDesign(self.whitening[self.in_company] @ prior_root, members)
+            roots[groups] = prior_root @ design.posterior_roots.mT
+        return roots
+
+    def columns_less_groups(self, columns: Array) -> Array:
+        """Each of (records, values, any), without the estimate of what each group shares."""
+        told = sums_by(self.groups, self.precisions @ columns)
+        return columns - (self.group_roots @ (self.group_roots.mT @ told))[self.groups]
 
     def less_groups(self, residuals: Array) -> Array:
-        """Without the estimate of what each group shares."""
-        shared = apply(self.group_covariances, sums_by(self.groups, apply(self.precisions, residuals)))
-        return residuals - shared[self.groups]
+        return self.columns_less_groups(residuals[..., None])[..., 0]
 
     @cached_property
-    def level_solver(self) -> Any:
-        """The factors of the levels' normal matrix, in which a group ties those of its records together."""
-        from scipy.sparse import bsr_array, csr_array, diags_array
-        from scipy.sparse.linalg import splu
+    def ties(self) -> Array:
+        """(records, values): Eᵀ W 1, by which each record ties its level to its group's error."""
+        return apply(self.group_roots.mT[self.groups], self.precisions.sum(axis=2))
 
-        by_level = self.precisions.sum(axis=2)
-        groups, values, _ = self.group_covariances.shape
-        rows = (values * self.groups[:, None] + np.arange(values)).ravel()
-        shape = groups * values, self.levels.max() + 1
-        told = csr_array((by_level.ravel(), (rows, self.levels.repeat(values))), shape)
-        shared = bsr_array((self.group_covariances, np.arange(groups), np.arange(groups + 1))).tocsr()
-        shared.eliminate_zeros()
-        alone = diags_array(np.bincount(self.levels, by_level.sum(axis=1)) + 1 / _FREE_VARIANCE)
-        return splu((alone - told.T @ shared @ told).tocsc())
+    @cached_property
+    def level_normal(self) -> LevelNormal:
+        from scipy.sparse import csr_array
+
+        alone = np.bincount(self.levels, self.precisions.sum(axis=(1, 2)))
+        records, values = np.nonzero(self.ties)
+        distinct, rows = np.unique(self.groups[records] * self.ties.shape[1] + values, return_inverse=True)
+        entries = self.ties[records, values], (rows, self.levels[records])
+        return LevelNormal(alone, csr_array(entries, (len(distinct), len(alone))))
 
     def best_levels(self, residuals: Array) -> Array:
         weighted = apply(self.precisions, self.less_groups(residuals))
-        return self.level_solver.solve(np.bincount(self.levels, weighted.sum(axis=1)))
+        return self.level_normal.solve(np.bincount(self.levels, weighted.sum(axis=1))[:, None])[:, 0]
 
     def less_levels(self, residuals: Array) -> Array:
         return residuals - self.best_levels(residuals)[self.levels, None]

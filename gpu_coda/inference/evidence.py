@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.inference.normal_equations import Factor
 
 _PROBE = 0.25  # in the logarithm of a parameter
 _LONGEST_MOVE = 0.8  # likewise, in one search, since the other priors are moving too
@@ -33,19 +34,23 @@ class Likelihood(NamedTuple):
     precision: DeviceArray
     right_hand_side: DeviceArray
     """(unknowns, 2). The second column is a draw of any noise in the first that the data covariance lacks."""
+    worth: float = 1.0
+    """Of each set, which is less than 1 if they are not quite independent."""
 
     @classmethod
-    def behind(cls, namespace: Any, means: DeviceArray, covariance: DeviceArray, prior: DeviceArray) -> Self:
+    def behind(
+        cls, namespace: Any, means: DeviceArray, covariance: DeviceArray, prior: Array, worth: float = 1.0
+    ) -> Self:
         """Given their posterior, and the covariance of the prior that went into it."""
         precision = namespace.linalg.inv(covariance)
-        return cls(precision - namespace.linalg.inv(prior), precision @ means)
+        return cls(precision - namespace.asarray(Factor(np, prior).inverse), precision @ means, worth)
 
     def evidence(self, namespace: Any, prior: Array) -> float:
         """For a prior with this covariance, against unknowns that are all 0: twice the ln of the Bayes factor."""
         covariance = namespace.asarray(prior)
         system = namespace.asarray(np.eye(len(prior))) + covariance @ self.precision
         mean = namespace.linalg.solve(system, covariance @ self.right_hand_side)
-        return float(
+        return self.worth * float(
             (self.right_hand_side * mean * namespace.asarray(np.array([1.0, -1.0]))).sum()
             - namespace.linalg.slogdet(system)[1].sum()
         )

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, null_space
 from scipy.optimize import minimize_scalar
 from scipy.stats import multivariate_normal
 
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.inference import mixed_model
+from gpu_coda.inference import information
 from gpu_coda.inference.cross_validation import split_events
 from gpu_coda.inference.data_covariance import Component, DataCovariance
 from gpu_coda.inference.evidence import Family, Hyperprior, Likelihood
@@ -24,50 +24,130 @@ def components(values):
     }
 
 
-@pytest.mark.parametrize("backend_name", ["numpy", "cuda"], indirect=True)
-def test_the_model_is_that_of_generalised_least_squares(backend, monkeypatch):
-    monkeypatch.setattr(mixed_model, "_CHUNK_RECORDS", 4)
-    random = np.random.default_rng(0)
-    levels, owners = np.divmod(random.permutation(21)[:18], 3)
-    clusters = np.array([0, 0, 0, 1, 1, 2, 3])[levels]
-    groups = np.unique(3 * clusters + owners, return_inverse=True)[1]
-    data = random.normal(size=(18, 3))
-    own_variance = random.uniform(0, 0.1, data.shape)
+def survey(random, clusters, stations):
+    """Most pairs of level and owner, with a datum missing. Returns the owners, the covariance and its dense matrix."""
+    pairs = len(clusters) * stations
+    levels, owners = np.divmod(np.r_[0, 1 + random.permutation(pairs - 2)[2:], pairs - 1], stations)
+    groups = np.unique(stations * np.array(clusters)[levels] + owners, return_inverse=True)[1]
+    own_variance = random.uniform(0, 0.1, (len(levels), 3))
     own_variance[2, 1] = np.inf
-    weights = random.uniform(0.5, 1.5, 18)
-    covariance = DataCovariance(levels, groups, components(3), np.array([0.5, 0.3, 0.4]), weights, own_variance)
-    common, own = random.normal(size=(18, 3, 5)).astype(np.float32), random.normal(size=(18, 3, 2))
-    priors = {"common": np.eye(5), "own": np.array([[1, 0.5], [0.5, 2]])}
-    blocks = {
-        "common": Block(backend.namespace.asarray(common), Family.fixed(priors["common"])),
-        "own": Block(own, Family.fixed(priors["own"]), owners),
-    }
-    model = MixedModel(backend, blocks, covariance)
-
-    of_owners = np.vstack([np.kron(np.eye(3)[owner], terms) for owner, terms in zip(owners, own, strict=True)])
-    matrix = np.hstack([common.reshape(-1, 5), of_owners])
+    weights = random.uniform(0.5, 1.5, len(levels))
     together = groups[:, None] == groups
     dense = np.kron(np.diag(1 / weights), 0.5**2 + 0.3**2 * np.eye(3)) + np.diag(own_variance.ravel())
     dense += 0.4**2 * np.kron(together / np.where(together.sum(axis=1) > 1, 1, weights), np.eye(3))
     dense += 100 * np.kron(levels[:, None] == levels, np.ones((3, 3)))
-    prior_precision = np.linalg.inv(block_diag(priors["common"], *[priors["own"]] * 3))
+    return (
+        owners,
+        DataCovariance(levels, groups, components(3), np.array([0.5, 0.3, 0.4]), weights, own_variance),
+        dense,
+    )
+
+
+def written_out(block, prior):
+    """The design, and a root of the prior's covariance. If centred, that has only the contrasts between owners."""
+    root = np.linalg.cholesky(prior)
+    if block.owners is None:
+        return block.design.reshape(-1, len(prior)), root
+    each = np.eye(block.owners.max() + 1)
+    design = np.vstack([np.kron(each[owner], terms) for owner, terms in zip(block.owners, block.design, strict=True)])
+    return design, np.kron(null_space(np.ones((1, len(each)))) if block.centred else each, root)
+
+
+FEW_LEVELS, SWARM = [0, 0, 0, 1, 1, 2, 3], [0] * 20 + [1, 1, 2, 3]
+
+
+@pytest.mark.parametrize("backend_name", ["numpy", "cuda"], indirect=True)
+@pytest.mark.parametrize(
+    ("clusters", "names", "scale", "eliminates_owners"),
+    [
+        (FEW_LEVELS, "common curve other own period", 1, True),
+        (SWARM, "common curve other own period", 1, False),
+        (FEW_LEVELS, "common curve own", 1e-10, True),
+        (FEW_LEVELS, "common curve own", 1e6, True),
+        (SWARM, "common curve own", 1e-10, False),
+        (SWARM, "common curve own", 1e6, False),
+        (FEW_LEVELS, "curve own", 1, True),
+        (FEW_LEVELS, "own", 1, False),
+        (FEW_LEVELS, "common", 1, False),
+    ],
+)
+def test_the_model_is_that_of_generalised_least_squares(
+    backend, monkeypatch, clusters, names, scale, eliminates_owners
+):
+    monkeypatch.setattr(information, "_CHUNK_RECORDS", 8)
+    random = np.random.default_rng(0)
+    owners, covariance, dense = survey(random, clusters, 3)
+    clusters = np.array(clusters)[covariance.levels]
+    data = random.normal(size=(len(owners), 3))
+    priors = {
+        "common": np.eye(5),
+        "curve": scale * (np.eye(3) + 1),
+        "other": 0.5 * np.eye(2),
+        "own": scale * np.array([[1, 0.5], [0.5, 2]]),
+        "period": np.eye(2),
+    }
+    designs = {name: random.normal(size=(*data.shape, len(prior))) for name, prior in priors.items()}
+    designs |= {"common": designs["common"].astype(np.float32), "curve": np.tile(np.eye(3), (len(data), 1, 1))}
+    # The periods cut across the groups, so they cannot be eliminated.
+    owned = {"curve": (owners, True), "own": (owners, False), "period": (covariance.levels % 2, True)}
+    blocks = {name: Block(designs[name], Family.fixed(priors[name]), *owned.get(name, ())) for name in names.split()}
+    parts = [written_out(block, priors[name]) for name, block in blocks.items()]
+    matrix, root = np.hstack([design for design, _ in parts]), block_diag(*(root for _, root in parts))
+    labels = np.repeat(list(blocks), [len(root) for _, root in parts])
+    if "common" in blocks:
+        blocks["common"] = blocks["common"]._replace(design=backend.namespace.asarray(designs["common"]))
+    model = MixedModel(backend, blocks, covariance)
+    assert model.assembly.eliminates_owners == eliminates_owners
 
     def solved(records):
-        kept = (np.isfinite(own_variance) & records[:, None]).ravel()
+        kept = (np.isfinite(covariance.own_variance) & records[:, None]).ravel()
         weighted = np.linalg.solve(dense[np.ix_(kept, kept)], matrix[kept]).T
-        inverse = np.linalg.inv(weighted @ matrix[kept] + prior_precision)
-        return (matrix @ inverse @ weighted @ data.ravel()[kept]).reshape(data.shape), inverse
+        inverse = root @ np.linalg.inv(root.T @ weighted @ matrix[kept] @ root + np.eye(root.shape[1])) @ root.T
+        return inverse @ weighted @ data.ravel()[kept], inverse
+
+    def close(found, expected, share=1e-6):
+        return np.abs(found - expected).max() <= share * np.abs(expected).max()
 
     posterior = model.posterior(priors, model.right_hand_side(covariance.weighted(data)))
-    predicted, inverse = solved(np.ones(18, bool))
-    assert model.predict(posterior.mean) == pytest.approx(predicted, abs=1e-4)
-    assert backend.to_host(posterior.covariance) == pytest.approx(inverse, abs=1e-5)
-    assert backend.to_host(model.marginal(posterior, "own"))[1] == pytest.approx(inverse[7:9, 7:9], abs=1e-5)
+    mean, inverse = solved(np.ones(len(data), bool))
+    for name, block in blocks.items():
+        assert close(posterior.mean[name].ravel(), mean[labels == name], 1e-5)
+        expected = inverse[np.ix_(labels == name, labels == name)]
+        if block.owners is not None:
+            expected = np.einsum("oiok->oik", expected.reshape(2 * block.shape))
+        assert close(backend.to_host(model.marginal(posterior, name)), expected)
+    if "other" in blocks:
+        places = np.r_[np.flatnonzero(labels == "other"), np.flatnonzero(labels == "common")]
+        assert close(backend.to_host(model.joint(posterior, ["other", "common"])), inverse[np.ix_(places, places)])
     held_out = Folds(model, data, split_events(clusters, 4, 0)).predictions(priors)
     for cluster in range(4):
-        assert held_out[clusters == cluster] == pytest.approx(
-            solved(clusters != cluster)[0][clusters == cluster], abs=1e-4
-        )
+        predicted = (matrix @ solved(clusters != cluster)[0]).reshape(data.shape)
+        assert close(held_out[clusters == cluster], predicted[clusters == cluster], 1e-5)
+
+
+@pytest.mark.parametrize(("clusters", "stations"), [(FEW_LEVELS, 3), (SWARM, 2), (FEW_LEVELS, 1)])
+def test_a_centred_prior_moves_to_the_most_probable_spread(clusters, stations):
+    random = np.random.default_rng(3)
+    owners, covariance, dense = survey(random, clusters, stations)
+    hyperprior = Hyperprior(0.5, 0.4, 0.4)
+    family = Family.of_parts({"spread": (hyperprior, np.eye(3))})
+    block = Block(np.tile(np.eye(3), (len(owners), 1, 1)), family, owners, centred=True)
+    data = random.normal(0, 2, (stations, 3))[owners] + random.normal(0, 0.3, (len(owners), 3))
+    model = MixedModel(choose_backend("numpy"), {"curve": block}, covariance)
+    parameters = {"curve": family.usual}
+    for _ in range(6):
+        priors = {"curve": family.covariance(parameters["curve"])}
+        posterior = model.posterior(priors, model.right_hand_side(covariance.weighted(data)))
+        parameters = model.improved_parameters(posterior, priors, parameters, {"curve": np.zeros(block.shape)})
+
+    kept = np.isfinite(covariance.own_variance).ravel()
+    design = np.kron(np.eye(stations)[owners] - 1 / stations, np.eye(3))[kept]
+
+    def surprise(spread):
+        total = dense[np.ix_(kept, kept)] + spread**2 * design @ design.T
+        return hyperprior.surprise(spread) - 2 * multivariate_normal.logpdf(data.ravel()[kept], cov=total)
+
+    assert parameters["curve"][0] == pytest.approx(minimize_scalar(surprise, bounds=(0.01, 10)).x, rel=0.02)
 
 
 def test_errors_that_groups_share_are_found_under_a_model_that_could_explain_most_of_them():

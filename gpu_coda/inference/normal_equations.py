@@ -1,0 +1,137 @@
+"""Normal matrices of owners' terms and of shared unknowns, and their factors.
+
+    | own        coupling |     `own` has a block for each owner, and zeros between them. Eliminating the owners
+    | couplingᵀ  shared   |     leaves shared - couplingᵀ own⁻¹ coupling.
+
+Either the owners are eliminated (`ArrowFactor`), or a grouping that crosses theirs is (`Arrow.without_crossed`).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpu_coda.backends.protocol import Backend
+from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.inference.owned_design import inverse_roots
+
+_CHUNK_ENTRIES = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Arrow:
+    """The owners' unknowns come first."""
+
+    own: Array
+    """(owners, terms, terms), on the host."""
+    coupling: DeviceArray
+    """(owners, terms, shared unknowns)."""
+    shared: DeviceArray
+
+    def __add__(self, other: "Arrow") -> "Arrow":
+        return Arrow(self.own + other.own, self.coupling + other.coupling, self.shared + other.shared)
+
+    def __sub__(self, other: "Arrow") -> "Arrow":
+        return Arrow(self.own - other.own, self.coupling - other.coupling, self.shared - other.shared)
+
+    def without_crossed(
+        self, namespace: Any, with_owners: Any, with_shared: Array, solve: Callable[[Array], Array] | None = None
+    ) -> DeviceArray:
+        """N - Bᵀ D⁻¹ B: this matrix N, which is on the host, made dense by eliminating further unknowns.
+
+        Parameters
+        ----------
+        namespace
+            Of the result.
+        with_owners, with_shared
+            The columns of B, which has a row for each of the further unknowns. The first are sparse.
+        solve
+            By their own normal matrix D, unless that is the identity.
+        """
+        owners, terms, _ = self.own.shape
+        count = owners * terms
+        matrix = np.zeros((count + len(self.shared),) * 2)
+        places = np.arange(count).reshape(owners, terms)
+        matrix[places[..., None], places[:, None]] = self.own
+        matrix[:count, count:] = self.coupling.reshape(count, len(self.shared))
+        matrix[count:, :count] = matrix[:count, count:].T
+        matrix[count:, count:] = self.shared
+        dense = namespace.asarray(matrix)
+        step = len(with_shared) if solve else max(_CHUNK_ENTRIES // len(matrix), 1)
+        for first in range(0, len(with_shared), step):
+            rows = np.hstack([with_owners[first : first + step].toarray(), with_shared[first : first + step]])
+            left = namespace.asarray(rows)
+            dense -= left.T @ (namespace.asarray(solve(rows)) if solve else left)
+        return dense
+
+
+class Factor:
+    """Of a positive definite matrix A. On the host it is Cholesky's, L Lᵀ.
+
+    CuPy's namespace has no triangular solver, so a device inverts the matrix at once.
+    """
+
+    def __init__(self, namespace: Any, matrix: DeviceArray) -> None:
+        from scipy.linalg import cholesky
+
+        # The transpose is the same matrix in LAPACK's order.
+        self._lower = cholesky(matrix.T, lower=True, check_finite=False) if namespace is np else None
+        if namespace is not np:
+            self.inverse = namespace.linalg.inv(matrix)
+
+    @cached_property
+    def inverse(self) -> DeviceArray:
+        from scipy.linalg.lapack import dpotri
+
+        lower = dpotri(self._lower, lower=1)[0]
+        whole = lower.T + lower
+        np.fill_diagonal(whole, lower.diagonal())
+        return whole
+
+    def inverse_root(self) -> Array:
+        """L⁻¹, on the host alone."""
+        from scipy.linalg.lapack import dtrtri
+
+        return dtrtri(self._lower, lower=1)[0]
+
+    def solve(self, columns: DeviceArray) -> DeviceArray:
+        from scipy.linalg import cho_solve
+
+        if self._lower is None:
+            return self.inverse @ columns
+        return cho_solve((self._lower, True), columns, check_finite=False)
+
+
+class ArrowFactor:
+    """With Rᵀ R = own⁻¹ and W = R × coupling, the shared unknowns have the precision shared - Wᵀ W."""
+
+    def __init__(self, backend: Backend, matrix: Arrow) -> None:
+        self._namespace = namespace = backend.namespace
+        self._roots = namespace.asarray(inverse_roots(matrix.own))
+        self._whitened = (self._roots @ matrix.coupling).reshape(-1, len(matrix.shared))
+        self._shared = Factor(namespace, matrix.shared - self._whitened.T @ self._whitened)
+
+    @property
+    def inverse(self) -> DeviceArray:
+        """Only its part for the shared unknowns, Σ."""
+        return self._shared.inverse
+
+    @cached_property
+    def own_inverses(self) -> DeviceArray:
+        """Its block for each owner: Rᵀ (I + W Σ Wᵀ) R."""
+        shape = *self._roots.shape[:2], -1
+        through_shared = (self._whitened @ self.inverse).reshape(shape) @ _transposed(self._whitened.reshape(shape))
+        return _transposed(self._roots) @ (self._roots + through_shared @ self._roots)
+
+    def solve(self, columns: DeviceArray) -> DeviceArray:
+        count, shape = len(self._whitened), (*self._roots.shape[:2], -1)
+        own = (self._roots @ columns[:count].reshape(shape)).reshape(count, -1)
+        shared = self._shared.solve(columns[count:] - self._whitened.T @ own)
+        own = _transposed(self._roots) @ (own - self._whitened @ shared).reshape(shape)
+        return self._namespace.concatenate([own.reshape(count, -1), shared])
+
+
+def _transposed(matrices: DeviceArray) -> DeviceArray:
+    return matrices.transpose(0, 2, 1)
