@@ -47,6 +47,11 @@ class Assembly:
     def eliminates_owners(self) -> bool:
         return self.layout.owned_size > self.level_count
 
+    @property
+    def eliminated_and_added(self) -> tuple[int, int]:
+        """The dense system lacks so many of the layout's first unknowns, and has so many levels after its last."""
+        return (self.layout.owned_size, self.level_count) if self.eliminates_owners else (0, 0)
+
     @cached_property
     def _owned(self) -> OwnedDesign:
         """Of the owned blocks together. Without any, there is one owner with no terms."""
@@ -68,8 +73,7 @@ class Assembly:
         heard, levels = np.unique(self.covariance.levels[records], return_inverse=True)
         shared, coupling, levels_with_shared = self._shared_products(records, heard)
         weighted, owners = self._weighted_owned[records], owned.owners[records]
-        own = np.zeros((*owned.shape, owned.shape[1]))
-        own[: owners.max() + 1] = OwnedDesign(weighted, owners).products(owned.columns, records)
+        own = owned.products_over(records, self._weighted_owned)
         places = owners[:, None] * owned.shape[1] + np.arange(owned.shape[1])
         entries = weighted.sum(axis=1).ravel(), (levels.repeat(owned.shape[1]), places.ravel())
         levels_with_owners = csr_array(entries, (len(heard), self.layout.owned_size))

@@ -19,6 +19,7 @@ from gpu_coda.inference.cross_validation import Split
 from gpu_coda.inference.data_covariance import DataCovariance
 from gpu_coda.inference.evidence import Likelihood
 from gpu_coda.inference.information import Assembly, Information
+from gpu_coda.inference.owned_design import OwnedDesign
 from gpu_coda.inference.posterior import Posterior, PriorPrecision
 
 _PRIOR_RECORDS = 5.0  # what an error's usual spread is worth
@@ -50,7 +51,10 @@ class MixedModel:
         total = np.zeros(self.covariance.own_variance.shape)
         for name, own in unknowns.items():
             design, _, owners, _ = self.blocks[name]
-            total += self._product(design, (own if owners is None else own[owners])[..., None])[..., 0]
+            if owners is None:
+                total += self._product(design, own[:, None])[..., 0]
+            else:
+                total += OwnedDesign(design, owners).forward(own)
         return total
 
     def right_hand_side(self, weighted: Array, part: "MixedModel | None" = None) -> Array:
@@ -58,8 +62,10 @@ class MixedModel:
         layout = self.assembly.layout
         total = np.zeros(layout.size)
         for name, (design, _, owners, _) in (part or self).blocks.items():
-            by_record = self._product(weighted[:, None], design)[:, 0].astype(float)
-            total[layout.places[name]] = by_record.sum(axis=0) if owners is None else sums_by(owners, by_record)
+            if owners is None:
+                total[layout.places[name]] = self._product(weighted[:, None], design)[:, 0].sum(axis=0, dtype=float)
+            else:
+                total[layout.places[name]] = OwnedDesign(design, owners).adjoint(weighted)
         return total
 
     @cached_property

@@ -73,6 +73,14 @@ class OwnedDesign:
             products[upload(batch)] = own @ theirs.reshape(*shape, design.shape[2])
         return products
 
+    def products_over(self, records: Array, design: Array) -> Array:
+        """Likewise on the host, from only these records of both. With X = Z, it gives the normal matrix's blocks."""
+        products = np.zeros((*self.shape, design.shape[2]))
+        if len(records):
+            part = OwnedDesign(self.columns[records], self.owners[records])
+            products[: part.shape[0]] = part.products(design, records)
+        return products
+
     def dense(self, records: Array, owners: Array) -> DeviceArray:
         """With a row for each value of these records, and the terms of these owners."""
         members = self.namespace.asarray(self.owners[records, None] == owners, float)
@@ -91,7 +99,7 @@ class OwnedDesign:
     @cached_property
     def posterior_roots(self) -> Array:
         """Each owner's R, with Rᵀ R = (I + Zᵀ Z)⁻¹: its terms' covariance, if they and the noise have unit variance."""
-        return inverse_roots(np.eye(self.shape[1]) + replace(self, namespace=np).products(self.columns))
+        return inverse_roots(np.eye(self.shape[1]) + self.products_over(np.arange(len(self.owners)), self.columns))
 
     def eliminating(self) -> Self:
         """E = Z Rᵀ. Such terms then count as noise, whose precision is (I + Z Zᵀ)⁻¹ = I - E Eᵀ."""

@@ -26,7 +26,7 @@ class PriorPrecision:
     def __init__(self, assembly: Assembly, priors: ByBlock) -> None:
         layout = assembly.layout
         self._backend = assembly.backend
-        eliminated, levels = (layout.owned_size, assembly.level_count) if assembly.eliminates_owners else (0, 0)
+        eliminated, levels = assembly.eliminated_and_added
         self._own = np.zeros((layout.shape[1],) * 2)
         dense = np.diag(np.r_[np.zeros(layout.size - eliminated), np.full(levels, 1 / FREE_VARIANCE)])
         for name, places in layout.places.items():
@@ -55,9 +55,7 @@ class Posterior:
         self._backend, self._layout = assembly.backend, assembly.layout
         self._centred = [name for name, block in assembly.blocks.items() if block.centred]
         self._factor = prior.factor_with(information)
-        self._eliminated, self._levels = (
-            (self._layout.owned_size, assembly.level_count) if assembly.eliminates_owners else (0, 0)
-        )
+        self._eliminated, self._levels = assembly.eliminated_and_added
         self.mean = self.solve(right_hand_side)
 
     def _unconstrained(self, columns: Array) -> Array:

@@ -13,51 +13,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.inference.normal_equations import Arrow, Factor
+from gpu_coda.inference.owned_design import OwnedDesign
 from gpu_coda.linear.fusing import fused
 from gpu_coda.linear.plain_model import Coordinates, PlainModel
 
-_CHUNK_ENTRIES = 4_000_000
 _MOST_DENSE_ENTRIES = 25_000_000  # beyond about this, reading the matrix twice takes a card as long as the launches
-
-
-class _Grouped:
-    """Terms that each station, or each event, has for itself. `columns` is (records, coordinates, terms)."""
-
-    def __init__(self, namespace: Any, columns: Array, levels: Array) -> None:
-        self.columns = columns
-        self.levels = levels
-        self.shape = int(levels.max()) + 1, columns.shape[2]
-        self._namespace = namespace
-        self._columns = namespace.asarray(columns)
-        self._levels = namespace.asarray(levels)
-        self._order = namespace.asarray(np.argsort(levels, kind="stable"))
-        self._edges = namespace.asarray(np.r_[0, np.cumsum(np.bincount(levels))])
-
-    def forward(self, coefficients: DeviceArray) -> DeviceArray:
-        return (self._columns @ coefficients[self._levels][..., None])[..., 0]
-
-    def adjoint(self, coordinates: DeviceArray) -> DeviceArray:
-        """By running sums, which unlike atomic ones repeat exactly on a GPU."""
-        parts = (coordinates[:, None] @ self._columns)[:, 0]
-        running = self._namespace.zeros((len(parts) + 1, self.shape[1]))
-        running[1:] = self._namespace.cumsum(parts[self._order], 0)
-        at_edges = running[self._edges]
-        return at_edges[1:] - at_edges[:-1]
-
-    def dense(self, records: Array, levels: Array) -> DeviceArray:
-        """On the device, with a row for each coordinate of these records, and the terms of these levels."""
-        members = self._namespace.asarray(self.levels[records, None] == levels, float)
-        columns = self._columns[self._namespace.asarray(records)]
-        shape = len(records) * columns.shape[1], len(levels) * columns.shape[2]
-        return (columns[:, :, None] * members[:, None, :, None]).reshape(shape)
-
-    def matrix(self, records: Array) -> Any:
-        """Sparse and on the host, with a row for each coordinate of these records."""
-        from scipy.sparse import bsr_array
-
-        columns = self.columns[records]
-        shape = len(records) * columns.shape[1], self.shape[0] * self.shape[1]
-        return bsr_array((columns, self.levels[records], np.arange(len(records) + 1)), shape=shape).tocsr()
 
 
 class Shares(NamedTuple):
@@ -87,10 +48,10 @@ class Terms:
 
         self._host_medium = columns("medium")
         self._medium = namespace.asarray(self._host_medium.reshape(coordinates.present.size, -1))
-        self._stations = _Grouped(namespace, columns("station"), model.levels["station"])
+        self._stations = OwnedDesign(columns("station"), model.levels["station"], namespace)
         self._event_columns = columns("event")
         events = model.levels["event"]
-        self._events = _Grouped(namespace, _eliminating(self._event_columns, events), events)
+        self._events = OwnedDesign(self._event_columns, events, namespace).eliminating()
         self._station_terms = self._stations.shape[0] * self._stations.shape[1]
         self._normal = self._normal_of(np.arange(len(events)))
         self._fitted: DeviceArray = 1.0
@@ -116,32 +77,26 @@ class Terms:
         stations = self._stations.dense(records, np.arange(self._stations.shape[0]))
         medium = self._medium.reshape(*self._host_medium.shape)[self.namespace.asarray(records)]
         with_terms = records[self._event_columns[records].any(axis=(1, 2))]
-        events = self._events.dense(records, np.unique(self._events.levels[with_terms]))
+        events = self._events.dense(records, np.unique(self._events.owners[with_terms]))
         return self.namespace.concatenate([stations, medium.reshape(len(stations), -1)], axis=1), events
 
     def _normal_of(self, records: Array) -> Array:
         """On the host, where it is sparse: most cards multiply float64 slowly."""
         medium = self._host_medium[records].reshape(-1, self._host_medium.shape[2])
-        stations = self._stations.matrix(records)
-        mixed = stations.T @ medium
-        normal = np.block([[(stations.T @ stations).toarray(), mixed], [mixed.T, medium.T @ medium]])
-        events = self._events.matrix(records).T.tocsr()
+        own, coupling = (
+            self._stations.products_over(records, one) for one in (self._stations.columns, self._host_medium)
+        )
+        events = self._events.sparse(records).T.tocsr()
         events.eliminate_zeros()
         events = events[np.flatnonzero(np.diff(events.indptr))]  # the rows of Eᵀ that these records have
-        step = max(_CHUNK_ENTRIES // len(normal), 1)
-        for first in range(0, events.shape[0], step):
-            some = events[first : first + step]
-            coupling = np.hstack([(some @ stations).toarray(), some @ medium])
-            normal -= coupling.T @ coupling
-        return normal
+        with_stations = events @ self._stations.sparse(records)
+        return Arrow(own, coupling, medium.T @ medium).without_crossed(np, with_stations, events @ medium)
 
     @cached_property
     def _root_covariance(self) -> DeviceArray:
         """R, where Rᵀ R is the covariance of the coefficients, given the data, over that of the noise."""
-        from scipy.linalg.lapack import dtrtri
-
-        factor = np.linalg.cholesky(self._normal + (1 + 1e-13 * self._normal.max()) * np.eye(len(self._normal)))
-        return self.namespace.asarray(dtrtri(factor, lower=1)[0])
+        precision = self._normal + (1 + 1e-13 * self._normal.max()) * np.eye(len(self._normal))
+        return self.namespace.asarray(Factor(np, precision).inverse_root())
 
     def _without_events(self, values: DeviceArray) -> DeviceArray:
         return values - self._events.forward(self._events.adjoint(values))
@@ -234,18 +189,11 @@ class Terms:
         """
         doubt = noise * random.normal(size=len(self._normal)) @ self._root_covariance
         station, medium = self._of_stations_and_medium(self._coefficients(coordinates * self._roots) + doubt)
-        signs = random.choice([-1, 1], self._stations.shape[0])[self._stations.levels, None]
-        of_events = noise * random.normal(size=self._events.shape)[self._events.levels]
+        signs = random.choice([-1, 1], self._stations.shape[0])[self._stations.owners, None]
+        of_events = noise * random.normal(size=self._events.shape)[self._events.owners]
         event = (self._event_columns @ of_events[..., None])[..., 0]
         return Shares(*(part / self._roots for part in (signs * station, event, medium, 0 * event)))
 
 
 def _weighted_rest(namespace: Any, values: DeviceArray, explained: DeviceArray, roots: DeviceArray) -> DeviceArray:
     return (values - explained) * roots
-
-
-def _eliminating(columns: Array, events: Array) -> Array:
-    """E, such that I - E Eᵀ = (I + Z Zᵀ)⁻¹ for the events' terms Z."""
-    normals = np.tile(np.eye(columns.shape[2]), (events.max() + 1, 1, 1))
-    np.add.at(normals, events, columns.swapaxes(1, 2) @ columns)
-    return columns @ np.linalg.inv(np.linalg.cholesky(normals)).swapaxes(1, 2)[events]
