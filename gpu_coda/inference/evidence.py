@@ -56,6 +56,26 @@ class Likelihood(NamedTuple):
         )
 
 
+class IndependentLikelihood(NamedTuple):
+    """A `Likelihood` whose precision is diagonal, as that of an owner's single term or along principal axes.
+
+    Its prior is one variance for all, and no system need be solved, so many variances can be tried at once.
+    """
+
+    precisions: Array
+    right_hand_side: Array
+
+    def covariances(self, variance: Array | float) -> Array:
+        """Of the posterior. Its mean is the right-hand side times them."""
+        return variance / (1 + variance * self.precisions)
+
+    def evidence(self, variances: Array) -> Array:
+        """For each of them."""
+        variances = variances[:, None]
+        explained = self.right_hand_side**2 * self.covariances(variances)
+        return (explained - np.log1p(variances * self.precisions)).sum(axis=1)
+
+
 @dataclass(frozen=True)
 class Family:
     """Covariances with a few positive parameters."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_coda.common.arrays import Array
+from gpu_coda.inference.evidence import IndependentLikelihood
 from gpu_coda.linear.plain_model import Coordinates, Family, PlainModel
 
 _SWEEPS = 8
@@ -57,11 +58,12 @@ class _Trial:
 
     def _shrunken(self, sums: Array, weights: Array, precisions: Array) -> Array:
         """Size independent coefficients, each measured as `sums / weights` with that weight, and return them."""
-        variances = _SIGNALS_TO_NOISE[:, None] / max(weights.mean(), 1e-12 * precisions.max())
-        evidences = (variances * sums**2 / (1 + variances * weights) - np.log1p(variances * weights)).sum(axis=1)
+        likelihood = IndependentLikelihood(weights, sums)
+        variances = _SIGNALS_TO_NOISE / max(weights.mean(), 1e-12 * precisions.max())
+        evidences = likelihood.evidence(variances)
         self.evidence = float(evidences.max())
-        self.variance = float(variances[evidences.argmax(), 0]) if self.evidence > _LEAST_EVIDENCE else 0.0
-        gains = self.variance / (1 + self.variance * weights)
+        self.variance = float(variances[evidences.argmax()]) if self.evidence > _LEAST_EVIDENCE else 0.0
+        gains = likelihood.covariances(self.variance)
         shares = precisions * np.trace(self._products, axis1=1, axis2=2)
         self.freedom = gains @ weights * shares / max(shares.sum(), 1e-300)
         return gains * sums

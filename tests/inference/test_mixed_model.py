@@ -12,7 +12,7 @@ from gpu_coda.backends.choice import choose_backend
 from gpu_coda.inference import information
 from gpu_coda.inference.cross_validation import split_events
 from gpu_coda.inference.data_covariance import Component, DataCovariance
-from gpu_coda.inference.evidence import Family, Hyperprior, Likelihood
+from gpu_coda.inference.evidence import Family, Hyperprior, IndependentLikelihood, Likelihood
 from gpu_coda.inference.mixed_model import Block, Folds, MixedModel
 
 
@@ -201,3 +201,14 @@ def test_a_prior_moves_to_the_greatest_marginal_likelihood_unless_that_is_noise(
 
     assert found(0 * data) == pytest.approx(minimize_scalar(surprise, bounds=(0.01, 10)).x, rel=0.03)
     assert found(data) < spread / 3
+
+
+def test_both_forms_of_the_evidence_are_a_ratio_of_gaussian_densities():
+    random = np.random.default_rng(4)
+    matrix = np.linalg.qr(random.normal(size=(6, 3)))[0] * [0.5, 1, 4]
+    data = random.normal(0, 2, 6)
+    with_terms, without = (multivariate_normal.logpdf(data, cov=np.eye(6) + one * matrix @ matrix.T) for one in (3, 0))
+    dense = Likelihood(matrix.T @ matrix, np.column_stack([data @ matrix, np.zeros(3)]))
+    diagonal = IndependentLikelihood((matrix**2).sum(axis=0), data @ matrix)
+    found = dense.evidence(np, 3 * np.eye(3)), diagonal.evidence(np.array([3.0]))[0]
+    assert found == pytest.approx([2 * (with_terms - without)] * 2)
