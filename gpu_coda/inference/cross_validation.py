@@ -1,5 +1,6 @@
 """Dealing records into folds."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,3 +28,12 @@ def split_events(events: Array, count: int, seed: int) -> list[Split]:
     """Each group of `deal_events`, held out from the rest."""
     records = np.arange(len(events))
     return [Split(np.setdiff1d(records, group), group) for group in deal_events(events, count, seed)]
+
+
+def variance_factor(splits: Sequence[Split]) -> float:
+    """Of a mean held-out gain, over that of independent ones.
+
+    A pattern that two events share by chance helps each to predict the other, so it counts twice if both are held
+    out in turn.
+    """
+    return 1 + sum(len(split.held_out) for split in splits[1:]) / len(splits[0].fitted)

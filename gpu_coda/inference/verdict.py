@@ -15,6 +15,12 @@ class Support:
     structure_p_value: float = number("chance of so large a gain on held-out events without lateral structure")
     held_out_gain: float = number("share of held-out events' misfit that lateral structure removes")
 
+    @classmethod
+    def of(cls, p_value: float, plain_losses: Array, image_losses: Array) -> "Support":
+        """An image that gains nothing never passes."""
+        gain = 1 - misfit_share(plain_losses, image_losses)
+        return cls(p_value if gain > 0 else max(p_value, 0.5), gain)
+
     @property
     def holds(self) -> bool:
         return self.structure_p_value <= SIGNIFICANCE
@@ -31,10 +37,22 @@ class Support:
         return f"{'supported' if self.holds else 'not supported'} ({p_value}, held-out gain {gain})"
 
 
-def chance_of_gain(gains: Array, variance_factor: float = 1.0) -> float:
-    """The p-value of a one-sided t test that their mean is above zero. It is 1 if they cannot be tested."""
+def misfit_share(plain_losses: Array, image_losses: Array) -> float:
+    """The image's total, over that of the plain model."""
+    return float((image_losses.sum() + 1e-300) / (plain_losses.sum() + 1e-300))
+
+
+def chance_of_gain(gains: Array, variance_factor: float = 1.0, counted_in_full: float = 1.0) -> float:
+    """The p-value of a one-sided t test that their mean is above zero. It is 1 if they cannot be tested.
+
+    The share `counted_in_full` are taken as they are, and larger ones count as the largest of those (winsorising).
+    For `variance_factor`, see `cross_validation.variance_factor`.
+    """
     from scipy.special import stdtr
 
+    if len(gains) > 1 and counted_in_full < 1:
+        most = np.quantile(np.abs(gains), counted_in_full)
+        gains = np.clip(gains, -most, most)
     if len(gains) < 2 or not np.ptp(gains) > 0:
         return 1.0
     score = gains.mean() / np.sqrt(variance_factor * gains.var(ddof=1) / len(gains))
@@ -58,5 +76,4 @@ def support_from(plain_losses: Array, image_losses: Array) -> Support:
     -------
     The p-value and the gain. With fewer than two events, or equal losses, the p-value is 1.
     """
-    gains = plain_losses - image_losses
-    return Support(chance_of_gain(gains), float(gains.sum() / max(plain_losses.sum(), 1e-300)))
+    return Support.of(chance_of_gain(plain_losses - image_losses), plain_losses, image_losses)

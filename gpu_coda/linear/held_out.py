@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
-from gpu_coda.inference.cross_validation import Split
-from gpu_coda.inference.verdict import SIGNIFICANCE, Support, chance_of_gain
+from gpu_coda.inference.cross_validation import Split, variance_factor
+from gpu_coda.inference.verdict import SIGNIFICANCE, Support, chance_of_gain, misfit_share
 from gpu_coda.linear.misfit import Parts
 from gpu_coda.linear.problem import Problem, fold_count
 from gpu_coda.linear.terms import Terms
@@ -62,9 +62,7 @@ class HeldOut:
         events = self._events[np.concatenate([split.held_out for split in splits])]
         by_records = np.isin(self._events[splits[0].held_out], self._events[splits[0].fitted]).any()
         self._units = np.arange(len(events)) if by_records else np.unique(events, return_inverse=True)[1]
-        # A pattern that two events share by chance helps each to predict the other, so it counts twice if both
-        # are held out in turn.
-        self._variance_factor = 1 + (len(events) - len(splits[0].held_out)) / len(splits[0].fitted)
+        self._variance_factor = variance_factor(splits)
 
     @property
     def for_choosing(self) -> Self:
@@ -88,7 +86,7 @@ class HeldOut:
 
     def share(self, losses: Array) -> float:
         """Their total, over that of the plain model."""
-        return float((losses[_WHOLE].sum() + 1e-300) / (self._plain[_WHOLE].sum() + 1e-300))
+        return misfit_share(self._plain[_WHOLE], losses[_WHOLE])
 
     def plainest(self, trials: Sequence[Array], doubt: float, order: Sequence[int] | None = None) -> int:
         """The trial to take, of losses that run from the most cautious image on.
@@ -131,8 +129,7 @@ class HeldOut:
         An event unlike the rest is predicted wildly, so the largest count for less.
         """
         gains = np.bincount(self._units, ((self._plain if rival is None else rival) - losses)[_LATERAL])
-        most = np.quantile(np.abs(gains), _COUNTED_IN_FULL)
-        return chance_of_gain(np.clip(gains, -most, most), self._variance_factor)
+        return chance_of_gain(gains, self._variance_factor, _COUNTED_IN_FULL)
 
     def support(self, trials: Sequence[Array], faint_p_value: float | None = None) -> Support:
         """The verdict on the best of some images, given also the test of the solver's faintest.
@@ -147,9 +144,7 @@ class HeldOut:
         return self.with_gain(p_value, best)
 
     def with_gain(self, p_value: float, losses: Array) -> Support:
-        """An image that gains nothing never passes."""
-        gain = 1 - self.share(losses)
-        return Support(p_value if gain > 0 else max(p_value, 0.5), gain)
+        return Support.of(p_value, self._plain[_WHOLE], losses[_WHOLE])
 
 
 def held_out_of(problem: Problem, seed: int, robust: bool = True) -> HeldOut:
