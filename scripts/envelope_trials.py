@@ -113,7 +113,8 @@ class Trial:
             velocity = gc.Velocity.layers([0, COVER_KM], [1.2, two_bodies.SPEED_KM_S])
         delays_s = np.arange(0, two_bodies.DELAYS_S[-1] + BIN_S, BIN_S)
         transport = Transport.of(sources_km, stations_km, delays_s, grid, velocity.s_wave)
-        sampling = Sampling(self.particles, self.seed + 1000, width=1.4)
+        # A slow cover lets few of the particles out.
+        sampling = Sampling(self.particles * (3 if self.cover else 1), self.seed + 1000, width=1.8)
         return transport.envelopes(choose_backend("auto"), Fields(*fields), sampling).energy_per_km3
 
     def model(self, modes=350, data=None):

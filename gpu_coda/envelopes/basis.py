@@ -20,7 +20,8 @@ _MOST_CELLS = 12_000
 _FLATNESS = 0.7  # of a cell: media change fastest with depth
 _GROUPS_PER_MODE = 2.4
 _MOST_POINTS = 1500
-_KEPT_COVARIANCES = 16
+_KEPT_CORRELATIONS = 6
+_COVER_VARIANCE = 0.5  # over the crust's, in the field whose modes are taken
 
 
 class Stage(IntEnum):
@@ -33,6 +34,8 @@ class _Modes(NamedTuple):
     groups: Array
     """Over (depth, y, x): cells whose derivatives are summed. They are small where the records sense most."""
     centres_km: Array
+    covers: Array
+    """Of the groups; see `Basis.covers`."""
     analysis: Array
     """(groups, modes): from a field's values in the groups to its coefficients."""
     shapes: Array
@@ -59,7 +62,7 @@ class Basis:
     sources_km: Array
     stations_km: Array
     most_modes: int
-    _covariances: dict[tuple[float, float], Array] = field(default_factory=dict, init=False)
+    _correlations: dict[tuple[float, float], Array] = field(default_factory=dict, init=False)
 
     @cached_property
     def grid(self) -> Grid:
@@ -107,18 +110,34 @@ class Basis:
         return (nearness**2).mean(axis=1).reshape(self.grid.shape).astype(float) ** 0.75 * ground
 
     @cached_property
+    def covers(self) -> Array:
+        """How far each level is the ground's cover, from 0 to 1: the share of the stations that are in it or lower."""
+        tops_km = self.grid.axis_km(2) - self.grid.block_km[2] / 2
+        if self.levels == 1:
+            return np.zeros(1)
+        return (np.maximum(self.stations_km[:, 2:], tops_km[0]) >= tops_km).mean(axis=0)
+
+    @cached_property
     def modes(self) -> _Modes:
-        groups = _split(self.attention, self.grid.block_km[::-1], round(_GROUPS_PER_MODE * self.most_modes))
+        boxes = _split(self.attention, self.grid.block_km[::-1], round(_GROUPS_PER_MODE * self.most_modes))
+        # The cover may be far from the crust, so no group mixes them.
+        kinds = np.unique(self.covers.round(1), return_inverse=True)[1]
+        groups = np.unique(boxes * self.levels + kinds[:, None, None], return_inverse=True)[1].reshape(boxes.shape)
         cells_km = self.grid.centres_km()
-        centres_km = self.group_means(groups, cells_km)
+        cell_covers = self.covers[self._level_of_cell.ravel()]
+        centres_km, covers = self.group_means(groups, cells_km), self.group_means(groups, cell_covers)
+
+        def covariances(points_km: Array, own_covers: Array) -> Array:
+            of_cover = _COVER_VARIANCE * np.outer(own_covers.astype(np.float32), covers.astype(np.float32))
+            return matern(_distances(points_km, centres_km) / np.float32(self.length_km)) * (1 + of_cover)
+
         roots = np.sqrt(np.bincount(groups.ravel(), self.attention.ravel()) / self.attention.sum())
-        correlations = matern(_distances(centres_km, centres_km).astype(float) / self.length_km)
-        powers, vectors = np.linalg.eigh(roots[:, None] * correlations * roots)
+        powers, vectors = np.linalg.eigh(roots[:, None] * covariances(centres_km, covers) * roots)
         kept = np.flatnonzero(powers > 1e-6 * powers[-1])[::-1][: self.most_modes]
         analysis = roots[:, None] * vectors[:, kept] / np.sqrt(powers[kept])
         analysis *= np.where(analysis.sum(axis=0) < 0, -1, 1)  # the same on any machine
-        shapes = matern(_distances(cells_km, centres_km) / np.float32(self.length_km)) @ analysis.astype(np.float32)
-        return _Modes(groups, centres_km, analysis, shapes)
+        shapes = covariances(cells_km, cell_covers) @ analysis.astype(np.float32)
+        return _Modes(groups, centres_km, covers, analysis, shapes)
 
     def group_means(self, groups: Array, values: Array) -> Array:
         """From (cells, any) to (groups, any)."""
@@ -174,28 +193,34 @@ class Basis:
         depths_km = self.grid.axis_km(2)
         return matern(np.abs(depths_km[:, None] - depths_km) / length_km) + 1e-6 * np.eye(self.levels)
 
-    @cached_property
-    def top_covariance(self) -> Array:
-        """Of a change in the levels that hold the stations, and in those above. Each also has a part of its own."""
-        tops_km = self.grid.axis_km(2) - self.grid.block_km[2] / 2
-        shares = (self.stations_km[:, 2] >= tops_km[:, None] - 1e-9).mean(axis=1)
-        return (np.outer(shares, shares) + np.diag(shares**2)) / 2
+    def crust_shares(self, profile: Array) -> Array:
+        """Of a field in each group, given its logarithm by level.
 
-    def mode_covariance(self, across_km: float, down_km: float) -> Array:
-        """Of the coefficients of a Matérn field of unit variance with these correlation lengths."""
+        A cover adds to the crust's scattering and absorption. Where it holds most of them, a body that reaches up
+        from below changes the total by little.
+        """
+        weights = self.attention.sum(axis=(1, 2))
+        under = (np.arange(self.levels) == np.argmax(self.covers < 0.5)) * 1.0
+        excess = (weights * self.covers) @ (profile - under @ profile) / max(weights @ self.covers, 1e-30)
+        return np.exp(-max(excess, 0) * self.modes.covers)
+
+    def mode_covariance(self, across_km: float, down_km: float, deviations: Array | float = 1.0) -> Array:
+        """Of the coefficients of a Matérn field with these correlation lengths, and standard deviations by group."""
         key = float(f"{across_km:.6g}"), float(f"{down_km:.6g}")
-        if key not in self._covariances:
-            if len(self._covariances) >= _KEPT_COVARIANCES:
-                del self._covariances[next(iter(self._covariances))]
-            self._covariances[key] = self.uneven_covariance(*key, np.ones(len(self.modes.centres_km)))
-        return self._covariances[key]
+        if key not in self._correlations:
+            if len(self._correlations) >= _KEPT_CORRELATIONS:
+                del self._correlations[next(iter(self._correlations))]
+            scaled = self.modes.centres_km / [key[0], key[0], key[1]]
+            self._correlations[key] = matern(_distances(scaled, scaled))
+        analysis = (np.reshape(deviations, (-1, 1)) * self.modes.analysis).astype(np.float32)
+        covariance = (analysis.T @ (self._correlations[key] @ analysis)).astype(float)
+        # The floor is far above float32's rounding, and keeps it positive definite.
+        return (covariance + covariance.T) / 2 + 1e-3 * np.max(deviations) ** 2 * np.eye(len(covariance))
 
-    def uneven_covariance(self, across_km: float, down_km: float, variances: Array) -> Array:
-        """Likewise, with a variance for each group."""
-        analysis = np.sqrt(variances)[:, None] * self.modes.analysis
-        scaled = self.modes.centres_km / [across_km, across_km, down_km]
-        covariance = analysis.T @ (matern(_distances(scaled, scaled).astype(float)) @ analysis)
-        return covariance + 1e-3 * variances.min() * np.eye(len(covariance))
+    @cached_property
+    def cover_covariance(self) -> Array:
+        """Likewise, of a field of unit variance in the cover alone."""
+        return self.mode_covariance(self.length_km, self.length_km, self.modes.covers)
 
     @cached_property
     def group_attention(self) -> Array:

@@ -12,6 +12,12 @@ _CLUSTER_SHARE = 0.2  # of the median path: the mean distance between two cluste
 _MOST_PLACES = 3000
 
 
+def incidence_cosines(sources_km: Array, stations_km: Array) -> Array:
+    """Of a straight path's angle from the vertical. One from above counts as level."""
+    paths_km = sources_km - stations_km
+    return np.maximum(paths_km[:, 2], 0) / np.maximum(np.linalg.norm(paths_km, axis=1), 1e-12)
+
+
 @dataclass(frozen=True, eq=False)
 class EnvelopeData:
     """All but `delays_s` have a row for each record."""
@@ -32,6 +38,10 @@ class EnvelopeData:
     @property
     def distances_km(self) -> Array:
         return np.linalg.norm(self.sources_km - self.stations_km, axis=1)
+
+    @property
+    def incidence_cosines(self) -> Array:
+        return incidence_cosines(self.sources_km, self.stations_km)
 
     @property
     def event_names(self) -> Array:

@@ -15,7 +15,7 @@ STEP_SHARE = 0.6
 
 _USUAL_ERROR = 0.04
 _FEWEST_PARTICLES, _MOST_PARTICLES = 2048, 80_000
-_ENERGY_SHARE, _JACOBIAN_SHARE = 0.55, 0.7  # of the tolerance, that the noise of each should have
+_ENERGY_SHARE, _JACOBIAN_SHARE = 0.55, 0.75  # of the tolerance, that the noise of each should have
 _KEPT_NOISE = (STEP_SHARE / (2 - STEP_SHARE)) ** 0.5  # of one step's, after many
 
 
@@ -32,9 +32,9 @@ class Plan(NamedTuple):
 
 
 PLANS = {
-    Stage.UNIFORM: Plan(5, 2, 0.4, 4, 10),
-    Stage.LAYERED: Plan(2.5, 1.4, 0.5, 3, 8),
-    Stage.VOLUME: Plan(1.7, 0.7, 0.25, 5, 14),
+    Stage.UNIFORM: Plan(5, 2, 0.4, 3, 10),
+    Stage.LAYERED: Plan(2.5, 1.0, 0.27, 3, 12),
+    Stage.VOLUME: Plan(1.7, 0.7, 0.27, 4, 14),
 }
 
 
@@ -82,7 +82,7 @@ class Effort:
 
     def first(self, stage: Stage) -> Particles:
         particles = self.particles(PLANS[stage].first_error)
-        return Particles(particles, max(particles // 2, _FEWEST_PARTICLES))
+        return Particles(particles, particles)
 
     def after(self, sizes: Sizes, spent: Particles, pooled: float, stage: Stage) -> Particles:
         """Few while the medium still moves, and then what the noise needs. The Jacobian is worth `pooled`."""
@@ -91,5 +91,5 @@ class Effort:
             return Particles(*map(int, np.maximum(least, spent)))
         energies = spent.energies * (_KEPT_NOISE * sizes.energy_noise / (_ENERGY_SHARE * tolerance)) ** 2
         jacobian = pooled * ((sizes.jacobian_noise / (_JACOBIAN_SHARE * tolerance)) ** 2 - 1)
-        wanted = min(energies, 3 * spent.energies), min(jacobian, 1.5 * pooled)
+        wanted = min(energies, 3 * spent.energies), min(jacobian, 2 * pooled)
         return Particles(*map(int, np.clip(wanted, least, self._most(PLANS[stage].last_error))))

@@ -16,22 +16,30 @@ from gpu_coda.common.progress import track
 from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.effort import PLANS, STEP_SHARE, Effort, Particles, Sizes
 from gpu_coda.envelopes.forward import Simulated
-from gpu_coda.envelopes.local_spreads import best_adaptation, even_variances, improved_variances, partly
+from gpu_coda.envelopes.local_spreads import local_variances, round_weights
 from gpu_coda.envelopes.medium_blocks import FIELDS, coefficients_of, medium_names, prior_precision, unknowns_of
-from gpu_coda.envelopes.model import EnvelopeModel, Linearisation, State
+from gpu_coda.envelopes.model import EnvelopeModel, Linearisation, State, without_modes
 from gpu_coda.envelopes.pooling import Pool, mean_of
 from gpu_coda.envelopes.reverberation import next_shares
+from gpu_coda.envelopes.scoring import cluster_losses
 from gpu_coda.inference.cross_validation import Split, split_events
 from gpu_coda.inference.data_covariance import apply
-from gpu_coda.inference.mixed_model import Folds, MixedModel, Posterior
+from gpu_coda.inference.mixed_model import Folds, MixedModel
+from gpu_coda.inference.posterior import Posterior
+from gpu_coda.inference.verdict import support_from
 
 FOLDS = 5
+HOPELESS = 0.5
+"""A p-value that no more particles would bring near to support."""
 
 _LARGEST_CHANGE = 1.5  # of a logarithm in one step
-_LEAST_DEVIATION = 0.1  # of a logarithm; no medium need be known more closely
+# Of a logarithm: no medium need be known more closely. A layered one is as uncertain as the 3-D one that it stands for.
+_LEAST_DEVIATIONS = {Stage.UNIFORM: 0.1, Stage.LAYERED: 0.25, Stage.VOLUME: 0.15}
 _FULL_STEPS = 2  # of a stage
 _EVEN_STEPS = 2  # before the lateral prior may adapt
+_SURELY_EVEN = 0.98
 _NOISE_DRAWS = 4
+_ROUGH = 2.0  # times the tolerance
 
 
 @dataclass
@@ -45,8 +53,10 @@ class Course:
     """The Particles of the next step, if it is not the first."""
     kept_energy_noise: float = 0.0
     particles_at_unit_error: float = 0.0
-    adaptation: float = 0.0
-    """How far the lateral prior changes from place to place, from 0 to 1."""
+    round_weights: list[float] = field(default_factory=lambda: [1.0])
+    """Of the even lateral prior, and of each round of adapting it."""
+    rough_p_value: float = 0.0
+    """Of the lateral structure, once the 3-D medium has roughly converged."""
     step_changes: list[float] = field(default_factory=list)
     pool: list[Array] = field(default_factory=list)
     """The parts of a Pool."""
@@ -63,6 +73,8 @@ class Ended(NamedTuple):
     """(records, windows): from the residuals of those two alone, to those of a whole fit without the cluster."""
     by_constants: Array
     """(fields, records, windows): the change of ln E for a unit of each field everywhere."""
+    sizes: Array
+    """The Sizes of its last step."""
 
 
 class Step(NamedTuple):
@@ -125,8 +137,26 @@ class Fitting:
         course, plan = self.course, PLANS[stage]
         if course.steps >= _FULL_STEPS:
             course.particles = list(self.effort.after(step.sizes, step.spent, step.pooled, stage))
+        if stage == Stage.VOLUME and course.steps > _EVEN_STEPS and not course.rough_p_value:
+            if self.effort.has_converged(Sizes(*np.divide(step.sizes, _ROUGH)), stage):
+                course.rough_p_value = max(self._rough_p_value(step.linear), 1e-300)
+            if course.rough_p_value > HOPELESS:  # the layered medium will be shown, so this one need not be refined
+                return False
         converged = course.steps >= plan.fewest_steps and self.effort.has_converged(step.sizes, stage)
         return not converged and course.steps < plan.most_steps
+
+    def _rough_p_value(self, linear: Linearisation) -> float:
+        """It errs low, since the held-out clusters share their particles with the rest."""
+        if not self.splits:
+            return 1.0
+        folds = Folds(linear.mixed, linear.data, self.splits)
+        priors = self.model.priors(linear.mixed, self.state)
+        data = np.where(np.isfinite(linear.compared.variance), linear.data, np.nan)
+        plain, lateral = (
+            cluster_losses(data - folds.predictions(one), linear.mixed.covariance, self.simulation.data)
+            for one in (without_modes(priors), priors)
+        )
+        return support_from(plain, lateral).structure_p_value
 
     def _simulated(self, particles: int) -> tuple[Simulated, Array]:
         """And a draw of the noise in its residuals."""
@@ -155,10 +185,10 @@ class Fitting:
         for _ in range(1 if stage == Stage.VOLUME else 2):  # small problems are cheap to solve again, better weighted
             linear = model.linearise(simulated, pool.sensitivity, state, stage)
             posterior = self._solve(linear, noise, stage)
-        noise_model = model.with_jacobian(linear, pool.jacobian_noise, stage)
+        noise_model = model.with_jacobian(linear, pool.jacobian_noise, state, stage)
 
         change = coefficients_of(basis, stage, posterior.mean) - state.coefficients
-        share = STEP_SHARE if stage and course.steps >= _FULL_STEPS else 1
+        share = STEP_SHARE if course.steps >= _FULL_STEPS else 1
         taken = share * self._restrained(linear.mixed, posterior, change, stage)
         state.coefficients = state.coefficients + taken
         course.pool = list(pool.aged(basis.rms(taken)))
@@ -166,7 +196,7 @@ class Fitting:
         course.steps += 1
 
         draws = [change[None], *self._noise_draws(linear, posterior, noise, noise_model, stage)]
-        change_size, energy_noise, jacobian_noise = self._in_deviations(draws, linear.mixed, posterior, stage)
+        change_size, energy_noise, jacobian_noise = self._in_deviations(draws, posterior, stage)
         course.kept_energy_noise = float(np.hypot((1 - share) * course.kept_energy_noise, share * energy_noise))
         sizes = Sizes(change_size, energy_noise, jacobian_noise, course.kept_energy_noise)
         return Step(linear, posterior, noise_model, sizes, spent, float(np.median(pool.particles)))
@@ -179,10 +209,10 @@ class Fitting:
         priors = model.priors(mixed, state, state.local_variances)
         posterior = mixed.posterior(priors, right_hand_side)
         if stage != Stage.UNIFORM:
-            of_noise = mixed.solve(posterior, mixed.right_hand_side(covariance.weighted(noise)))
+            of_noise = posterior.solve(mixed.right_hand_side(covariance.weighted(noise)))
             state.parameters = mixed.improved_parameters(posterior, priors, model.parameters(mixed, state), of_noise)
             if stage == Stage.VOLUME:
-                self._adapt(linear, noise, posterior, priors)
+                self._adapt(linear, noise, right_hand_side)
             posterior = mixed.posterior(model.priors(mixed, state, state.local_variances), right_hand_side)
             state.shares = next_shares(state.shares, model.sites.shares(posterior.mean))
 
@@ -209,34 +239,30 @@ class Fitting:
         for signs in np.random.default_rng(0).choice([-1, 1], (_NOISE_DRAWS, sites.max() + 1))[:, sites, None]:
             of_energies = mixed.right_hand_side(mixed.covariance.weighted(signs * noise))
             of_jacobian = mixed.right_hand_side(signs * weighted, noise_model)
-            solutions = (mixed.solve(posterior, one) for one in (of_energies, of_jacobian))
+            solutions = map(posterior.solve, (of_energies, of_jacobian))
             draws.append([coefficients_of(self.simulation.basis, stage, one) for one in solutions])
         return np.swapaxes(draws, 0, 1)
 
-    def _adapt(self, linear: Linearisation, noise: Array, posterior: Posterior, priors: dict[str, Array]) -> None:
+    def _adapt(self, linear: Linearisation, noise: Array, right_hand_side: Array) -> None:
         model, state, course = self.model, self.state, self.course
         if course.steps == _EVEN_STEPS and self.splits:
             # One half of the particles fits and the other tests, or the freer prior would predict their noise.
             folds = Folds(linear.mixed, linear.data - noise, self.splits)
-            course.adaptation = best_adaptation(model, folds, linear.data + noise, state)
-        if course.adaptation:
-            even = even_variances(model, linear.mixed, state)
-            now = even if state.local_variances is None else state.local_variances
-            improved = improved_variances(model, linear.mixed, state, posterior, priors, now)
-            state.local_variances = partly(improved, even, course.adaptation)
+            course.round_weights = round_weights(model, folds, linear.data + noise, state).tolist()
+        if course.round_weights[0] < _SURELY_EVEN:
+            weights = np.array(course.round_weights)
+            state.local_variances = local_variances(model, linear.mixed, state, right_hand_side, weights)
 
-    def _in_deviations(
-        self, changes: list[Array], mixed: MixedModel, posterior: Posterior, stage: Stage
-    ) -> list[float]:
+    def _in_deviations(self, changes: list[Array], posterior: Posterior, stage: Stage) -> list[float]:
         """Each of the `changes` is (draws, fields, coefficients)."""
         basis, backend = self.simulation.basis, self.simulation.backend
         groups = basis.groups(stage)
         shapes = basis.group_means(groups, basis.shapes(stage))
-        covariances = (mixed.joint(posterior, medium_names(basis, stage, field)) for field in range(len(FIELDS)))
+        covariances = (posterior.joint(medium_names(basis, stage, field)) for field in range(len(FIELDS)))
         variances = np.array([((shapes @ backend.to_host(one)) * shapes).sum(axis=1) for one in covariances])
         weights = np.bincount(groups.ravel(), basis.attention.ravel())
         squares = np.array([((draws @ shapes.T) ** 2).mean(axis=0) for draws in changes])
-        squares /= np.maximum(variances, _LEAST_DEVIATION**2)
+        squares /= np.maximum(variances, _LEAST_DEVIATIONS[stage] ** 2)
         return np.sqrt(np.average(squares, axis=-1, weights=weights).max(axis=1)).tolist()
 
     def _restrained(self, mixed: MixedModel, posterior: Posterior, change: Array, stage: Stage) -> Array:
@@ -251,7 +277,7 @@ class Fitting:
             whole = namespace.asarray(change.ravel())
             identity = namespace.asarray(np.eye(change.size))
             precision = prior_precision(basis, stage, self.model.priors(mixed, self.state, self.state.local_variances))
-            stiffening = mixed.joint(posterior, medium_names(basis, stage)) @ namespace.asarray(precision)
+            stiffening = posterior.joint(medium_names(basis, stage)) @ namespace.asarray(precision)
             for restraint in (1.0, 4.0, 16.0, 64.0):
                 restrained = namespace.linalg.solve(identity + restraint * stiffening, whole)
                 change = mixed.backend.to_host(restrained).reshape(change.shape)
@@ -266,9 +292,8 @@ class Fitting:
         own += apply(step.linear.reverberated.by_shares, state.shares[self.simulation.data.stations])
         # Local spreads were drawn round what all the events show, and would give the held-out ones away.
         shifts = own - folds.predictions(model.priors(mixed, state))
-        return Ended(
-            state.coefficients, state.shares, shifts, np.array([mixed.predict({name: np.ones(1)}) for name in FIELDS])
-        )
+        by_constants = np.array([mixed.predict({name: np.ones(1)}) for name in FIELDS])
+        return Ended(state.coefficients, state.shares, shifts, by_constants, np.array(step.sizes))
 
     def ended(self, stage: Stage) -> Ended:
         return Ended(*self.course.ended[stage])

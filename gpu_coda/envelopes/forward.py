@@ -15,7 +15,7 @@ from gpu_coda.transport.engine import Derivatives, Fields, Sampling, Transport
 
 _WIDTH = 1.8  # of the balls: a bias of a few per cent is nothing beside the data's noise
 # Wide balls only blur a Jacobian, which does not bias a fit, and they give it a third of the variance in the same time.
-_JACOBIAN_WIDTH = 3.2
+_JACOBIAN_WIDTH = 3.0
 _LEAST_DIRECT = 1024
 _WORST_ERROR = 0.8  # a simulated window that rests on one or two particles is left out
 

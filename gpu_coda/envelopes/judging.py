@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.basis import Stage
-from gpu_coda.envelopes.fitting import Fitting
+from gpu_coda.envelopes.fitting import HOPELESS, Fitting
 from gpu_coda.envelopes.forward import Simulated
 from gpu_coda.envelopes.model import without_modes
 from gpu_coda.envelopes.scoring import best_uniform_residuals, cluster_losses, less_distance_curves, variance_predicted
@@ -46,8 +46,10 @@ def judge(fitting: Fitting, folds: Folds) -> Judged:
                 for own, one in zip(simulated, (layered, volume), strict=True)
             ]
             support = _support(fitting, folds, *held_out)
+            if fitting.course.rough_p_value > HOPELESS:
+                support = support.at_least(fitting.course.rough_p_value)
             # More particles would not change a verdict that is so plain.
-            if not _BEYOND_DOUBT < support.structure_p_value < 0.5:
+            if not _BEYOND_DOUBT < support.structure_p_value < HOPELESS:
                 break
         predicted = variance_predicted(held_out[0], plain), variance_predicted(held_out[1], plain)
     if support.holds:

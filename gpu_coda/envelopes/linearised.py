@@ -15,7 +15,8 @@ from gpu_coda.envelopes.model import without_modes
 from gpu_coda.envelopes.responses import Responses
 from gpu_coda.envelopes.scoring import shapes
 from gpu_coda.envelopes.site_blocks import CURVES
-from gpu_coda.inference.mixed_model import MixedModel, Posterior
+from gpu_coda.inference.mixed_model import MixedModel
+from gpu_coda.inference.posterior import Posterior
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class System:
         return self.mixed.posterior(self.priors)
 
     def solve(self, data: Array) -> dict[str, Array]:
-        return self.mixed.solve(self._posterior, self.mixed.right_hand_side(self.mixed.covariance.weighted(data)))
+        return self._posterior.solve(self.mixed.right_hand_side(self.mixed.covariance.weighted(data)))
 
     @property
     def plain(self) -> "System":

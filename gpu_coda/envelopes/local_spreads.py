@@ -4,6 +4,9 @@ With one spread for all the ground, a single strong body either is flattened or 
 if the ground is uneven throughout, this makes a few bodies of it. So held-out events say how far to go.
 """
 
+from collections.abc import Callable, Iterator
+from functools import partial
+
 import numpy as np
 
 from gpu_coda.common.arrays import Array
@@ -11,60 +14,68 @@ from gpu_coda.envelopes.basis import Basis
 from gpu_coda.envelopes.medium_blocks import MODES
 from gpu_coda.envelopes.model import EnvelopeModel, State
 from gpu_coda.envelopes.scoring import cluster_losses
+from gpu_coda.inference.blocks import ByBlock
 from gpu_coda.inference.data_covariance import FREEDOM
-from gpu_coda.inference.mixed_model import ByBlock, Folds, MixedModel, Posterior
+from gpu_coda.inference.mixed_model import Folds, MixedModel
+from gpu_coda.inference.posterior import Posterior
+
+ROUNDS = 3
+"""Of adapting the prior to the image. More change little."""
 
 _SMOOTHING = 0.45  # in correlation lengths
-_DOUBT = 0.5  # a place keeps the typical variance until the data remove about this share of it
-_LEAST_DOUBT = 0.02
-_TRIAL_STEPS = 2
+_HYPERPRIOR_WEIGHT = 0.5  # a place keeps the typical variance until the data remove about this share of it
+_LEAST_WEIGHT = 0.02
 
 
-def improved_variances(
-    model: EnvelopeModel, mixed: MixedModel, state: State, posterior: Posterior, priors: ByBlock, now: Array
-) -> Array:
-    """(fields, groups), given the posterior under `priors`, which have the variances `now`."""
-    basis = model.simulation.basis
+def _rounds(
+    model: EnvelopeModel, mixed: MixedModel, state: State, posterior_of: Callable[..., Posterior]
+) -> Iterator[tuple[Array, ByBlock]]:
+    """The (fields, groups) variances of the even prior, then of each round, with the priors that they make."""
+    basis, parameters = model.simulation.basis, model.parameters(mixed, state)
     shapes = basis.group_shapes
-    improved = []
-    for name, variances in zip(MODES, now, strict=True):
-        removed = priors[name] - mixed.backend.to_host(mixed.marginal(posterior, name))
-        explained = ((shapes @ removed) * shapes).sum(axis=1)
-        most_variance = max(model.parameters(mixed, state)[name][0], mixed.blocks[name].family.usual[0]) ** 2
-        improved.append(_better_variances(basis, variances, shapes @ posterior.mean[name], explained, most_variance))
-    return np.array(improved)
+    crust_shares = [basis.crust_shares(profile) for profile in basis.profiles(state.coefficients)]
+    variances = np.square([[parameters[name][0]] for name in MODES]) * np.ones(len(shapes))
+    priors = model.priors(mixed, state)
+    yield variances, priors
+    for _ in range(ROUNDS):
+        posterior = posterior_of(priors)
+        better = []
+        for name, own, shares in zip(MODES, variances, crust_shares, strict=True):
+            # The crust's part of the modes, as the data tell it from the cover's.
+            of_crust = priors[name] - parameters[name][3] ** 2 * basis.cover_covariance
+            to_crust = (shapes / shares[:, None]) @ np.linalg.solve(priors[name], of_crust).T
+            removed = priors[name] - mixed.backend.to_host(posterior.marginal(name))
+            explained = ((to_crust @ removed) * to_crust).sum(axis=1)
+            most_variance = max(parameters[name][0], mixed.blocks[name].family.usual[0]) ** 2
+            better.append(_better_variances(basis, own, to_crust @ posterior.mean[name], explained, most_variance))
+        variances = np.array(better)
+        priors = model.priors(mixed, state, variances)
+        yield variances, priors
 
 
-def even_variances(model: EnvelopeModel, mixed: MixedModel, state: State) -> Array:
-    spreads = [model.parameters(mixed, state)[name][0] for name in MODES]
-    return np.square(spreads)[:, None] * np.ones(len(model.simulation.basis.group_attention))
-
-
-def partly(local_variances: Array, even: Array, adaptation: float) -> Array:
-    return even * (local_variances / even) ** adaptation
-
-
-def best_adaptation(model: EnvelopeModel, folds: Folds, tested: Array, state: State) -> float:
-    """From 0, for the even prior, to 1. Each fold draws its local spreads without the events that it predicts."""
+def round_weights(model: EnvelopeModel, folds: Folds, tested: Array, state: State) -> Array:
+    """How likely the even prior and each round make the held-out clusters. Each fold adapts without them."""
     mixed = folds.model
-    even = even_variances(model, mixed, state)
-    drawn = []
-    for information, right_hand_side in folds.equations:
-        variances = even
-        for _ in range(_TRIAL_STEPS):
-            priors = model.priors(mixed, state, variances)
-            posterior = mixed.posterior(priors, right_hand_side, information)
-            variances = improved_variances(model, mixed, state, posterior, priors, variances)
-        drawn.append(variances)
+    by_fold = [
+        _rounds(model, mixed, state, partial(mixed.posterior, right_hand_side=right_hand_side, information=information))
+        for information, right_hand_side in folds.equations
+    ]
     losses = []
-    for adaptation in (0, 0.5, 1):
-        predicted = folds.predictions([model.priors(mixed, state, partly(one, even, adaptation)) for one in drawn])
+    for of_round in zip(*by_fold, strict=True):
+        predicted = folds.predictions([priors for _, priors in of_round])
         residuals = np.where(np.isfinite(mixed.covariance.own_variance), tested - predicted, np.nan)
         losses.append(cluster_losses(residuals, mixed.covariance, model.simulation.data).sum())
-    trials = np.linspace(0, 1, 21)
-    # The mean by likelihood, since the best of nearly equal ones would jump with the noise.
-    surprises = (FREEDOM + tested.shape[1]) * np.polyval(np.polyfit([0, 0.5, 1], losses, 2), trials)
-    return float(np.average(trials, weights=np.exp((surprises.min() - surprises) / 2)))
+    likelihoods = np.exp((FREEDOM + tested.shape[1]) / 2 * (min(losses) - np.array(losses)))
+    likelihoods[0] *= ROUNDS  # so that it starts as likely as all the others together
+    return likelihoods / likelihoods.sum()
+
+
+def local_variances(
+    model: EnvelopeModel, mixed: MixedModel, state: State, right_hand_side: Array, weights: Array
+) -> Array:
+    """(fields, groups): the rounds' weighted geometric mean. The best alone would jump with the noise."""
+    rounds = _rounds(model, mixed, state, partial(mixed.posterior, right_hand_side=right_hand_side))
+    return np.exp(np.tensordot(weights, [np.log(variances) for variances, _ in rounds], 1))
 
 
 def _better_variances(basis: Basis, variances: Array, means: Array, explained: Array, most_variance: float) -> Array:
@@ -85,7 +96,7 @@ def _better_variances(basis: Basis, variances: Array, means: Array, explained: A
     powers = neighbours @ means**2
     fixed_shares = neighbours @ np.maximum(explained / variances, 1e-9)
     weights = basis.group_attention * fixed_shares
-    own_variances = (powers + _LEAST_DOUBT * variances) / (fixed_shares + _LEAST_DOUBT)
+    own_variances = (powers + _LEAST_WEIGHT * variances) / (fixed_shares + _LEAST_WEIGHT)
     typical_variance = np.exp(np.average(np.log(own_variances), weights=weights))
-    shrunken = (powers + _DOUBT * typical_variance) / (fixed_shares + _DOUBT)
+    shrunken = (powers + _HYPERPRIOR_WEIGHT * typical_variance) / (fixed_shares + _HYPERPRIOR_WEIGHT)
     return np.minimum(shrunken, most_variance)

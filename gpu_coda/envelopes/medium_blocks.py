@@ -1,13 +1,15 @@
 """The medium's unknowns: for each field a constant, a profile in depth, and lateral modes."""
 
 from collections.abc import Iterator
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.envelopes.basis import Basis, Stage
+from gpu_coda.inference.blocks import Block, ByBlock
 from gpu_coda.inference.evidence import Family, Hyperprior
-from gpu_coda.inference.mixed_model import Block, ByBlock
 
 FIELDS = ("scattering", "absorption")
 SCATTERING, ABSORPTION = range(2)
@@ -19,49 +21,64 @@ _UNIFORM_SPREAD = 3.0
 # Of each logarithm. Scattering is known to differ tenfold within a survey, and absorption by far less. An image that
 # is plainer than usual needs little evidence; one that is stronger or finer needs much.
 _SPREADS = Hyperprior(0.7, 1.5, 0.3), Hyperprior(0.35, 1.5, 0.3)
-_PROFILE_SPREADS = Hyperprior(0.5, 1.5, 0.5), Hyperprior(0.25, 1.5, 0.5)
-_TOP_SPREAD = Hyperprior(0.5, 1.5, 0.7)
-_LENGTH_DOUBTS = 0.25, 0.7
+_PROFILE_SPREADS = Hyperprior(0.25, 1.0, 0.6), Hyperprior(0.12, 1.0, 0.6)  # beside the modes' own change with depth
+_COVER_SPREAD = Hyperprior(0.5, 1.5, 0.7)
+_LATERAL_COVER_SPREADS = Hyperprior(0.15, 1.0, 0.8), Hyperprior(0.07, 1.0, 0.8)
+_LENGTH_RANGE = 0.45, 0.7
 
 # Physics that the model lacks would be taken for ever finer, stronger structure.
 MOST_EVIDENCE = 30.0
 
 
 def profile_family(basis: Basis, field: int) -> Family:
-    """The top has a spread of its own. Or a weathered cover would make all the depths below seem as changeable."""
-    length = Hyperprior(basis.length_km, *_LENGTH_DOUBTS)
+    """The cover has a spread of its own, or it would make all the depths below seem as changeable."""
+    length = Hyperprior(basis.length_km, *_LENGTH_RANGE)
+    of_cover = (np.outer(basis.covers, basis.covers) + np.diag(basis.covers**2)) / 2
     return Family(
-        lambda chosen: chosen[0] ** 2 * basis.level_covariance(chosen[1]) + chosen[2] ** 2 * basis.top_covariance,
-        {"spread": _PROFILE_SPREADS[field], "length_km": length, "top": _TOP_SPREAD},
+        lambda chosen: chosen[0] ** 2 * basis.level_covariance(chosen[1]) + chosen[2] ** 2 * of_cover,
+        {"spread": _PROFILE_SPREADS[field], "length_km": length, "cover": _COVER_SPREAD},
         MOST_EVIDENCE,
     )
 
 
-def mode_family(basis: Basis, field: int) -> Family:
-    """Flatness is the share of the length that holds downward."""
-    length = Hyperprior(basis.length_km, *_LENGTH_DOUBTS)
+def mode_family(basis: Basis, field: int, coefficients: Array, unevenness: Array | float = 1.0) -> Family:
+    """Flatness is the share of the length that holds downward. `unevenness` multiplies the spread in each group."""
+    deviations = unevenness * basis.crust_shares(basis.profiles(coefficients)[field])
+
+    @cache
+    def of_crust(length_km: float, flatness: float) -> Array:
+        return basis.mode_covariance(length_km, length_km * flatness, deviations)
+
     return Family(
-        lambda chosen: chosen[0] ** 2 * basis.mode_covariance(chosen[1], chosen[1] * chosen[2]),
-        {"spread": _SPREADS[field], "length_km": length, "flatness": Hyperprior(1.0, 0.4, 0.2)},
+        lambda chosen: chosen[0] ** 2 * of_crust(*chosen[1:3]) + chosen[3] ** 2 * basis.cover_covariance,
+        {
+            "spread": _SPREADS[field],
+            "length_km": Hyperprior(basis.length_km, *_LENGTH_RANGE),
+            "flatness": Hyperprior(1.0, 0.4, 0.4),
+            "cover": _LATERAL_COVER_SPREADS[field],
+        },
         MOST_EVIDENCE,
     )
 
 
-def _parts(basis: Basis, stage: Stage) -> Iterator[tuple[str, int, slice, Family]]:
-    """Each block's name, its field, its coefficients among that field's, and its prior."""
-    first_mode = basis.size(Stage.LAYERED)
-    for field, name in enumerate(FIELDS):
-        yield name, field, slice(0, 1), Family.fixed(np.array([[_UNIFORM_SPREAD**2]]))
-        if stage >= Stage.LAYERED:
-            yield PROFILES[field], field, slice(1, first_mode), profile_family(basis, field)
-        if stage == Stage.VOLUME:
-            yield MODES[field], field, slice(first_mode, basis.size(stage)), mode_family(basis, field)
+def _parts(basis: Basis, stage: Stage) -> Iterator[tuple[str, int, slice]]:
+    """Each block's name, its field, and its coefficients among that field's."""
+    edges = [0, *(basis.size(one) for one in Stage if one <= stage)]
+    for field, names in enumerate(zip(FIELDS, PROFILES, MODES, strict=True)):
+        for name, run in zip(names, pairwise(edges), strict=False):
+            yield name, field, slice(*run)
 
 
-def medium_blocks(basis: Basis, stage: Stage, jacobian: DeviceArray) -> dict[str, Block]:
-    """In the order of the Jacobian's columns."""
+def medium_blocks(basis: Basis, stage: Stage, jacobian: DeviceArray, coefficients: Array) -> dict[str, Block]:
+    """Round the medium that has these coefficients, in the order of the Jacobian's columns."""
+
+    def family(name: str, field: int) -> Family:
+        if name in MODES:
+            return mode_family(basis, field, coefficients)
+        return profile_family(basis, field) if name in PROFILES else Family.fixed(np.array([[_UNIFORM_SPREAD**2]]))
+
     by_field = jacobian.reshape(*jacobian.shape[:2], len(FIELDS), -1)
-    return {name: Block(by_field[:, :, field, run], family) for name, field, run, family in _parts(basis, stage)}
+    return {name: Block(by_field[:, :, field, run], family(name, field)) for name, field, run in _parts(basis, stage)}
 
 
 def medium_names(basis: Basis, stage: Stage, field: int | None = None) -> list[str]:
@@ -82,4 +99,4 @@ def coefficients_of(basis: Basis, stage: Stage, unknowns: ByBlock) -> Array:
 
 
 def unknowns_of(basis: Basis, stage: Stage, coefficients: Array) -> dict[str, Array]:
-    return {name: coefficients[field, run] for name, field, run, _ in _parts(basis, stage)}
+    return {name: coefficients[field, run] for name, field, run in _parts(basis, stage)}

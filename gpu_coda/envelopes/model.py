@@ -1,6 +1,6 @@
 """The model of one band's envelopes, and its linearisation round a medium.
 
-ln E = ln(reverberation ∗ G(g, b)) + size + gain + curve + path error + record error
+ln E = ln(reverberation ∗ G(g, b)) + size + gain + curve + incidence + path error + record error
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,11 +12,12 @@ import numpy as np
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.forward import Sensitivity, Simulated, Simulation
-from gpu_coda.envelopes.medium_blocks import FIELDS, MODES, medium_blocks, unknowns_of
+from gpu_coda.envelopes.medium_blocks import FIELDS, MODES, medium_blocks, mode_family, unknowns_of
 from gpu_coda.envelopes.reverberation import TIMES, Reverberated, reverberate
 from gpu_coda.envelopes.site_blocks import Sites, error_components
+from gpu_coda.inference.blocks import Block
 from gpu_coda.inference.data_covariance import DataCovariance, apply
-from gpu_coda.inference.mixed_model import Block, MixedModel
+from gpu_coda.inference.mixed_model import MixedModel
 
 
 @dataclass
@@ -64,8 +65,6 @@ class Linearisation(NamedTuple):
     compared: Compared
     reverberated: Reverberated
     """What the design was made with."""
-    start: dict[str, Array]
-    """The medium's unknowns where it is linearised."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +85,12 @@ class EnvelopeModel:
         variance[np.isnan(residuals)] = np.inf
         return Compared(np.nan_to_num(residuals), variance)
 
-    def _medium_blocks(self, reverberated: Reverberated, jacobian: DeviceArray, stage: Stage) -> dict[str, Block]:
+    def _medium_blocks(
+        self, reverberated: Reverberated, jacobian: DeviceArray, state: State, stage: Stage
+    ) -> dict[str, Block]:
         """From a Jacobian of what reaches the stations, for what they record."""
         mixing = self.simulation.backend.namespace.asarray(reverberated.mixing, np.float32)
-        return medium_blocks(self.simulation.basis, stage, mixing @ jacobian)
+        return medium_blocks(self.simulation.basis, stage, mixing @ jacobian, state.coefficients)
 
     def linearise(
         self, simulated: Simulated, sensitivity: Sensitivity | None, state: State, stage: Stage
@@ -102,10 +103,13 @@ class EnvelopeModel:
         reverberated = reverberate((sensitivity or simulated).log_energies, data.delays_s, shares)
         blocks, start, linear_data = {}, {}, compared.residuals
         if sensitivity:
-            blocks = self._medium_blocks(reverberated, sensitivity.jacobian, stage)
+            blocks = self._medium_blocks(reverberated, sensitivity.jacobian, state, stage)
             start = unknowns_of(simulation.basis, stage, state.coefficients)
         plain = stage == Stage.UNIFORM
-        blocks |= self.sites.gain_blocks() if plain else self.sites.curve_blocks()
+        if plain:
+            blocks |= self.sites.gain_blocks()
+        else:
+            blocks |= self.sites.curve_blocks() | self.sites.incidence_blocks(reverberated.mixing[..., 0])
         if self.reverberation and not plain:
             blocks |= self.sites.reverberation_blocks(reverberated.by_shares)
             linear_data = linear_data + apply(reverberated.by_shares, shares)
@@ -115,11 +119,11 @@ class EnvelopeModel:
         variance = compared.variance + state.outlier_variance
         covariance = DataCovariance(data.events, data.paths, components, spreads, state.robust_weights, variance)
         mixed = MixedModel(simulation.backend, blocks, covariance)
-        return Linearisation(mixed, linear_data + mixed.predict(start), compared, reverberated, start)
+        return Linearisation(mixed, linear_data + mixed.predict(start), compared, reverberated)
 
-    def with_jacobian(self, linear: Linearisation, jacobian: DeviceArray, stage: Stage) -> MixedModel:
+    def with_jacobian(self, linear: Linearisation, jacobian: DeviceArray, state: State, stage: Stage) -> MixedModel:
         """Only the medium's blocks, with another design."""
-        return replace(linear.mixed, blocks=self._medium_blocks(linear.reverberated, jacobian, stage))
+        return replace(linear.mixed, blocks=self._medium_blocks(linear.reverberated, jacobian, state, stage))
 
     def parameters(self, mixed: MixedModel, state: State) -> dict[str, Array]:
         return {name: state.parameters.get(name, block.family.usual) for name, block in mixed.blocks.items()}
@@ -129,9 +133,10 @@ class EnvelopeModel:
         parameters = self.parameters(mixed, state)
         priors = {name: block.family.covariance(parameters[name]) for name, block in mixed.blocks.items()}
         if local_variances is not None and MODES[0] in priors:
-            for name, variances in zip(MODES, local_variances, strict=True):
-                _, length_km, flatness = parameters[name]
-                priors[name] = self.simulation.basis.uneven_covariance(length_km, length_km * flatness, variances)
+            for field_number, (name, variances) in enumerate(zip(MODES, local_variances, strict=True)):
+                unevenness = np.sqrt(variances) / parameters[name][0]
+                family = mode_family(self.simulation.basis, field_number, state.coefficients, unevenness)
+                priors[name] = family.covariance(parameters[name])
         return priors
 
 

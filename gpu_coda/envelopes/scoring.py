@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_coda.common.arrays import Array
+from gpu_coda.common.arrays import Array, sums_by
 from gpu_coda.envelopes.data import EnvelopeData
 from gpu_coda.inference.cross_validation import Split
-from gpu_coda.inference.data_covariance import FREEDOM, DataCovariance, apply, sums_by
+from gpu_coda.inference.data_covariance import FREEDOM, DataCovariance, apply
 
 _SHRINKING_RECORDS = 5.0
 

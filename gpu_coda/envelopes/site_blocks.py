@@ -14,9 +14,9 @@ from gpu_coda.envelopes.basis import matern
 from gpu_coda.envelopes.data import EnvelopeData
 from gpu_coda.envelopes.medium_blocks import MOST_EVIDENCE
 from gpu_coda.envelopes.reverberation import LONG, TIMES
+from gpu_coda.inference.blocks import Block, ByBlock
 from gpu_coda.inference.data_covariance import Component
 from gpu_coda.inference.evidence import Family, Hyperprior
-from gpu_coda.inference.mixed_model import Block, ByBlock
 
 GAINS = "station gain"
 CURVES = "station curve"
@@ -25,6 +25,12 @@ COMMON_CURVE = "common curve"
 SHARES = "station reverberation"
 NEAR_SHARES = "neighbours' reverberation"
 COMMON_SHARES = "common reverberation"
+
+INCIDENCE = "station incidence"
+COMMON_INCIDENCE = "common incidence"
+
+COSINES = np.linspace(0, 1, 11)
+"""Of the angles of incidence at which a station's response is stored."""
 
 _MOST_PATTERNS = 10  # over the network, for what neighbours share
 
@@ -92,12 +98,38 @@ class Sites:
     def reverberation_blocks(self, by_shares: Array) -> dict[str, Block]:
         """`by_shares` is as in `Reverberated`."""
         times = {"short": np.diag(1.0 * ~LONG), "long": np.diag(1.0 * LONG)}
-        shares = {"short": Hyperprior(0.05, 2, 1), "long": Hyperprior(0.005, 2, 1.5)}
+        # What stations share cannot shrink far. Data that slightly prefer a turbid crust would then rule it out.
+        common = {"short": Hyperprior(0.15, 0.4, 0.7), "long": Hyperprior(0.02, 0.6, 1)}
+        near = {"short": Hyperprior(0.06, 0.4, 1), "long": Hyperprior(0.003, 1, 1.5)}
+        own = {"short": Hyperprior(0.03, 1.5, 1), "long": Hyperprior(0.003, 1.5, 1.5)}
         return {
-            SHARES: Block(by_shares, _family(shares, times), self.data.stations),
-            NEAR_SHARES: self._of_neighbours(by_shares, shares, times),
-            COMMON_SHARES: Block(by_shares, _shared_family(shares, times)),
+            SHARES: Block(by_shares, _family(own, times), self.data.stations),
+            NEAR_SHARES: self._of_neighbours(by_shares, near, times),
+            COMMON_SHARES: Block(by_shares, _shared_family(common, times)),
         }
+
+    def incidence_blocks(self, by_direct: Array) -> dict[str, Block]:
+        """Slow ground lets in more of a steep direct wave than of a grazing one, and rings with it.
+
+        `by_direct` is (records, windows): the derivatives by the ln E that arrives in the first window.
+        """
+        design = by_direct[..., None] * self._by_angle(self.data.incidence_cosines)[:, None]
+        each = {"spread": np.eye(design.shape[2])}
+        return {
+            INCIDENCE: Block(design, _family({"spread": Hyperprior(0.1)}, each), self.data.stations),
+            COMMON_INCIDENCE: Block(design, _family({"spread": Hyperprior(0.2, 0.7, 0.7)}, each)),
+        }
+
+    def _by_angle(self, cosines: Array) -> Array:
+        """Smooth functions of the angle of incidence, which average to zero over the records."""
+        these, all_records = (
+            np.polynomial.legendre.legvander(2 * one - 1, 3)[:, 1:] for one in (cosines, self.data.incidence_cosines)
+        )
+        return (these - all_records.mean(axis=0)) * [1, 0.5, 0.25]
+
+    def incidence(self, unknowns: ByBlock) -> Array:
+        """(stations, COSINES), in ln E."""
+        return (unknowns[INCIDENCE] + unknowns[COMMON_INCIDENCE]) @ self._by_angle(COSINES).T
 
     def _of_neighbours(self, design: Array, hyperpriors: dict[str, Hyperprior], matrices: dict[str, Array]) -> Block:
         patterns = self._patterns[self.data.stations]

@@ -41,7 +41,7 @@ def uncertainty_of(fitting: Fitting, step: Step, opacity: Array) -> Uncertainty:
 
     def information_of(model: MixedModel) -> Array:
         """On the medium, with all else averaged out."""
-        return np.linalg.inv(backend.to_host(model.joint(model.posterior(priors), names))) - precision
+        return np.linalg.inv(backend.to_host(model.posterior(priors).joint(names))) - precision
 
     # The Jacobian's noise passes for sensitivity, so what it alone would tell is taken off. And it moves the image.
     noisy = step.noise_model.blocks

@@ -81,15 +81,6 @@ class MixedModel:
         information = self.information if information is None else information
         return Posterior(self.assembly, PriorPrecision(self.assembly, priors), information, right_hand_side)
 
-    def solve(self, posterior: Posterior, right_hand_side: Array) -> dict[str, Array]:
-        return posterior.solve(right_hand_side)
-
-    def marginal(self, posterior: Posterior, name: str) -> DeviceArray:
-        return posterior.marginal(name)
-
-    def joint(self, posterior: Posterior, names: Sequence[str]) -> DeviceArray:
-        return posterior.joint(names)
-
     def improved_parameters(
         self, posterior: Posterior, priors: ByBlock, parameters: ByBlock, noise: ByBlock
     ) -> dict[str, Array]:

@@ -43,6 +43,12 @@ class Sites:
     event_records: Array = curve("event", "records of the event")
     station_x_km: Array | None = curve("station", "east", "km", optional=True)
     station_y_km: Array | None = curve("station", "north", "km", optional=True)
+    station_incidence: Array | None = curve(
+        ("station", "incidence_cosine"), "ln factor on the direct wave, by its angle of incidence", optional=True
+    )
+    incidence_cosine: Array | None = curve(
+        "incidence_cosine", "of a straight path's angle from the vertical", optional=True
+    )
 
 
 @dataclass(frozen=True)
@@ -101,7 +107,7 @@ class Convergence:
     converged: bool = number("1 if the last step and the Monte Carlo noise were both small")
     last_step: float = number("change that the last step called for")
     monte_carlo_noise: float = number("what the particles' noise leaves in the image")
-    prior_adaptation: float = number("how far the lateral prior changes from place to place, from 0 to 1")
+    prior_adaptation: float = number("weight of lateral priors that change from place to place, from 0 to 1")
 
 
 @dataclass(frozen=True)

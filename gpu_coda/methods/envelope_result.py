@@ -8,6 +8,7 @@ import numpy as np
 from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.basis import Stage
+from gpu_coda.envelopes.effort import Sizes
 from gpu_coda.envelopes.fitting import Fitting, Step
 from gpu_coda.envelopes.forward import Simulation
 from gpu_coda.envelopes.judging import Judged, judge
@@ -16,7 +17,7 @@ from gpu_coda.envelopes.model import EnvelopeModel
 from gpu_coda.envelopes.opacity import opacity
 from gpu_coda.envelopes.reverberation import TIMES, next_shares
 from gpu_coda.envelopes.scoring import shapes
-from gpu_coda.envelopes.site_blocks import COMMON_SHARES, CURVES, SHARES
+from gpu_coda.envelopes.site_blocks import COMMON_SHARES, COSINES, CURVES, SHARES
 from gpu_coda.envelopes.uncertainty import uncertainty_of
 from gpu_coda.inference.verdict import Supported
 from gpu_coda.methods.envelope_records import Choices, Convergence, EnvelopeFit, FieldFit, HeldOut, Noise, Sites
@@ -121,6 +122,8 @@ def _sites_and_residuals(fitting: Fitting, judged: Judged) -> tuple[Sites, Array
         event_records=np.bincount(data.events).astype(float),
         station_x_km=data.station_places_km[:, 0],
         station_y_km=data.station_places_km[:, 1],
+        station_incidence=model.sites.incidence(unknowns),
+        incidence_cosine=COSINES,
     )
     return sites, np.where(np.isfinite(linear.compared.variance), mixed.covariance.less_levels(residuals), np.nan)
 
@@ -144,16 +147,15 @@ def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, 
         layered, volume = judged.predicted
         held_out = HeldOut(layered, volume, layered if fitting.model.reverberation else np.nan)
     plain = judged.plain_residuals
+    shown = Stage.VOLUME if judged.support.holds else Stage.LAYERED
+    sizes = Sizes(*fitting.ended(shown).sizes.tolist())
     return EnvelopeFit(
         sites=sites,
         scatter=noise,
         held_out=held_out,
         choices=Choices.of(step.linear.mixed, state),
         convergence=Convergence(
-            fitting.effort.has_converged(step.sizes, Stage.VOLUME),
-            step.sizes.change,
-            step.sizes.noise,
-            course.adaptation,
+            fitting.effort.has_converged(sizes, shown), sizes.change, sizes.noise, 1 - course.round_weights[0]
         ),
         trade_off=trade_off,
         speed_km_s=float(np.median(data.distances_km / simulation.transport.direct_s)),

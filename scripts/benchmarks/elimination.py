@@ -47,7 +47,7 @@ def steps_of(model, clusters):
 
     def with_covariances():
         posterior = model.posterior(priors, right_hand_side)
-        return [model.backend.to_host(model.marginal(posterior, name)) for name in model.blocks]
+        return [model.backend.to_host(posterior.marginal(name)) for name in model.blocks]
 
     return {
         "Normal equations and solution": lambda: replace(model).posterior(priors, right_hand_side),

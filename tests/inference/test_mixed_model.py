@@ -115,10 +115,10 @@ def test_the_model_is_that_of_generalised_least_squares(
         expected = inverse[np.ix_(labels == name, labels == name)]
         if block.owners is not None:
             expected = np.einsum("oiok->oik", expected.reshape(2 * block.shape))
-        assert close(backend.to_host(model.marginal(posterior, name)), expected)
+        assert close(backend.to_host(posterior.marginal(name)), expected)
     if "other" in blocks:
         places = np.r_[np.flatnonzero(labels == "other"), np.flatnonzero(labels == "common")]
-        assert close(backend.to_host(model.joint(posterior, ["other", "common"])), inverse[np.ix_(places, places)])
+        assert close(backend.to_host(posterior.joint(["other", "common"])), inverse[np.ix_(places, places)])
     held_out = Folds(model, data, split_events(clusters, 4, 0)).predictions(priors)
     for cluster in range(4):
         predicted = (matrix @ solved(clusters != cluster)[0]).reshape(data.shape)
