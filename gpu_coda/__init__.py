@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from gpu_coda.common.errors import InputError
     from gpu_coda.earth.grid import Grid
     from gpu_coda.earth.velocity import Velocity
+    from gpu_coda.envelopes.data import EnvelopeData
+    from gpu_coda.interface.envelope_fit import EnvelopeFit
+    from gpu_coda.interface.envelope_functions import fit_envelopes, load_envelope_fit, read_envelopes
     from gpu_coda.measure.residuals import Residuals
     from gpu_coda.methods.api import art, backproject, least_squares, shell_operator, sirt
     from gpu_coda.study.stages import run
@@ -18,13 +21,18 @@ if TYPE_CHECKING:
 __version__ = "0.5.0"
 
 __all__ = [
+    "EnvelopeData",
+    "EnvelopeFit",
     "Grid",
     "InputError",
     "Residuals",
     "Velocity",
     "art",
     "backproject",
+    "fit_envelopes",
     "least_squares",
+    "load_envelope_fit",
+    "read_envelopes",
     "run",
     "shell_operator",
     "simulate",
@@ -32,10 +40,15 @@ __all__ = [
 ]
 
 _HOMES = {
+    "EnvelopeData": "envelopes.data",
+    "EnvelopeFit": "interface.envelope_fit",
     "Grid": "earth.grid",
     "InputError": "common.errors",
     "Residuals": "measure.residuals",
     "Velocity": "earth.velocity",
+    "fit_envelopes": "interface.envelope_functions",
+    "load_envelope_fit": "interface.envelope_functions",
+    "read_envelopes": "interface.envelope_functions",
     "run": "study.stages",
     "simulate": "transport.simulation",
 }

@@ -9,15 +9,6 @@ from scipy.signal import lfilter
 
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.common.threads import one_blas_thread
-from gpu_coda.envelopes.basis import Basis
-from gpu_coda.envelopes.data import EnvelopeData
-from gpu_coda.envelopes.fitting import Fitting
-from gpu_coda.envelopes.forward import Simulation
-from gpu_coda.envelopes.model import EnvelopeModel
-from gpu_coda.methods.envelope_result import result_of
-from gpu_coda.methods.image import to_dataset
-from gpu_coda.methods.table import METHODS
 from gpu_coda.transport.engine import Fields, Sampling, Transport
 from scripts import two_bodies
 
@@ -100,7 +91,7 @@ class Trial:
             of_paths = random.normal(0, 0.3, (*shape, 1)) + random.normal(0, 0.22, (*shape, log_energies.shape[1]))
             log_energies += of_paths[survey.events % self.swarms, survey.stations]
         labels = survey.events.astype(str), survey.stations.astype(str)
-        return EnvelopeData(sources_km, survey.stations_km, two_bodies.DELAYS_S, log_energies, *labels)
+        return gc.EnvelopeData(sources_km, survey.stations_km, two_bodies.DELAYS_S, np.exp(log_energies), *labels)
 
     def _energies(self, sources_km, stations_km):
         """In bins, on a finer grid than any fit's."""
@@ -117,31 +108,22 @@ class Trial:
         sampling = Sampling(self.particles * (3 if self.cover else 1), self.seed + 1000, width=1.8)
         return transport.envelopes(choose_backend("auto"), Fields(*fields), sampling).energy_per_km3
 
-    def model(self, modes=350, data=None):
-        data = data or self.data()
-        basis = Basis(self.grid, data.sources_km, data.stations_km, modes)
-        return EnvelopeModel(Simulation(choose_backend("auto"), data, basis, VELOCITY))
-
-    def image(self, modes=350, simulation_noise=0.04, seed=0):
-        """Of one band, as it would be stored."""
-        with one_blas_thread():
-            result = result_of(Fitting(self.model(modes), simulation_noise, seed), np.arange(self.records))
-        return to_dataset(result, METHODS["envelope"].quantities, self.grid, "auto")
-
     def score(self, image):
-        """Within 18 km of the centre each way and above 15 km; under a cover, below 2.5 km."""
+        """Under a cover, only below 2.5 km. Correlations and medians are within 18 km each way, and above 15 km."""
         points_km = two_bodies.centres_km(self.grid)
-        inside = (np.abs(points_km) <= [18, 18, 15]).all(axis=-1) & (points_km[..., 2] > 2.5 * self.cover)
+        inside = (np.abs(points_km) <= [18, 18, 15]).all(axis=-1)
         found = []
         for name, truth in zip(Fields._fields, np.log(self.medium(points_km)), strict=True):
             values = np.log(image[name].values)
-            kept = inside & np.isfinite(values)
-            unfaded = kept & (image[f"{name}_supported"].values > 0)
-            errors = np.abs(values - truth) / image[f"{name}_log_uncertainty"].values
+            unmasked = np.isfinite(values) & (points_km[..., 2] > 2.5 * self.cover)
+            kept, unfaded = unmasked & inside, unmasked & (image[f"{name}_supported"].values > 0)
+            covered = np.abs(values - truth) < 2 * image[f"{name}_log_uncertainty"].values
             correlation = np.corrcoef(values[kept], truth[kept])[0, 1] if truth.std() > 1e-9 else np.nan
-            contrast = np.abs(values - np.median(values[kept]))[unfaded].max(initial=0)
-            ratio = np.median((values - truth)[kept])
-            found.append((correlation, np.exp(ratio), unfaded.sum(), (errors[unfaded] < 2).sum(), np.exp(contrast)))
+            factors = np.exp(np.abs(values - np.median(values[kept])))
+            own = [correlation, np.exp(np.median((values - truth)[kept]))]
+            for blocks in (unfaded, unmasked):
+                own += [blocks.sum(), covered[blocks].sum(), factors[blocks].max(initial=1)]
+            found.append(own)
         return Score(*np.transpose(found), float(image.structure_p_value))
 
 
@@ -156,4 +138,7 @@ class Score(NamedTuple):
     """Unfaded blocks within two standard deviations of the truth."""
     contrasts: np.ndarray
     """The greatest factor between an unfaded block and the median."""
+    unmasked: np.ndarray
+    all_covered: np.ndarray
+    all_contrasts: np.ndarray
     p_value: float

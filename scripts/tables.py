@@ -9,3 +9,7 @@ def header(*names):
     print()
     row(*names)
     row(*["---"] * len(names))
+
+
+def pair(values):
+    return ", ".join(f"{value:.2f}" for value in values)

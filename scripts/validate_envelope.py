@@ -15,29 +15,18 @@ import numpy as np
 
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.threads import one_blas_thread
+from gpu_coda.earth.frame import Frame
 from gpu_coda.methods.table import METHODS
 from gpu_coda.report.layer import Layer
 from gpu_coda.report.slices import side_by_side
-from gpu_coda.store.images import frame_of
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.measuring import measure
 from gpu_coda.study.reporting import gather
 from gpu_coda.study.schema import load_study
 from scripts.envelope_cases import CASES, QUANTITIES, UNMODELLED, Score, correlations, scored_blocks, study_of
-from scripts.envelope_trials import Trial, crust_with_bodies, random_medium, uniform
-from scripts.tables import header, row
+from scripts.tables import header, pair, row
 from scripts.validate_attenuation import QOPEN_RESULTS, QOPEN_STUDY
 
-NULLS = 5
-RANDOM_MEDIA = 5
-KINDS = {
-    "Plain": {},
-    "Ringing stations": {"ringing": True},
-    "A slow cover": {"cover": True},
-    "Swarms": {"swarms": 12},
-}
-SMALL = {"stations": 20, "events": 72, "records": 900, "particles": 25_000}
-SMALL_MODES, SMALL_NOISE = 150, 0.06
 SUMMIT = 46.2, -122.19
 SEEDS = 3
 PLACES_KM = {
@@ -50,10 +39,6 @@ PLACES_KM = {
 @one_blas_thread()  # as the commands run: other rounding sends the particles along other paths
 def image_of(study, method="envelope"):
     return Inversion(study, measure(study), choose_backend("auto")).invert(method)
-
-
-def pair(values):
-    return ", ".join(f"{value:.2f}" for value in values)
 
 
 def cases(work):
@@ -84,51 +69,6 @@ def methods(work):
             values = image[quantity.name].values
             found = correlations(np.log(values) if quantity.name in QUANTITIES else values, image, CASES["two bodies"])
             row(f"`{name}`, {quantity.name}", *(f"{value:.2f}" for value in found))
-
-
-def covers(work):
-    header("Survey", "Correlation: g, b", "Median over truth", "Within two deviations", "p")
-    for seed in range(2):
-        trial = Trial(crust_with_bodies, seed, cover=True)
-        score = trial.score(trial.image())
-        covered = ", ".join(f"{share:.0%}" for share in score.covered / np.maximum(score.unfaded, 1))
-        row(
-            f"Cover over two bodies, {seed}",
-            pair(score.correlations),
-            pair(score.medians),
-            covered,
-            f"{score.p_value:.1g}",
-        )
-
-
-def small_scores(name, count, medium_of, options):
-    for seed in range(count):
-        trial = Trial(medium_of(seed), 100 * len(name) + seed, **(SMALL | options))
-        score = trial.score(trial.image(SMALL_MODES, SMALL_NOISE))
-        print(name, seed, score, file=sys.stderr)
-        yield score
-
-
-def nulls(work):
-    header("Uniform medium", "Surveys", "Supported", "Greatest unfaded contrast: g, b")
-    for name, options in list(KINDS.items())[1:]:
-        scores = list(small_scores(name, NULLS, lambda seed: uniform(0.01 * 10 ** (seed / NULLS)), options))
-        supported = sum(score.p_value <= 0.05 for score in scores)
-        row(name, NULLS, supported, pair(np.max([score.contrasts for score in scores], axis=0)))
-
-
-def calibration(work):
-    header("Random medium", "Surveys", "Supported", "Unfaded blocks within two deviations: g, b", "Correlation")
-    for name, options in KINDS.items():
-        scores = list(
-            small_scores(name, RANDOM_MEDIA, lambda seed, name=name: random_medium(100 * len(name) + seed), options)
-        )
-        covered, unfaded = (
-            np.sum([getattr(score, part) for score in scores], axis=0) for part in ("covered", "unfaded")
-        )
-        supported = [score.correlations for score in scores if score.p_value <= 0.05]
-        shares = ", ".join(f"{share:.0%}" for share in covered / np.maximum(unfaded, 1))
-        row(name, RANDOM_MEDIA, len(supported), shares, pair(np.mean(supported, axis=0)) if supported else "")
 
 
 def unmodelled(work):
@@ -166,7 +106,7 @@ def initialised(work, survey, band_hz, changes=()):
 
 def place_medians(image):
     """Of both quantities at Mount St Helens, by distance from the summit and by depth."""
-    east_km, north_km = frame_of(image).to_km(*SUMMIT)
+    east_km, north_km = Frame.of_netcdf(image).to_km(*SUMMIT)
     distances_km = np.hypot(image.x - east_km, image.y - north_km)
     for (near_km, far_km), depths_km in PLACES_KM.values():
         place = image[list(QUANTITIES)].where((distances_km > near_km) & (distances_km < far_km))
@@ -219,10 +159,7 @@ def draw_both_images(study, title):
     figure.savefig(study.output / "st_helens_envelope.png", dpi=90)
 
 
-PARTS = {
-    part.__name__: part
-    for part in (cases, repeats, methods, covers, calibration, nulls, unmodelled, qopen, volcano, seeds)
-}
+PARTS = {part.__name__: part for part in (cases, repeats, methods, unmodelled, qopen, volcano, seeds)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

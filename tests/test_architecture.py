@@ -25,6 +25,7 @@ LAYERS = [
     "store",
     "report",
     "study",
+    "interface",
     "cli",
 ]
 OWNERS = {

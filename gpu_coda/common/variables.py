@@ -42,6 +42,7 @@ class _Declaration(NamedTuple):
     """None for labels, which are their own dimension."""
     long_name: str
     units: str
+    blanked: bool = False
 
 
 def _declared(declaration: _Declaration, optional: bool) -> Any:
@@ -62,7 +63,7 @@ def curve(dimensions: str | tuple[str, ...], long_name: str, units: str = "", *,
 
 def block_map(long_name: str, units: str = "1", *, optional: bool = False) -> Any:
     """A field with a value for each block, over (depth, y, x). It is blanked where the image is."""
-    return _declared(_Declaration(BLOCKS, long_name, units), optional)
+    return _declared(_Declaration(BLOCKS, long_name, units, blanked=True), optional)
 
 
 def labels(long_name: str) -> Any:
@@ -111,7 +112,7 @@ def variables_of(record: Any, sampled: Array, own_units: str = "1") -> Iterator[
 
 def _variable(name: str, value: Any, declaration: _Declaration, sampled: Array, own_units: str) -> Variable:
     units = own_units if declaration.units == OWN_UNITS else declaration.units
-    if declaration.dimensions == BLOCKS:
+    if declaration.blanked:
         return map_variable(value, sampled, declaration.long_name, units)
     attributes = {"long_name": declaration.long_name}
     if units:

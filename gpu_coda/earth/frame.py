@@ -28,6 +28,16 @@ class Frame:
             float(near_longitude((longitudes.min() + longitudes.max()) / 2, 0.0)),
         )
 
+    @classmethod
+    def of_netcdf(cls, dataset: Any) -> "Frame | None":
+        """That of an xarray Dataset whose `crs` is such a projection."""
+        attributes = dataset["crs"].attrs if "crs" in dataset.variables else {}
+        if attributes.get("grid_mapping_name") != "azimuthal_equidistant":
+            return None
+        return cls(
+            float(attributes["latitude_of_projection_origin"]), float(attributes["longitude_of_projection_origin"])
+        )
+
     @cached_property
     def projection(self) -> Any:
         import pyproj

@@ -1,12 +1,15 @@
 """One band's envelopes, labelled by record and window."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpu_coda.common.arrays import Array
+from gpu_coda.common.errors import InputError
+from gpu_coda.measure.envelope_windows import FEWEST_WINDOWS
+from gpu_coda.transport.simulation import record_ends, window_edges
 
 _CLUSTER_SHARE = 0.2  # of the median path: the mean distance between two clusters that become one
 _MOST_PLACES = 3000
@@ -18,18 +21,58 @@ def incidence_cosines(sources_km: Array, stations_km: Array) -> Array:
     return np.maximum(paths_km[:, 2], 0) / np.maximum(np.linalg.norm(paths_km, axis=1), 1e-12)
 
 
-@dataclass(frozen=True, eq=False)
-class EnvelopeData:
-    """All but `delays_s` have a row for each record."""
+def labels_of(name: str, values: ArrayLike, records: int) -> Array:
+    labels = np.asarray(values, object)
+    if labels.shape != (records,):
+        raise InputError(f"{name} must have a name for each of the {records} records (found shape {labels.shape})")
+    return labels.astype(str)
 
-    sources_km: Array
-    stations_km: Array
-    delays_s: Array
-    """The windows' edges, after the direct S wave."""
-    log_energies: Array
-    """(records, windows), NaN where there is no datum."""
-    event_labels: Array
-    station_labels: Array
+
+def _places_named(places_km: Array) -> Array:
+    return np.unique(places_km, axis=0, return_inverse=True)[1].ravel()
+
+
+class EnvelopeData:
+    """One band's envelopes. Its arrays cannot be changed.
+
+    Parameters
+    ----------
+    sources_km, stations_km
+        (records, 3): east, north and depth.
+    delays_s
+        The edges of at least three windows, in s after the direct S wave. The first is 0.
+    energies
+        (records, windows): the mean energy in each, less the noise, in any one unit. NaN or 0 is no datum.
+    events, stations
+        Each record's names. By default those at one place are one, and are numbered.
+    """
+
+    def __init__(
+        self,
+        sources_km: ArrayLike,
+        stations_km: ArrayLike,
+        delays_s: ArrayLike,
+        energies: ArrayLike,
+        events: ArrayLike | None = None,
+        stations: ArrayLike | None = None,
+    ) -> None:
+        self.sources_km, self.stations_km = (ends_km.copy() for ends_km in record_ends(sources_km, stations_km))
+        self.delays_s = window_edges(delays_s).copy()
+        records = len(self.sources_km)
+        if self.delays_s[0] != 0 or self.windows < FEWEST_WINDOWS:
+            raise InputError(f"delays_s must start at 0, the direct S wave, and make at least {FEWEST_WINDOWS} windows")
+        self.energies = _energies(energies, (records, self.windows))
+        self.log_energies = np.log(self.energies)
+        self.event_labels = labels_of("events", _places_named(self.sources_km) if events is None else events, records)
+        self.station_labels = labels_of(
+            "stations", _places_named(self.stations_km) if stations is None else stations, records
+        )
+        for array in vars(self).values():
+            array.flags.writeable = False
+
+    def __repr__(self) -> str:
+        counts = len(self.energies), len(self.event_names), len(self.station_names), self.windows
+        return "<EnvelopeData: {} records of {} events at {} stations, in {} windows>".format(*counts)
 
     @property
     def windows(self) -> int:
@@ -85,6 +128,22 @@ class EnvelopeData:
         """Each record's number among the pairs of cluster and station."""
         return np.unique(self.clusters * (self.stations.max() + 1) + self.stations, return_inverse=True)[1]
 
-    def select(self, records: Array) -> Self:
-        names = ("sources_km", "stations_km", "log_energies", "event_labels", "station_labels")
-        return replace(self, **{name: getattr(self, name)[records] for name in names})
+    def select(self, records: ArrayLike) -> Self:
+        """Some of the records, by their numbers or by a mask."""
+        parts = self.sources_km, self.stations_km, self.energies, self.event_labels, self.station_labels
+        sources_km, stations_km, *others = (part[np.asarray(records)] for part in parts)
+        return type(self)(sources_km, stations_km, self.delays_s, *others)
+
+
+def _energies(values: ArrayLike, shape: tuple[int, int]) -> Array:
+    try:
+        energies: Array = np.ma.filled(np.ma.array(values, float), np.nan)
+    except (TypeError, ValueError):
+        raise InputError("energies must be an array of numbers") from None
+    if energies.shape != shape:
+        raise InputError(f"energies must be (records, windows), which is {shape} (found {energies.shape})")
+    if (energies < 0).any() or np.isinf(energies).any():
+        raise InputError("energies cannot be negative or infinite. Give energies, not logarithms, and NaN for no datum")
+    if len(empty := np.flatnonzero(~(energies > 0).any(axis=1))):
+        raise InputError(f"energies: record {empty[0]} has no datum; leave it out")
+    return np.where(energies > 0, energies, np.nan)

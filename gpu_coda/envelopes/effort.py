@@ -33,9 +33,11 @@ class Plan(NamedTuple):
 
 PLANS = {
     Stage.UNIFORM: Plan(5, 2, 0.4, 3, 10),
-    Stage.LAYERED: Plan(2.5, 1.0, 0.27, 3, 12),
+    Stage.LAYERED: Plan(2.5, 1.4, 0.5, 3, 8),
     Stage.VOLUME: Plan(1.7, 0.7, 0.27, 4, 14),
 }
+SHOWN_LAYERS = Plan(2.0, 0.9, 0.27, 4, 14)
+"""If the layered medium is to be the image, its stage goes on to this."""
 
 
 class Sizes(NamedTuple):
@@ -73,23 +75,23 @@ class Effort:
     def _most(self, error: float) -> float:
         return max(_MOST_PARTICLES * max((_USUAL_ERROR / self.error) ** 2, 0.1) / error**2, _FEWEST_PARTICLES)
 
-    def tolerance(self, stage: Stage) -> float:
-        return PLANS[stage].tolerance * self.error / _USUAL_ERROR
+    def tolerance(self, plan: Plan) -> float:
+        return plan.tolerance * self.error / _USUAL_ERROR
 
-    def has_converged(self, sizes: Sizes, stage: Stage) -> bool:
+    def has_converged(self, sizes: Sizes, plan: Plan) -> bool:
         """Fresh particles move the solution by about its noise, so no step can be much smaller."""
-        return sizes.noise <= self.tolerance(stage) and sizes.change <= 1.6 * self.tolerance(stage)
+        return sizes.noise <= self.tolerance(plan) and sizes.change <= 1.6 * self.tolerance(plan)
 
-    def first(self, stage: Stage) -> Particles:
-        particles = self.particles(PLANS[stage].first_error)
+    def first(self, plan: Plan) -> Particles:
+        particles = self.particles(plan.first_error)
         return Particles(particles, particles)
 
-    def after(self, sizes: Sizes, spent: Particles, pooled: float, stage: Stage) -> Particles:
+    def after(self, sizes: Sizes, spent: Particles, pooled: float, plan: Plan) -> Particles:
         """Few while the medium still moves, and then what the noise needs. The Jacobian is worth `pooled`."""
-        least, tolerance = self.first(stage), self.tolerance(stage)
+        least, tolerance = self.first(plan), self.tolerance(plan)
         if sizes.change > 2 * np.hypot(sizes.energy_noise, sizes.jacobian_noise) + tolerance:
             return Particles(*map(int, np.maximum(least, spent)))
         energies = spent.energies * (_KEPT_NOISE * sizes.energy_noise / (_ENERGY_SHARE * tolerance)) ** 2
         jacobian = pooled * ((sizes.jacobian_noise / (_JACOBIAN_SHARE * tolerance)) ** 2 - 1)
         wanted = min(energies, 3 * spent.energies), min(jacobian, 2 * pooled)
-        return Particles(*map(int, np.clip(wanted, least, self._most(PLANS[stage].last_error))))
+        return Particles(*map(int, np.clip(wanted, least, self._most(plan.last_error))))

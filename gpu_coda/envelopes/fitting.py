@@ -14,7 +14,7 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.progress import track
 from gpu_coda.envelopes.basis import Stage
-from gpu_coda.envelopes.effort import PLANS, STEP_SHARE, Effort, Particles, Sizes
+from gpu_coda.envelopes.effort import PLANS, SHOWN_LAYERS, STEP_SHARE, Effort, Particles, Plan, Sizes
 from gpu_coda.envelopes.forward import Simulated
 from gpu_coda.envelopes.local_spreads import local_variances, round_weights
 from gpu_coda.envelopes.medium_blocks import FIELDS, coefficients_of, medium_names, prior_precision, unknowns_of
@@ -73,8 +73,6 @@ class Ended(NamedTuple):
     """(records, windows): from the residuals of those two alone, to those of a whole fit without the cluster."""
     by_constants: Array
     """(fields, records, windows): the change of ln E for a unit of each field everywhere."""
-    sizes: Array
-    """The Sizes of its last step."""
 
 
 class Step(NamedTuple):
@@ -115,13 +113,26 @@ class Fitting:
     def run(self) -> tuple[Step, Folds]:
         """Returns the last step, which is never saved, so that it is there after a restart too."""
         for stage in track(list(Stage)[self.course.stage :], "Fitting envelopes"):
-            while self._goes_on(step := self._step(stage), stage):
-                del step  # and its Jacobians
-                self._save()
+            step = self._converged(stage, PLANS[stage])
             folds = Folds(step.linear.mixed, step.linear.data, self.splits)
             ended = [*self.course.ended, list(self._ended(step, folds, stage))]
             self.course = replace(self.course, stage=stage + 1, steps=0, particles=[], pool=[], ended=ended)
         return step, folds
+
+    def refined_layers(self) -> tuple[Array, Sizes]:
+        """After `run`: the layered medium's coefficients with as little noise as an image should have."""
+        layered = self.ended(Stage.LAYERED)
+        other = replace(self, checkpoint=Checkpoint())
+        other.state = replace(self.state, coefficients=layered.coefficients, shares=layered.shares)
+        other.course = replace(self.course, steps=1)
+        sizes = other._converged(Stage.LAYERED, SHOWN_LAYERS).sizes
+        return other.state.coefficients, sizes
+
+    def _converged(self, stage: Stage, plan: Plan) -> Step:
+        while self._goes_on(step := self._step(stage, plan), stage, plan):
+            del step  # and its Jacobians
+            self._save()
+        return step
 
     def _save(self) -> None:
         for saved, now in zip(self._saved, (self.state, self.course), strict=True):
@@ -132,17 +143,17 @@ class Fitting:
     def effort(self) -> Effort:
         return Effort(self.error, self.course.particles_at_unit_error)
 
-    def _goes_on(self, step: Step, stage: Stage) -> bool:
+    def _goes_on(self, step: Step, stage: Stage, plan: Plan) -> bool:
         """If so, sets the next step's particles."""
-        course, plan = self.course, PLANS[stage]
+        course = self.course
         if course.steps >= _FULL_STEPS:
-            course.particles = list(self.effort.after(step.sizes, step.spent, step.pooled, stage))
+            course.particles = list(self.effort.after(step.sizes, step.spent, step.pooled, plan))
         if stage == Stage.VOLUME and course.steps > _EVEN_STEPS and not course.rough_p_value:
-            if self.effort.has_converged(Sizes(*np.divide(step.sizes, _ROUGH)), stage):
+            if self.effort.has_converged(Sizes(*np.divide(step.sizes, _ROUGH)), plan):
                 course.rough_p_value = max(self._rough_p_value(step.linear), 1e-300)
             if course.rough_p_value > HOPELESS:  # the layered medium will be shown, so this one need not be refined
                 return False
-        converged = course.steps >= plan.fewest_steps and self.effort.has_converged(step.sizes, stage)
+        converged = course.steps >= plan.fewest_steps and self.effort.has_converged(step.sizes, plan)
         return not converged and course.steps < plan.most_steps
 
     def _rough_p_value(self, linear: Linearisation) -> float:
@@ -176,10 +187,10 @@ class Fitting:
         earlier, course.pool = course.pool, []
         return pool.joined(Pool(*earlier), simulation.backend) if earlier else pool
 
-    def _step(self, stage: Stage) -> Step:
+    def _step(self, stage: Stage, plan: Plan) -> Step:
         model, state, course, basis = self.model, self.state, self.course, self.simulation.basis
         state.coefficients = np.pad(state.coefficients, ((0, 0), (0, basis.size(stage) - state.coefficients.shape[1])))
-        spent = Particles(*course.particles) if course.particles else self.effort.first(stage)
+        spent = Particles(*course.particles) if course.particles else self.effort.first(plan)
         simulated, noise = self._simulated(spent.energies)
         pool = self._pool(spent.jacobian, stage)
         for _ in range(1 if stage == Stage.VOLUME else 2):  # small problems are cheap to solve again, better weighted
@@ -293,7 +304,7 @@ class Fitting:
         # Local spreads were drawn round what all the events show, and would give the held-out ones away.
         shifts = own - folds.predictions(model.priors(mixed, state))
         by_constants = np.array([mixed.predict({name: np.ones(1)}) for name in FIELDS])
-        return Ended(state.coefficients, state.shares, shifts, by_constants, np.array(step.sizes))
+        return Ended(state.coefficients, state.shares, shifts, by_constants)
 
     def ended(self, stage: Stage) -> Ended:
         return Ended(*self.course.ended[stage])

@@ -40,12 +40,14 @@ class Sensitivity(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Media are given as (fields, coefficients) of a basis, and count from the first guess."""
+    """Media are given as (fields, coefficients) of a basis, and count from the reference, or else from a guess."""
 
     backend: Backend
     data: EnvelopeData
     basis: Basis
     velocity: Velocity
+    reference: Array | None = None
+    """ln g and ln b, over (fields, depth, y, x) of the image."""
 
     @cached_property
     def transport(self) -> Transport:
@@ -58,10 +60,29 @@ class Simulation:
         return float(np.median(self.transport.receivers.speeds_km_s))
 
     @cached_property
-    def first_guess(self) -> Array:
-        """ln g and ln b: a few collisions, and a few e-folds of absorption, within the coda."""
+    def start(self) -> Array:
+        """(fields, depth, y, x): ln g and ln b in the cells. The guess has a few collisions and e-folds in a coda."""
+        if self.reference is not None:
+            return self.basis.on_cells(self.reference)
         lapse_s = float(np.median(self.transport.direct_s)) + self.data.delays_s[-1]
-        return np.log([3 / (self.speed_km_s * lapse_s), 3 / lapse_s])
+        return np.multiply.outer(np.log([3 / (self.speed_km_s * lapse_s), 3 / lapse_s]), np.ones(self.basis.grid.shape))
+
+    @cached_property
+    def _start_profiles(self) -> Array:
+        return np.average(self.start, axis=(2, 3), weights=np.broadcast_to(self.basis.attention, self.start.shape))
+
+    def profiles(self, coefficients: Array) -> Array:
+        """(fields, levels): ln g and ln b without their lateral structure."""
+        return self._start_profiles + self.basis.profiles(coefficients)
+
+    def lateral_logarithms(self, coefficients: Array) -> Array:
+        """(fields, depth, y, x): the rest, with the reference's own."""
+        return self.start - self._start_profiles[..., None, None] + self.basis.lateral_logarithms(coefficients)
+
+    def image_logarithms(self, coefficients: Array) -> Array:
+        """ln g and ln b in the image's blocks, which keep all of the reference's detail."""
+        start = self.basis.on_image(self.start) if self.reference is None else self.reference
+        return start + self.basis.on_image(self.basis.logarithms(coefficients))
 
     @cached_property
     def event_offsets(self) -> Array:
@@ -73,7 +94,7 @@ class Simulation:
 
     def fields(self, coefficients: Array, added: Array | float = 0.0) -> Fields:
         """`added` goes onto the logarithms."""
-        return Fields(*np.exp(self.first_guess[:, None, None, None] + self.basis.logarithms(coefficients) + added))
+        return Fields(*np.exp(self.start + self.basis.logarithms(coefficients) + added))
 
     def simulate(
         self, coefficients: Array, particles: int, seed: tuple[int, ...], added: Array | float = 0.0

@@ -7,7 +7,8 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.basis import Stage
-from gpu_coda.envelopes.fitting import HOPELESS, Fitting
+from gpu_coda.envelopes.effort import Sizes
+from gpu_coda.envelopes.fitting import HOPELESS, Fitting, Step
 from gpu_coda.envelopes.forward import Simulated
 from gpu_coda.envelopes.model import without_modes
 from gpu_coda.envelopes.scoring import best_uniform_residuals, cluster_losses, less_distance_curves, variance_predicted
@@ -22,15 +23,18 @@ class Judged(NamedTuple):
     support: Support
     coefficients: Array
     """Of the image."""
+    layered_coefficients: Array
+    sizes: Sizes
+    """Of the last step toward the image."""
     simulated: Simulated
-    """In that medium."""
+    """In the image's medium."""
     plain_residuals: Array
     """(records, windows): of the uniform medium that suits the envelopes' shapes best. NaN if missing."""
     predicted: tuple[float, float] | None
     """The shares of those shapes' variance that the layered and the 3-D medium predict in held-out clusters."""
 
 
-def judge(fitting: Fitting, folds: Folds) -> Judged:
+def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
     """Without support, the image is the mean of the 3-D and the layered medium, each weighted by its probability."""
     from scipy.special import expit, ndtri
 
@@ -53,14 +57,15 @@ def judge(fitting: Fitting, folds: Folds) -> Judged:
                 break
         predicted = variance_predicted(held_out[0], plain), variance_predicted(held_out[1], plain)
     if support.holds:
-        return Judged(support, volume.coefficients, simulated[1], plain, predicted)
+        return Judged(support, volume.coefficients, layered.coefficients, step.sizes, simulated[1], plain, predicted)
 
-    flat = np.pad(layered.coefficients, ((0, 0), (0, volume.coefficients.shape[1] - layered.coefficients.shape[1])))
+    layers, sizes = fitting.refined_layers()
+    flat = np.pad(layers, ((0, 0), (0, volume.coefficients.shape[1] - layers.shape[1])))
     # Lateral structure starts at the odds that the verdict allows it, and gains the greatest Bayes factor that the
     # held-out clusters' score could stand for.
     log_odds = np.log(SIGNIFICANCE) + min(ndtri(support.structure_p_value), 0) ** 2 / 2
     coefficients = flat + expit(log_odds) * (volume.coefficients - flat)
-    return Judged(support, coefficients, fitting.fresh(coefficients, _ROUGH), plain, predicted)
+    return Judged(support, coefficients, layers, sizes, fitting.fresh(coefficients, _ROUGH), plain, predicted)
 
 
 def _support(fitting: Fitting, folds: Folds, layered: Array, volume: Array) -> Support:

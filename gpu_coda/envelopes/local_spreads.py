@@ -33,7 +33,7 @@ def _rounds(
     """The (fields, groups) variances of the even prior, then of each round, with the priors that they make."""
     basis, parameters = model.simulation.basis, model.parameters(mixed, state)
     shapes = basis.group_shapes
-    crust_shares = [basis.crust_shares(profile) for profile in basis.profiles(state.coefficients)]
+    crust_shares = [basis.crust_shares(profile) for profile in model.simulation.profiles(state.coefficients)]
     variances = np.square([[parameters[name][0]] for name in MODES]) * np.ones(len(shapes))
     priors = model.priors(mixed, state)
     yield variances, priors

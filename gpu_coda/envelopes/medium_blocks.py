@@ -22,7 +22,7 @@ _UNIFORM_SPREAD = 3.0
 # is plainer than usual needs little evidence; one that is stronger or finer needs much.
 _SPREADS = Hyperprior(0.7, 1.5, 0.3), Hyperprior(0.35, 1.5, 0.3)
 _PROFILE_SPREADS = Hyperprior(0.25, 1.0, 0.6), Hyperprior(0.12, 1.0, 0.6)  # beside the modes' own change with depth
-_COVER_SPREAD = Hyperprior(0.5, 1.5, 0.7)
+_COVER_SPREAD = Hyperprior(0.5, 0.8, 0.7)
 _LATERAL_COVER_SPREADS = Hyperprior(0.15, 1.0, 0.8), Hyperprior(0.07, 1.0, 0.8)
 _LENGTH_RANGE = 0.45, 0.7
 
@@ -41,9 +41,9 @@ def profile_family(basis: Basis, field: int) -> Family:
     )
 
 
-def mode_family(basis: Basis, field: int, coefficients: Array, unevenness: Array | float = 1.0) -> Family:
+def mode_family(basis: Basis, field: int, profiles: Array, unevenness: Array | float = 1.0) -> Family:
     """Flatness is the share of the length that holds downward. `unevenness` multiplies the spread in each group."""
-    deviations = unevenness * basis.crust_shares(basis.profiles(coefficients)[field])
+    deviations = unevenness * basis.crust_shares(profiles[field])
 
     @cache
     def of_crust(length_km: float, flatness: float) -> Array:
@@ -69,12 +69,12 @@ def _parts(basis: Basis, stage: Stage) -> Iterator[tuple[str, int, slice]]:
             yield name, field, slice(*run)
 
 
-def medium_blocks(basis: Basis, stage: Stage, jacobian: DeviceArray, coefficients: Array) -> dict[str, Block]:
-    """Round the medium that has these coefficients, in the order of the Jacobian's columns."""
+def medium_blocks(basis: Basis, stage: Stage, jacobian: DeviceArray, profiles: Array) -> dict[str, Block]:
+    """Round a medium with these logarithms by level, in the order of the Jacobian's columns."""
 
     def family(name: str, field: int) -> Family:
         if name in MODES:
-            return mode_family(basis, field, coefficients)
+            return mode_family(basis, field, profiles)
         return profile_family(basis, field) if name in PROFILES else Family.fixed(np.array([[_UNIFORM_SPREAD**2]]))
 
     by_field = jacobian.reshape(*jacobian.shape[:2], len(FIELDS), -1)

@@ -90,7 +90,9 @@ class EnvelopeModel:
     ) -> dict[str, Block]:
         """From a Jacobian of what reaches the stations, for what they record."""
         mixing = self.simulation.backend.namespace.asarray(reverberated.mixing, np.float32)
-        return medium_blocks(self.simulation.basis, stage, mixing @ jacobian, state.coefficients)
+        return medium_blocks(
+            self.simulation.basis, stage, mixing @ jacobian, self.simulation.profiles(state.coefficients)
+        )
 
     def linearise(
         self, simulated: Simulated, sensitivity: Sensitivity | None, state: State, stage: Stage
@@ -133,9 +135,10 @@ class EnvelopeModel:
         parameters = self.parameters(mixed, state)
         priors = {name: block.family.covariance(parameters[name]) for name, block in mixed.blocks.items()}
         if local_variances is not None and MODES[0] in priors:
+            profiles = self.simulation.profiles(state.coefficients)
             for field_number, (name, variances) in enumerate(zip(MODES, local_variances, strict=True)):
                 unevenness = np.sqrt(variances) / parameters[name][0]
-                family = mode_family(self.simulation.basis, field_number, state.coefficients, unevenness)
+                family = mode_family(self.simulation.basis, field_number, profiles, unevenness)
                 priors[name] = family.covariance(parameters[name])
         return priors
 

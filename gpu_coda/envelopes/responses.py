@@ -34,7 +34,7 @@ class Responses:
 
     @cached_property
     def _lateral(self) -> Array:
-        return self.model.simulation.basis.lateral_logarithms(self.coefficients)
+        return self.model.simulation.lateral_logarithms(self.coefficients)
 
     @cached_property
     def beyond_layers(self) -> Array:

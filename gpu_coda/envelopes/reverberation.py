@@ -28,22 +28,22 @@ class Reverberated(NamedTuple):
     """(records, windows, times): their derivatives by the shares."""
 
 
-def transfers(delays_s: Array) -> Array:
+def transfers(delays_s: Array, times_s: Array) -> Array:
     """(times, windows, windows): from the mean energy that is held in each window to the mean that is let out."""
     lengths_s = np.diff(delays_s)
     arrivals_s = delays_s[:-1, None] + lengths_s[:, None] * (np.arange(16) + 0.5) / 16
     arrivals_s[0] = delays_s[0] + (arrivals_s[0] - delays_s[0]) / 4  # most of that window's is the direct wave
     waits_s = np.maximum(delays_s[:, None, None] - arrivals_s, 0)
-    still_held = np.exp(-waits_s / (lengths_s[0] * TIMES[:, None, None, None])).mean(axis=-1)
+    still_held = np.exp(-waits_s / times_s[:, None, None, None]).mean(axis=-1)
     return -np.diff(still_held, axis=1) * lengths_s / lengths_s[:, None]
 
 
-def reverberate(log_energies: Array, delays_s: Array, shares: Array) -> Reverberated:
+def reverberate(log_energies: Array, delays_s: Array, shares: Array, times_s: Array | None = None) -> Reverberated:
     """Pass (records, windows) ln E through stations with (records, times) shares. NaN is no energy, and stays NaN."""
     identity = np.eye(log_energies.shape[1])
     present = np.isfinite(log_energies)
     energies = np.exp(np.where(present, log_energies, -np.inf))
-    changes = transfers(delays_s) - identity
+    changes = transfers(delays_s, delays_s[1] * TIMES if times_s is None else times_s) - identity
     parts = (identity + np.tensordot(shares, changes, 1)) * energies[:, None]
     totals = np.where(present, parts.sum(axis=2), np.inf)
     by_shares = np.einsum("kij,rj->rik", changes, energies) / totals[..., None]

@@ -65,6 +65,9 @@ def uncertainty_of(fitting: Fitting, step: Step, opacity: Array) -> Uncertainty:
         unrepresented = np.maximum(1 - by_cell(mode_shapes, tested[name]) / spreads[name] ** 2, 0)
         own = np.maximum(by_cell(shapes, covariance[whole, whole]), 0)
         variances.append(own + unrepresented * state.parameters[name][0] ** 2)
+    # A cover is thinner than its level, by an unknown amount, so its excess says little of the level's own value.
+    for field, profile in enumerate(fitting.simulation.profiles(state.coefficients)):
+        variances[field] += (np.log(basis.crust_shares(profile))[basis.modes.groups] / 2) ** 2
     credited = 1 / (1 + opacity**4)
     reductions[ABSORPTION] *= credited
     variances[ABSORPTION] += (1 - credited) * spreads[MODES[ABSORPTION]] ** 2

@@ -12,18 +12,19 @@ from gpu_coda.measure.energy import BandEnergy
 from gpu_coda.measure.measurement import Measurement, Reading, Tables
 from gpu_coda.survey.record import Record
 
-_FEWEST_WINDOWS = 3  # a record's level is free, so fewer say next to nothing
+FEWEST_WINDOWS = 3  # a record's level is free, so fewer say next to nothing
 _LONGEST_ONSET_S = 20.0  # by default an envelope is as long as a coda, and the part before that
 _DISTURBANCE = 3.0  # a coda that has begun to fall does not rise again by this factor
 
 
 class EnvelopeSettings(Section):
     length_s: Positive | None = None
-    windows: Annotated[int, Field(ge=_FEWEST_WINDOWS, le=20)] = 7
+    windows: Annotated[int, Field(ge=FEWEST_WINDOWS, le=20)] = 7
     min_signal_to_noise: Annotated[Number, Field(gt=1)] = 1.5
     modes: Annotated[int, Field(ge=1, le=2000)] = 350
     simulation_noise: Annotated[Number, Field(ge=0.005, le=0.5)] = 0.04
     reverberation: bool | Literal["auto"] = "auto"
+    reference: Annotated[str, Field(min_length=1)] | None = None
     seed: Seed = 0
 
 
@@ -85,7 +86,7 @@ ENVELOPE_WINDOWS = EnvelopeWindows()
 
 
 def _require_enough(means: Array, problem: str) -> None:
-    if np.isfinite(means).sum() < _FEWEST_WINDOWS:
+    if np.isfinite(means).sum() < FEWEST_WINDOWS:
         raise RecordError(problem)
 
 

@@ -32,6 +32,10 @@ class Canvas(Protocol):
     def measurements(self) -> Measurements: ...
 
     @property
+    def has_measurements(self) -> bool:
+        """False only for an image that is drawn without its study."""
+
+    @property
     def bands(self) -> Mapping[str, "Dataset"]:
         """The image of each band that has one, by its label."""
 

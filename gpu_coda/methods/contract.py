@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 from gpu_coda.appraisal.linear_problem import Linearised
@@ -81,6 +82,14 @@ class Method(ImageKind, ABC, Generic[Posed]):
     def image_tables(self, tables: Tables) -> tuple[str, ...]:
         """The tables that shape its image, besides [velocity], [grid] and those of the measurements."""
         return (self.name,) if self.settings else ()
+
+    def files(self, tables: Tables) -> Mapping[str, str]:
+        """The names of its own input files, by their keys. `Inputs.files` has what `read` makes of each."""
+        return {}
+
+    def read(self, path: Path) -> Any:
+        """One of its `files`. It raises an InputError for a wrong one, before anything is measured."""
+        return path.read_bytes()
 
     def made_on(self, backend: Backend) -> str:
         """The name of the backend that really makes its image, when this one is chosen."""

@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpu_coda.appraisal.linear_problem import Linearised, Nonlinear
 from gpu_coda.appraisal.results import CrossValidation
+from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.variables import read_record
+from gpu_coda.earth.grid import Grid
+from gpu_coda.earth.velocity import Velocity
 from gpu_coda.envelopes.basis import Basis, Stage
 from gpu_coda.envelopes.data import EnvelopeData
 from gpu_coda.envelopes.fitting import FOLDS, Fitting
@@ -18,16 +22,17 @@ from gpu_coda.envelopes.forward import Simulation
 from gpu_coda.envelopes.linearised import EnvelopeProblem, System
 from gpu_coda.envelopes.model import EnvelopeModel, State
 from gpu_coda.envelopes.responses import Responses
-from gpu_coda.envelopes.reverberation import TIMES
+from gpu_coda.formats.media_files import MediumFile
 from gpu_coda.inference.data_covariance import apply
 from gpu_coda.inference.verdict import Support
 from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings, window_edges_s
 from gpu_coda.measure.measured import Band
+from gpu_coda.measure.measurement import Tables
 from gpu_coda.methods.budget import Need, Workload
 from gpu_coda.methods.canvas import Canvas, Check
 from gpu_coda.methods.contract import CsvTable, Method
-from gpu_coda.methods.envelope_checks import envelope_checks
-from gpu_coda.methods.envelope_records import EnvelopeFit, FieldFit
+from gpu_coda.methods.envelope_checks import envelope_checks, warnings_of
+from gpu_coda.methods.envelope_records import FieldFit, StoredFit
 from gpu_coda.methods.envelope_result import Posed, result_of, scalings_of
 from gpu_coda.methods.image import Result, quantity_view
 from gpu_coda.methods.inputs import Inputs
@@ -57,10 +62,11 @@ ABSORPTION = Quantity(
     body_attribute="absorption",
 )
 
-_FEWEST_RECORDS = 2
+FEWEST_RECORDS = 2
 _RECORDS_PER_MODE = 2  # more modes could not be fixed, and only cost time
 _FEWEST_MODES = 100
 _TESTING_PARTICLES = 2  # times those of a fit's last step, which builds on the steps before
+_SHARED_SITE_TERMS, _OTHER_SITE_TERMS = 140, 8  # of the network, and of a station beside its curve
 _SITE_S, _RECORD_S = 0.9, 0.015  # for a whole fit, on two cores
 
 
@@ -79,22 +85,37 @@ class Envelope(Method[Posed]):
         "the verdict's held-out gain is what the lateral structure alone adds."
     )
 
+    def files(self, tables: Tables) -> Mapping[str, str]:
+        reference = tables[self.name].reference
+        return {f"{self.name}.reference": reference} if reference else {}
+
+    def read(self, path: Path) -> MediumFile:
+        return MediumFile.read(path)
+
     def memory(self, workload: Workload) -> Need:
         settings = workload.tables[self.name]
-        coefficients = 2 * (settings.modes + 40)
-        unknowns = coefficients + (settings.windows + len(TIMES)) * len(np.unique(workload.stations_km, axis=0))
-        row_bytes = 4 * coefficients * settings.windows * workload.records
-        device_bytes = 6 * row_bytes + 8 * (2 * FOLDS + 6) * unknowns**2 + 400_000_000
-        return Need(device_bytes + 100 * workload.grid.size + 15_000 * workload.records, device_bytes)
+        return self.memory_for(settings.modes, settings.windows, workload.stations_km, workload.grid, workload.records)
+
+    def memory_for(self, modes: int, windows: int, stations_km: Array, grid: Grid, records: int = 0) -> Need:
+        """`stations_km` has a row for each record, unless their number is given."""
+        records = records or len(stations_km)
+        coefficients = 2 * (modes + 40)
+        shared = coefficients + _SHARED_SITE_TERMS
+        owned = (windows + _OTHER_SITE_TERMS) * len(np.unique(stations_km, axis=0))
+        row_bytes = 4 * coefficients * windows * records
+        device_bytes = 6 * row_bytes + 8 * (2 * FOLDS + 6) * (shared + owned) * (shared + min(owned, records // 3))
+        device_bytes += 400_000_000
+        return Need(device_bytes + 100 * grid.size + 15_000 * records, device_bytes)
 
     def seconds(self, workload: Workload) -> float:
         sites = min(len(np.unique(ends_km, axis=0)) for ends_km in (workload.sources_km, workload.stations_km))
         effort = (EnvelopeSettings().simulation_noise / workload.tables[self.name].simulation_noise) ** 2
         return 4 + effort * (_SITE_S * sites + _RECORD_S * workload.records)
 
-    def pose(self, inputs: Inputs, band: Band) -> Posed | None:
+    def data_of(self, inputs: Inputs, band: Band) -> tuple[EnvelopeData, Array] | None:
+        """And its records' numbers in the measurements. None if they are too few."""
         usable = band.usable(ENVELOPE_WINDOWS.name)
-        if len(usable) < _FEWEST_RECORDS:
+        if len(usable) < FEWEST_RECORDS:
             return None
         energies = [band.columns[name][usable] for name in ENVELOPE_WINDOWS.energy_columns(inputs.measured_tables)]
         names, stations = inputs.stations(usable, by_gain=True)
@@ -102,21 +123,25 @@ class Envelope(Method[Posed]):
             sources_km=inputs.sources_km[usable],
             stations_km=inputs.stations_km[usable],
             delays_s=window_edges_s(inputs.measured_tables),
-            log_energies=np.log(np.transpose(energies)),
-            event_labels=inputs.measurements.records["event"][usable].astype(str),
-            station_labels=names[stations].astype(str),
+            energies=np.transpose(energies),
+            events=inputs.measurements.records["event"][usable],
+            stations=names[stations],
         )
-        return Posed(self.model_of(data, inputs), usable)
+        return data, usable
 
-    def model_of(self, data: EnvelopeData, inputs: Inputs) -> EnvelopeModel:
+    def pose(self, inputs: Inputs, band: Band) -> Posed | None:
+        if (found := self.data_of(inputs, band)) is None:
+            return None
+        data, records = found
+        medium = inputs.files.get(f"{self.name}.reference")
+        reference = medium.on_grid(inputs.grid, inputs.frame, float(np.mean(band.band_hz))) if medium else None
         settings = inputs.tables[self.name]
-        records = len(data.events)
-        modes = min(settings.modes, max(records // _RECORDS_PER_MODE, min(2 * records, _FEWEST_MODES)))
-        basis = Basis(inputs.grid, data.sources_km, data.stations_km, modes)
-        return EnvelopeModel(Simulation(inputs.backend, data, basis, inputs.velocity), bool(settings.reverberation))
+        return Posed(model_of(data, inputs.grid, inputs.velocity, inputs.backend, settings, reference), records)
 
     def solve(self, posed: Posed, inputs: Inputs, checkpoint: Checkpoint) -> Result:
-        settings = inputs.tables[self.name]
+        return self.fitted(posed, inputs.tables[self.name], checkpoint)
+
+    def fitted(self, posed: Posed, settings: EnvelopeSettings, checkpoint: Checkpoint) -> Result:
         return result_of(Fitting(posed.model, settings.simulation_noise, settings.seed, checkpoint), posed.records)
 
     def linearise(self, posed: Posed, inputs: Inputs, image: "Dataset") -> Linearised:
@@ -124,7 +149,7 @@ class Envelope(Method[Posed]):
         simulation = model.simulation
         data = simulation.data
         # Other bands may have other stations, and more records.
-        stored = read_record(EnvelopeFit, image.sel(station=data.station_names).isel(record=slice(len(posed.records))))
+        stored = read_record(StoredFit, image.sel(station=data.station_names).isel(record=slice(len(posed.records))))
         assert stored.choices
         size = simulation.basis.size(Stage.VOLUME)
         coefficients = np.array([field.coefficients[:size] for field in self._fields(image)])
@@ -148,41 +173,20 @@ class Envelope(Method[Posed]):
         support = read_record(Support, image)
         validation = CrossValidation(support.held_out_gain) if stored.held_out else None
         # The halves share their stations, and so may agree without any structure.
-        halved = support.holds and data.clusters.max() + 1 >= 2 * _FEWEST_RECORDS
-        refit = partial(self._refit, data, inputs) if halved else None
+        halved = support.holds and data.clusters.max() + 1 >= 2 * FEWEST_RECORDS
+        refit = partial(_refit, simulation, inputs.tables[self.name]) if halved else None
         return Linearised(problem, EnvelopeProblem.solve, nonlinear=Nonlinear(refit, validation))
-
-    def _refit(self, data: EnvelopeData, inputs: Inputs, records: Array, number: int) -> Array:
-        """The lateral structure that some records give alone. Each fit has its own particles, and so its own noise."""
-        settings = inputs.tables[self.name]
-        fitting = Fitting(
-            self.model_of(data.select(records), inputs), settings.simulation_noise, settings.seed + 1 + number
-        )
-        fitting.run()
-        basis = fitting.simulation.basis
-        return basis.on_image(basis.lateral_logarithms(fitting.state.coefficients))
 
     def _fields(self, image: "Dataset") -> list[FieldFit]:
         return [read_record(FieldFit, quantity_view(image, quantity.name)) for quantity in self.quantities]
 
     def broken_assumptions(self, posed: Posed, inputs: Inputs, result: Result) -> Iterator[str]:
-        fit = next(record for record in result.records if isinstance(record, EnvelopeFit))
-        if (course := fit.convergence) and not course.converged:
-            yield (
-                f"the fit stopped short. Monte Carlo noise is {course.monte_carlo_noise:.2f} of the uncertainty, and "
-                f"the last step was {course.last_step:.2f}. A lower envelope.simulation_noise allows more particles."
-            )
-        left_out = np.isnan(fit.fitted_log_energy[np.isfinite(fit.observed_log_energy)]).mean()
-        if left_out > 0.1:
-            yield (
-                f"too few particles reached {left_out:.0%} of the windows, which were left out; "
-                "lower envelope.simulation_noise, or raise envelope.length_s."
-            )
+        return warnings_of(result)
 
     def summary(self, image: "Dataset") -> str:
         scattering, absorption = self._fields(image)
         text = f"a uniform medium has g = {scattering.uniform_fit:.2g} /km and b = {absorption.uniform_fit:.2g} /s"
-        held_out = read_record(EnvelopeFit, image).held_out
+        held_out = read_record(StoredFit, image).held_out
         if held_out is None:
             return text
         return (
@@ -192,7 +196,7 @@ class Envelope(Method[Posed]):
         )
 
     def facts(self, image: "Dataset") -> Mapping[str, str]:
-        fit = read_record(EnvelopeFit, image)
+        fit = read_record(StoredFit, image)
         uniform = np.array([field.uniform_fit for field in self._fields(image)])
         blocks = np.array([image[quantity.name].values.ravel() for quantity in self.quantities])
         blocks = blocks[:, np.isfinite(blocks).all(axis=0)]
@@ -226,7 +230,7 @@ class Envelope(Method[Posed]):
         gains = []
         sizes = []
         for image in bands.values():
-            sites = read_record(EnvelopeFit, image).sites
+            sites = read_record(StoredFit, image).sites
             band_hz = float(image["low_hz"]), float(image["high_hz"])
             gains += _rows(band_hz, sites.station, sites.station_gain, sites.station_records)
             sizes += _rows(band_hz, sites.event, sites.event_size, sites.event_records)
@@ -234,6 +238,30 @@ class Envelope(Method[Posed]):
             "sites": CsvTable(("station", "low_hz", "high_hz", "gain", "records"), gains),
             "events": CsvTable(("event", "low_hz", "high_hz", "size", "records"), sizes),
         }
+
+
+def model_of(
+    data: EnvelopeData,
+    grid: Grid,
+    velocity: Velocity,
+    backend: Backend,
+    settings: EnvelopeSettings,
+    reference: Array | None = None,
+) -> EnvelopeModel:
+    records = len(data.events)
+    modes = min(settings.modes, max(records // _RECORDS_PER_MODE, min(2 * records, _FEWEST_MODES)))
+    basis = Basis(grid, data.sources_km, data.stations_km, modes)
+    return EnvelopeModel(Simulation(backend, data, basis, velocity, reference), bool(settings.reverberation))
+
+
+def _refit(whole: Simulation, settings: EnvelopeSettings, records: Array, number: int) -> Array:
+    """The lateral structure that some records give alone. Each fit has its own particles, and so its own noise."""
+    grid = whole.basis.image_grid
+    model = model_of(whole.data.select(records), grid, whole.velocity, whole.backend, settings, whole.reference)
+    fitting = Fitting(model, settings.simulation_noise, settings.seed + 1 + number)
+    fitting.run()
+    basis = fitting.simulation.basis
+    return basis.on_image(basis.lateral_logarithms(fitting.state.coefficients))
 
 
 def _rounded(value: Array | float) -> str:

@@ -1,4 +1,4 @@
-"""The check figures of envelope tomography."""
+"""The warnings and the check figures of envelope tomography."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -13,8 +13,9 @@ from gpu_coda.measure.measure_settings import band_slug
 from gpu_coda.measure.measured import Measurements
 from gpu_coda.measure.records import OTHER_EVENT_COLUMN
 from gpu_coda.methods.canvas import ACCENT, LINE, Canvas, Check, Figure, length_unit
-from gpu_coda.methods.envelope_records import EnvelopeFit, FieldFit, Sites
-from gpu_coda.methods.image import quantity_view, values_of
+from gpu_coda.methods.envelope_records import FieldFit, Sites, StoredFit
+from gpu_coda.methods.envelope_setting import Setting
+from gpu_coda.methods.image import Result, quantity_view, values_of
 from gpu_coda.methods.quantity import Quantity
 
 if TYPE_CHECKING:
@@ -22,6 +23,21 @@ if TYPE_CHECKING:
 
 _SHOWN_RECORDS = 8
 _MOST_NAMED_STATIONS = 40
+
+
+def warnings_of(result: Result) -> Iterator[str]:
+    fit = next(record for record in result.records if isinstance(record, StoredFit))
+    if (course := fit.convergence) and not course.converged:
+        yield (
+            f"the fit stopped short. Monte Carlo noise is {course.monte_carlo_noise:.2f} of the uncertainty, and "
+            f"the last step was {course.last_step:.2f}. A lower envelope.simulation_noise allows more particles."
+        )
+    left_out = np.isnan(fit.fitted_log_energy[np.isfinite(fit.observed_log_energy)]).mean()
+    if left_out > 0.1:
+        yield (
+            f"too few particles reached {left_out:.0%} of the windows, which were left out; "
+            "lower envelope.simulation_noise, or raise envelope.length_s."
+        )
 
 
 def envelope_checks(name: str, quantities: tuple[Quantity, ...], canvas: Canvas) -> Iterator[Check]:
@@ -48,13 +64,17 @@ def envelope_checks(name: str, quantities: tuple[Quantity, ...], canvas: Canvas)
 
 
 def _draw_fits(canvas: Canvas, label: str, image: "Dataset") -> Figure:
-    fit = read_record(EnvelopeFit, image)
-    records = canvas.measurements.records
+    fit = read_record(StoredFit, image)
     numbers = fit.record_number[np.isfinite(fit.record_number)].astype(int)
-    order = np.argsort(records["distance_km"][numbers])
+    if canvas.has_measurements:
+        stations, distances_km = (canvas.measurements.records[name][numbers] for name in ("station", "distance_km"))
+    else:
+        data = read_record(Setting, image).data(image)
+        stations, distances_km = data.station_labels, data.distances_km
+    order = np.argsort(distances_km)
     count = min(len(order), _SHOWN_RECORDS)
     shown = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
-    unit, per_km = length_unit(float(records["distance_km"][numbers].max()))
+    unit, per_km = length_unit(float(distances_km.max()))
     middles_s = (fit.window_edges_s[1:] + fit.window_edges_s[:-1]) / 2
 
     figure = canvas.figure(12.5, 5.6, f"Fitted envelopes over observed ones, {label}")
@@ -69,9 +89,9 @@ def _draw_fits(canvas: Canvas, label: str, image: "Dataset") -> Figure:
         ):
             level = np.nansum(observed - curve) / max(np.isfinite(observed - curve).sum(), 1)
             axes.plot(middles_s, curve + level - top, style, color=colour, markersize=3, label=name)
-        record = numbers[row]
-        _draw_recorded(axes, canvas.measurements, record, label, fit.window_edges_s, top)
-        title = f"{records['station'][record]}, {records['distance_km'][record] * per_km:.3g} {unit}"
+        if canvas.has_measurements:
+            _draw_recorded(axes, canvas.measurements, numbers[row], label, fit.window_edges_s, top)
+        title = f"{stations[row]}, {distances_km[row] * per_km:.3g} {unit}"
         axes.set_title(title, fontsize=10, parse_math=False)
     figure.supxlabel("Delay after S (s)", fontsize=10)
     figure.supylabel("ln energy over the record's greatest", fontsize=10)
@@ -120,7 +140,7 @@ def _draw_media(canvas: Canvas, quantities: tuple[Quantity, ...], label: str, im
         axes.xaxis.set(major_formatter="{x:g}", minor_formatter="")
     panels[0].legend(fontsize=8)
 
-    fit = read_record(EnvelopeFit, image)
+    fit = read_record(StoredFit, image)
     used = np.flatnonzero(np.isfinite(fit.sites.station_gain))
     middles_s = (fit.window_edges_s[1:] + fit.window_edges_s[:-1]) / 2
     panels[2].plot(middles_s, fit.sites.station_curve[used].T, color=LINE, linewidth=0.8, alpha=0.6)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.common.variables import OWN_UNITS, block_map, curve, labels, number
+from gpu_coda.common.variables import BLOCKS, OWN_UNITS, block_map, curve, labels, number
 from gpu_coda.envelopes.model import State
 from gpu_coda.inference.mixed_model import MixedModel
 
@@ -28,6 +28,7 @@ class FieldFit:
     layer_spread: float = number("prior standard deviation of the change of the logarithm with depth")
     layer_length_km: float = number("its correlation length", "km")
     coefficients: Array = curve("coefficient", "of the logarithm: uniform, each level, each mode")
+    filled: Array | None = curve(BLOCKS, "value in every block, masked or not", OWN_UNITS, optional=True)
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ class Convergence:
 
 
 @dataclass(frozen=True)
-class EnvelopeFit:
+class StoredFit:
     sites: Sites
     scatter: Noise
     held_out: HeldOut | None

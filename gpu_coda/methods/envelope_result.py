@@ -8,7 +8,7 @@ import numpy as np
 from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.basis import Stage
-from gpu_coda.envelopes.effort import Sizes
+from gpu_coda.envelopes.effort import PLANS
 from gpu_coda.envelopes.fitting import Fitting, Step
 from gpu_coda.envelopes.forward import Simulation
 from gpu_coda.envelopes.judging import Judged, judge
@@ -20,7 +20,8 @@ from gpu_coda.envelopes.scoring import shapes
 from gpu_coda.envelopes.site_blocks import COMMON_SHARES, COSINES, CURVES, SHARES
 from gpu_coda.envelopes.uncertainty import uncertainty_of
 from gpu_coda.inference.verdict import Supported
-from gpu_coda.methods.envelope_records import Choices, Convergence, EnvelopeFit, FieldFit, HeldOut, Noise, Sites
+from gpu_coda.methods.envelope_records import Choices, Convergence, FieldFit, HeldOut, Noise, Sites, StoredFit
+from gpu_coda.methods.envelope_setting import Setting
 from gpu_coda.methods.image import Estimate, Result
 
 CONSTRAINED, SUPPORTED = 0.02, 0.2
@@ -42,7 +43,7 @@ def scalings_of(simulation: Simulation, coefficients: Array) -> tuple[Scaling, .
 
 def _profiles(simulation: Simulation, coefficients: Array) -> Array:
     """(fields, the image's depths)."""
-    logarithms = simulation.basis.profiles(coefficients) + simulation.first_guess[:, None]
+    logarithms = simulation.profiles(coefficients)
     return np.exp(simulation.basis.on_image(logarithms[..., None, None])[..., 0, 0])
 
 
@@ -51,14 +52,16 @@ def result_of(fitting: Fitting, records: Array) -> Result:
     step, folds = fitting.run()
     simulation, state = fitting.simulation, fitting.state
     basis = simulation.basis
-    judged = judge(fitting, folds)
+    judged = judge(fitting, step, folds)
     coefficients = judged.coefficients
     opacities = opacity(simulation, coefficients)
     uncertainty = uncertainty_of(fitting, step, opacities)
-    departures = basis.on_image(basis.lateral_logarithms(coefficients))
+    anomalies = basis.on_image(basis.lateral_logarithms(coefficients))
+    media = np.exp(simulation.image_logarithms(coefficients))
     scalings = scalings_of(simulation, coefficients)
-    uniform_fits = _profiles(simulation, fitting.ended(Stage.UNIFORM).coefficients)[:, 0]
-    layered_fits = _profiles(simulation, fitting.ended(Stage.LAYERED).coefficients)
+    uniform_profiles = simulation.profiles(fitting.ended(Stage.UNIFORM).coefficients)
+    uniform_fits = np.exp(np.average(uniform_profiles, axis=1, weights=basis.attention.sum(axis=(1, 2))))
+    layered_fits = _profiles(simulation, judged.layered_coefficients)
 
     estimates = []
     for field, (modes, profile) in enumerate(zip(MODES, PROFILES, strict=True)):
@@ -74,16 +77,17 @@ def result_of(fitting: Fitting, records: Array) -> Result:
             layer_spread=state.parameters[profile][0],
             layer_length_km=state.parameters[profile][1],
             coefficients=coefficients[field],
+            filled=media[field].astype(np.float32),
         )
-        well = _well_constrained(departures[field], record.log_uncertainty, reduction)
+        well = _well_constrained(anomalies[field], record.log_uncertainty, reduction)
         # However few the data, the blocks that they sense best keep a value, so that there is an image to judge.
         constrained = reduction >= min(CONSTRAINED, 0.5 * reduction.max())
         if field == ABSORPTION:
             constrained &= basis.on_image(opacities) <= max(_OPAQUE, np.median(opacities))
         own = [record, Supported(well & judged.support.holds)]
-        estimates.append(Estimate(departures[field], scalings[field], constrained, own))
+        estimates.append(Estimate(scalings[field].model_of(media[field]), scalings[field], constrained, own))
     fit = _envelope_fit(fitting, step, judged, records, basis.on_image(uncertainty.trade_off))
-    return Result(estimates, _hits(simulation), [judged.support, fit])
+    return Result(estimates, _hits(simulation), [judged.support, fit, Setting.of(simulation)])
 
 
 def _well_constrained(anomalies: Array, deviations: Array, reductions: Array) -> Array:
@@ -128,7 +132,7 @@ def _sites_and_residuals(fitting: Fitting, judged: Judged) -> tuple[Sites, Array
     return sites, np.where(np.isfinite(linear.compared.variance), mixed.covariance.less_levels(residuals), np.nan)
 
 
-def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, trade_off: Array) -> EnvelopeFit:
+def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, trade_off: Array) -> StoredFit:
     simulation, state, course = fitting.simulation, fitting.state, fitting.course
     data = simulation.data
     sites, residuals = _sites_and_residuals(fitting, judged)
@@ -147,15 +151,17 @@ def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, 
         layered, volume = judged.predicted
         held_out = HeldOut(layered, volume, layered if fitting.model.reverberation else np.nan)
     plain = judged.plain_residuals
-    shown = Stage.VOLUME if judged.support.holds else Stage.LAYERED
-    sizes = Sizes(*fitting.ended(shown).sizes.tolist())
-    return EnvelopeFit(
+    sizes = judged.sizes
+    return StoredFit(
         sites=sites,
         scatter=noise,
         held_out=held_out,
         choices=Choices.of(step.linear.mixed, state),
         convergence=Convergence(
-            fitting.effort.has_converged(sizes, shown), sizes.change, sizes.noise, 1 - course.round_weights[0]
+            fitting.effort.has_converged(sizes, PLANS[Stage.VOLUME]),
+            sizes.change,
+            sizes.noise,
+            1 - course.round_weights[0],
         ),
         trade_off=trade_off,
         speed_km_s=float(np.median(data.distances_km / simulation.transport.direct_s)),

@@ -1,7 +1,7 @@
 """What a method is given."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, TypeVar
@@ -10,6 +10,7 @@ import numpy as np
 
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array
+from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.measure.measured import Band, Measurements
@@ -34,6 +35,9 @@ class Inputs:
     """(records, 3), and NaN for the records that are not used."""
     backend: Backend
     """On a cluster it is a SplitBackend."""
+    frame: Frame | None
+    files: Mapping[str, Any]
+    """The methods' own, as they have read them, by their keys."""
     _kept: dict[Hashable, Any] = field(init=False, default_factory=dict)
 
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:

@@ -20,9 +20,18 @@ from gpu_coda.report.view import View
 class ReportCanvas:
     """See methods.canvas.Canvas."""
 
-    measurements: Measurements
+    _measurements: Measurements | None
     bands: Mapping[str, xr.Dataset]
     view: View
+
+    @property
+    def measurements(self) -> Measurements:
+        assert self._measurements is not None
+        return self._measurements
+
+    @property
+    def has_measurements(self) -> bool:
+        return self._measurements is not None
 
     @property
     def limits_km(self) -> Array:

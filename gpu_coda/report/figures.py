@@ -71,18 +71,12 @@ def _through(contents: Contents, view: View, layer: Layer) -> Block:
     return view.block_at(np.array(chosen_km)) if chosen_km else view.through(layer)
 
 
-def _judged(shown: Shown, joint: str = ": ") -> str:
-    """A title with the verdict, since a figure may travel without its page."""
-    title = f"{shown.title}, {shown.band}"
-    return f"{title}{joint}{shown.support.in_words}" if shown.support else title
-
-
 def _portrait(contents: Contents, shown: Shown) -> Plate:
     """One map and one section, which fit a phone. All of an image's are cut where its surest band is strongest."""
     own = [one for one in contents.shown if one.kind is shown.kind]
     view = contents.view_of(shown)
     through = _through(contents, view, Layer.of((best_supported(own) or own)[0]))
-    draw = partial(side_by_side, [view], [Layer.of(shown, among=own)], [through], _judged(shown, "\n"))
+    draw = partial(side_by_side, [view], [Layer.of(shown, among=own)], [through], shown.judged_title("\n"))
     return Plate(PAIRS, f"{shown.stem}_map", _caption(shown), draw, check=False)
 
 
@@ -142,7 +136,7 @@ def _image_plates(contents: Contents, shown: Shown, same_band: list[Shown]) -> I
     layer = Layer.of(shown, among=contents.shown)
     through = _through(contents, view, layer)
     caption = _caption(shown)
-    judged = _judged(shown)
+    judged = shown.judged_title()
     yield Plate(section, shown.stem, caption, partial(overview, view, layer, through, judged), check=False)
     for number, ends_km in enumerate(contents.profiles_km, 1):
         draw = partial(along_profile, view, layer, ends_km, through, judged)

@@ -36,6 +36,11 @@ class Shown:
     def title(self) -> str:
         return self.kind.title if self.alone else f"{self.kind.title}, {self.quantity.title or self.quantity.name}"
 
+    def judged_title(self, joint: str = ": ") -> str:
+        """With the band and the verdict, since a figure may travel without its page."""
+        title = f"{self.title}, {self.band}"
+        return f"{title}{joint}{self.support.in_words}" if self.support else title
+
     @property
     def name(self) -> str:
         """For the names of files that hold several bands."""

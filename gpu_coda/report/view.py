@@ -13,7 +13,6 @@ from gpu_coda.earth.topography import Topography
 from gpu_coda.methods.canvas import AXIS_NAMES, length_unit
 from gpu_coda.report.layer import Layer
 from gpu_coda.report.places import KM_PER_DEGREE, decimals_for, fixed, latitude_text, longitude_text
-from gpu_coda.store.images import frame_of
 
 EAST, NORTH, DOWN = range(3)
 
@@ -55,7 +54,7 @@ class View:
             sources_km=np.unique(sources_km, axis=0),
             stations_km=stations_km,
             station_names=() if station_names is None else [str(name) for name in station_names[firsts]],
-            frame=frame_of(image),
+            frame=Frame.of_netcdf(image),
             ground=ground,
         )
 

@@ -9,7 +9,7 @@ import xarray as xr
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.files import replacing
 from gpu_coda.common.variables import BLOCKS
-from gpu_coda.store.images import frame_of
+from gpu_coda.earth.frame import Frame
 
 _CELLS_PER_BLOCK = 3
 
@@ -43,7 +43,7 @@ def write_grids(image: xr.Dataset, stem: Path) -> Iterator[Path]:
     Blocks are square on the study's projection and not in degrees, so each cell takes its block's value.
     """
     name = image.attrs["quantity"]
-    frame = frame_of(image)
+    frame = Frame.of_netcdf(image)
     edges_km = _edges_km(image, "x"), _edges_km(image, "y")
     corners_km = np.meshgrid(*edges_km)
     north, east = frame.to_degrees(*corners_km) if frame else (1000 * corners_km[1], 1000 * corners_km[0])
@@ -88,7 +88,7 @@ def write_grids(image: xr.Dataset, stem: Path) -> Iterator[Path]:
 
 def _columns(image: xr.Dataset) -> dict[str, Array]:
     """East, north, height, the quantity and its hits, for every block."""
-    if frame_of(image):
+    if Frame.of_netcdf(image):
         across = {"longitude": image["longitude"], "latitude": image["latitude"]}
     else:
         across = {"x_m": 1000 * image["x"], "y_m": 1000 * image["y"]}

@@ -52,16 +52,6 @@ def bands_of(image: xr.Dataset) -> dict[str, xr.Dataset]:
     return {band_label(float(one.low_hz), float(one.high_hz)): one for one in bands if one["hits"].any()}
 
 
-def frame_of(image: xr.Dataset) -> Frame | None:
-    """Its projection, or None in a local frame."""
-    if "crs" not in image.variables:
-        return None
-    attributes = image["crs"].attrs
-    return Frame(
-        float(attributes["latitude_of_projection_origin"]), float(attributes["longitude_of_projection_origin"])
-    )
-
-
 def write_image(path: Path, image: xr.Dataset) -> None:
     """Maps are compressed, and carry checksums."""
     encoding: dict[Any, dict[str, Any]] = {

@@ -26,6 +26,7 @@ from gpu_coda.report.curves import record_steps
 from gpu_coda.report.style import save_figure
 from gpu_coda.store.csv_files import write_csv
 from gpu_coda.study.hearing import Heard, hear, require_records
+from gpu_coda.study.inverting import methods_files
 from gpu_coda.study.measuring import stored_archive
 from gpu_coda.study.network_findings import clipped_stations, findings_of, say_findings
 from gpu_coda.study.remedies import explain_causes
@@ -66,6 +67,7 @@ def check(study: Study, backend: Backend) -> Checkup:
     """Measures every record, but stores no measurement."""
     folder = study.output / "check"
     table_path = folder / "headers.csv"
+    methods_files(study)
     started_s = time.perf_counter()
     heard = _heard(study)
     records = heard.records

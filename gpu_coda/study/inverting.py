@@ -50,9 +50,25 @@ def image_key(study: Study, measurements: Measurements, name: str) -> str:
     """Changes with anything that a method's image depends on, its backend aside."""
     settings = study.settings
     file_names = [file for file in (settings.velocity.file, settings.grid.surface) if isinstance(file, str)]
+    file_names += METHODS[name].files(settings.sections).values()
     files = [file_state(study.folder / file) for file in file_names]
     tables = study.tables("velocity", "grid", *METHODS[name].image_tables(settings.sections))
     return digest(__version__, measurements.attributes["key"], measurements.used(), name, tables, files)
+
+
+def methods_files(study: Study) -> dict[str, Any]:
+    """See `Inputs.files`."""
+    contents = {}
+    for name in study.settings.methods:
+        for key, file_name in METHODS[name].files(study.settings.sections).items():
+            path = study.folder / file_name
+            try:
+                if path.resolve() == study.image_path(name).resolve():
+                    raise InputError(f"{path} is the image that this study would replace; name a copy of it")
+                contents[key] = METHODS[name].read(path)
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from None
+    return contents
 
 
 class Inversion:
@@ -72,6 +88,8 @@ class Inversion:
             sources_km=self.site.sources_km,
             stations_km=self.site.stations_km,
             backend=backend,
+            frame=self.site.frame,
+            files=methods_files(study),
         )
         for name in study.settings.methods:
             self._require(METHODS[name])

@@ -22,7 +22,7 @@ from gpu_coda.methods.table import METHODS, derived_images
 from gpu_coda.report.contents import Contents
 from gpu_coda.report.shown import shown_in
 from gpu_coda.store.exports import EXPORTS
-from gpu_coda.store.images import frame_of, read_image
+from gpu_coda.store.images import read_image
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.store.written import made_otherwise, renewing
 from gpu_coda.study.inverting import image_key, tables_of_measuring
@@ -106,7 +106,7 @@ def _contents(
 ) -> Contents:
     records = measurements.records
     used = measurements.used()
-    frame = frame_of(next(iter(images.values())))
+    frame = Frame.of_netcdf(next(iter(images.values())))
     causes = {}
     for band in measurements.bands:
         for name, statuses in band.statuses.items():

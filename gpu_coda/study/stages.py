@@ -12,7 +12,7 @@ from gpu_coda.backends.protocol import Backend
 from gpu_coda.backends.split import SplitBackend
 from gpu_coda.common.background import in_background
 from gpu_coda.store.measurements import read_measurements
-from gpu_coda.study.inverting import Inversion
+from gpu_coda.study.inverting import Inversion, methods_files
 from gpu_coda.study.measuring import measure
 from gpu_coda.study.schema import Study, load_study, writes_output
 from gpu_coda.study.staleness import warn_if_stale
@@ -51,6 +51,7 @@ def run_study(study: Study, backend: Backend) -> dict[str, xr.Dataset]:
     """Measure, invert and report."""
     from gpu_coda.study.reporting import draw_ahead, prepare_to_draw, report
 
+    methods_files(study)
     with in_background() as background:
         prepare_to_draw(background)
         measure(study, backend.cluster if isinstance(backend, SplitBackend) else None)

@@ -20,11 +20,12 @@ from gpu_coda.common.errors import InputError, WaveformsMissingError
 from gpu_coda.common.files import replacing
 from gpu_coda.common.groups import grouped
 from gpu_coda.common.progress import track
+from gpu_coda.earth.frame import Frame
 from gpu_coda.measure.measure_settings import band_label
 from gpu_coda.methods.image import REFERENCE
 from gpu_coda.report.shown import Shown, shown_in
 from gpu_coda.store.csv_files import write_csv
-from gpu_coda.store.images import frame_of, read_image
+from gpu_coda.store.images import read_image
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.store.sweep_rows import SweepRow
 from gpu_coda.study.cases import run_case, run_on_worker
@@ -222,7 +223,7 @@ def _compare(cases: list[Case], folder: Path) -> None:
     done = next(case.study for case in cases if case.study and case.rows)
     measurements = read_measurements(done.measurements_path)
     used = measurements.used()
-    frame = frame_of(entries[0].shown.image)
+    frame = Frame.of_netcdf(entries[0].shown.image)
     sources_km = in_km(measurements.records["source_position"][used], frame)
     stations_km = in_km(measurements.records["station_position"][used], frame)
     draw_sweep(entries, sources_km, stations_km, folder)
@@ -236,8 +237,8 @@ def _likeness(shown: Shown, finest: Shown) -> float:
     """Their correlation over the finest image's blocks, where both are sampled."""
     image = shown.image
     x_km, y_km = np.meshgrid(finest.image["x"], finest.image["y"])
-    own_frame = frame_of(image)
-    other_frame = frame_of(finest.image)
+    own_frame = Frame.of_netcdf(image)
+    other_frame = Frame.of_netcdf(finest.image)
     if own_frame and other_frame and own_frame != other_frame:
         x_km, y_km = own_frame.to_km(*other_frame.to_degrees(x_km, y_km))
     inside = np.isfinite(finest.values)

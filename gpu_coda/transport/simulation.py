@@ -65,13 +65,8 @@ def simulate(
     for name, value, kind in (("grid", grid, Grid), ("velocity", velocity, Velocity)):
         if not isinstance(value, kind):
             raise TypeError(f"{name} must be a gpu_coda.{kind.__name__}, not {type(value).__name__}")
-    sources_km = _sites("sources_km", sources_km)
-    stations_km = _sites("stations_km", stations_km)
-    if len(sources_km) != len(stations_km):
-        raise InputError(
-            f"sources_km and stations_km need a row for each record (found {len(sources_km)} and {len(stations_km)})"
-        )
-    delays_s = _delays(delays_s)
+    sources_km, stations_km = record_ends(sources_km, stations_km)
+    delays_s = window_edges(delays_s)
     particles = _whole_number("particles", particles, 1, _MOST_PARTICLES)
     seed = _whole_number("seed", seed, 0, 2**64 - 1)
     chosen = choose_backend(backend, device)
@@ -93,6 +88,15 @@ def simulate(
     return energy_per_km3
 
 
+def record_ends(sources_km: ArrayLike, stations_km: ArrayLike) -> tuple[Array, Array]:
+    sources_km, stations_km = _sites("sources_km", sources_km), _sites("stations_km", stations_km)
+    if len(sources_km) != len(stations_km):
+        raise InputError(
+            f"sources_km and stations_km need a row for each record (found {len(sources_km)} and {len(stations_km)})"
+        )
+    return sources_km, stations_km
+
+
 def _sites(name: str, values: ArrayLike) -> Array:
     sites_km = numbers(name, values)
     if sites_km.ndim != 2 or sites_km.shape[1] != 3 or not len(sites_km):
@@ -100,7 +104,7 @@ def _sites(name: str, values: ArrayLike) -> Array:
     return sites_km
 
 
-def _delays(values: ArrayLike) -> Array:
+def window_edges(values: ArrayLike) -> Array:
     delays_s = numbers("delays_s", values)
     if delays_s.ndim != 1 or len(delays_s) < 2:
         raise InputError("delays_s must be a list of at least two times: the edges of the windows")

@@ -9,8 +9,9 @@ import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.envelopes import fitting
 from gpu_coda.envelopes.basis import Basis, Stage
-from gpu_coda.envelopes.fitting import Fitting, Plan
-from gpu_coda.envelopes.forward import Simulated
+from gpu_coda.envelopes.effort import Effort, Particles, Plan, Sizes
+from gpu_coda.envelopes.fitting import Fitting
+from gpu_coda.envelopes.forward import Sensitivity
 from gpu_coda.envelopes.opacity import opacity
 from gpu_coda.envelopes.pooling import Pool
 from gpu_coda.envelopes.scoring import less_distance_curves, shapes
@@ -48,8 +49,8 @@ def tiny(monkeypatch):
     """A model, with few steps and particles to fit it."""
     plans = {Stage.UNIFORM: Plan(1, 1, 1, 2, 2), Stage.LAYERED: Plan(1, 1, 1, 1, 1), Stage.VOLUME: Plan(1, 1, 1, 3, 3)}
     monkeypatch.setattr(fitting, "PLANS", plans)
-    monkeypatch.setattr(fitting, "_FEWEST_PARTICLES", 512)
-    monkeypatch.setattr(fitting, "_MOST_PARTICLES", 512)
+    for limit in ("_FEWEST_PARTICLES", "_MOST_PARTICLES"):
+        monkeypatch.setattr(f"gpu_coda.envelopes.effort.{limit}", 256)
     monkeypatch.setattr("gpu_coda.envelopes.forward._LEAST_DIRECT", 256)
     return Trial(stations=2, events=6, records=12, particles=2000, swarms=3, grid=GRID).model(modes=6)
 
@@ -73,7 +74,7 @@ def test_the_fit_on_a_device_is_that_on_the_host(tiny, backend):
     ]
     fits = [Fitting(model, 0.5, 0) for model in models]
     steps = [fit.run()[0] for fit in fits]
-    assert isinstance(steps[0].linear.mixed.marginal(steps[0].posterior, "scattering modes"), backend.namespace.ndarray)
+    assert isinstance(steps[0].posterior.marginal("scattering modes"), backend.namespace.ndarray)
     # Rounding turns a few particles another way.
     assert fits[0].state.coefficients == pytest.approx(fits[1].state.coefficients, abs=0.1)
     found, expected = (uncertainty_of(fit, step, 0).deviations for fit, step in zip(fits, steps, strict=True))
@@ -90,16 +91,28 @@ def test_only_a_body_is_opaque(tiny):
     assert opacity(simulation, coefficients).max() > 1
 
 
-def test_pooling_weights_by_particles_and_drops_what_the_latest_step_lacks(tiny):
-    def pool(values, variance, particles):
-        halves = (Simulated(np.full((1, 3), one), np.array([variance]), np.full((1, 3, 1), one)) for one in values)
-        return Pool.of(*halves, particles)
+def test_pooling_weights_by_particles_and_by_how_far_the_medium_has_moved(tiny):
+    def pool(values, log_energies, particles):
+        return Pool.of(*(Sensitivity(np.array([log_energies]), np.full((1, 3, 1), one)) for one in values), particles)
 
-    earlier = pool([7.0, 3.0], [0.6, np.inf, 0.6], 100)
-    joined = pool([0.0, 2.0], [0.2, 0.2, np.inf], 300).joined(earlier, tiny.simulation)
-    assert joined.jacobian.ravel()[:2].tolist() == joined.log_energies.ravel()[:2].tolist() == [2, 1]
-    assert joined.jacobian_noise.ravel()[:2].tolist() == joined.log_energy_noise.ravel()[:2].tolist() == [-0.25, -1]
-    assert joined.variance.ravel() == pytest.approx([1 / (1 / 0.1 + 1 / 0.3), 0.1, np.inf])
+    def joined(step):
+        earlier = pool([7.0, 3.0], [0, np.nan, 0], 100).aged(step)
+        return pool([0.0, 2.0], [0, 0, np.nan], 300).joined(earlier, tiny.simulation.backend)
+
+    assert joined(0).jacobian.ravel().tolist() == [2, 1, 5]
+    assert joined(0).jacobian_noise.ravel().tolist() == [-0.25, -1, 2]
+    assert joined(2).jacobian[0, 0] == pytest.approx(1, abs=1e-3)
+
+
+def test_particles_go_to_whichever_noise_is_too_large_once_the_medium_is_still():
+    effort, plan, spent = Effort(0.04, particles_at_unit_error=8), Plan(1, 0.1, 0.3, 1, 9), Particles(5000, 5000)
+    assert effort.first(plan) == pytest.approx(spent, abs=1)
+    assert effort.after(Sizes(5, 0.4, 0.4, 0.3), spent, 20_000, plan) == spent
+    for_jacobian = effort.after(Sizes(0.4, 0.1, 0.3, 0.1), spent, 20_000, plan)
+    assert for_jacobian.energies <= 5000
+    assert 0.2 < 0.3 * (20_000 / (20_000 + for_jacobian.jacobian)) ** 0.5 < 0.25
+    for_energies = effort.after(Sizes(0.4, 0.4, 0.1, 0.3), spent, 20_000, plan)
+    assert for_energies.jacobian <= 5000 < 2 * 5000 < for_energies.energies
 
 
 def test_a_change_of_shape_with_distance_is_predicted_and_noise_is_not():

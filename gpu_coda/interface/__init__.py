@@ -1,0 +1,1 @@
+"""Public Python names that need studies, files or figures."""

@@ -1,0 +1,115 @@
+"""Whether envelope tomography's error bars and verdicts hold, over many simulated surveys with default settings.
+
+All the parts take about an hour on two cores. Each survey has a process of its own.
+"""
+
+import argparse
+import logging
+import pickle
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import gpu_coda as gc
+from gpu_coda.common.threads import process_pool, thread_count
+from scripts.envelope_trials import VELOCITY, Trial, crust_with_bodies, random_medium, uniform
+from scripts.tables import header, pair, row
+
+SMALL = {"stations": 20, "events": 72, "records": 900, "particles": 25_000}
+KINDS = {
+    "Plain": {},
+    "Ringing stations": {"ringing": True},
+    "A slow cover": {"cover": True},
+    "24 swarms": {"swarms": 24},
+    "All three": {"ringing": True, "cover": True, "swarms": 24},
+}
+NULLS = {"A slow cover": {"cover": True}, "Six swarms": {"swarms": 6}, "Ringing stations": {"ringing": True}}
+
+
+def kept(path, make):
+    if not path.exists():
+        path.write_bytes(pickle.dumps(make()))
+    return pickle.loads(path.read_bytes())
+
+
+def score_of(work, trial_of, kind, number):
+    logging.disable(logging.WARNING)
+    trial = trial_of(kind, number)
+    stem = work / f"{trial_of.__name__} {kind} {number}"
+
+    def image():
+        return gc.fit_envelopes(kept(stem.with_suffix(".data"), trial.data), trial.grid, VELOCITY).image
+
+    return trial.score(kept(stem.with_suffix(".image"), image))
+
+
+def scores_of(work, trial_of, kinds, count):
+    """By kind."""
+    numbers, names = zip(*((number, kind) for number in range(count) for kind in kinds), strict=True)
+    with process_pool(thread_count()) as pool:
+        scores = list(pool.map(partial(score_of, work, trial_of), names, numbers))
+    return {kind: scores[first :: len(kinds)] for first, kind in enumerate(kinds)}
+
+
+def in_random_medium(kind, number):
+    seed = 100 * (1 + list(KINDS).index(kind)) + number
+    return Trial(random_medium(seed), seed, **SMALL, **KINDS[kind])
+
+
+def in_uniform_medium(kind, number):
+    seed = 100 * (11 + list(NULLS).index(kind)) + number
+    return Trial(uniform(0.01 * 10 ** (number % 5 / 5)), seed, **SMALL, **NULLS[kind])
+
+
+def over_two_bodies(kind, number):
+    return Trial(crust_with_bodies, number, cover=True)
+
+
+def shares(scores, part, whole):
+    parts, wholes = (np.sum([getattr(score, name) for score in scores], axis=0) for name in (part, whole))
+    return ", ".join(f"{share:.0%}" for share in parts / wholes) if wholes.all() else ""
+
+
+def calibration(work, count=8):
+    header("Random media with", "Supported", "Unfaded blocks", "All unmasked blocks", "Correlation, if supported")
+    by_kind = scores_of(work, in_random_medium, KINDS, count)
+    for kind, scores in (by_kind | {"**All**": [one for own in by_kind.values() for one in own]}).items():
+        supported = [score.correlations for score in scores if score.p_value <= 0.05]
+        covered = shares(scores, "covered", "unfaded"), shares(scores, "all_covered", "unmasked")
+        row(kind, f"{len(supported)} of {len(scores)}", *covered, pair(np.mean(supported, axis=0)) if supported else "")
+
+
+def nulls(work, count=10):
+    header("Uniform crust with", "Supported", "Least p", "Greatest contrast: unfaded, any")
+    for kind, scores in scores_of(work, in_uniform_medium, NULLS, count).items():
+        p_values = np.array([score.p_value for score in scores])
+        contrasts = [np.max([getattr(score, name) for score in scores]) for name in ("contrasts", "all_contrasts")]
+        row(kind, f"{(p_values <= 0.05).sum()} of {count}", f"{p_values.min():.2g}", pair(contrasts))
+
+
+def covers(work, count=4):
+    header("Survey", "Correlation", "Median over truth", "Unfaded blocks within two deviations")
+    (scores,) = scores_of(work, over_two_bodies, ["cover"], count).values()
+    for number, score in enumerate(scores):
+        row(number, pair(score.correlations), pair(score.medians), shares([score], "covered", "unfaded"))
+    means = (np.mean([getattr(score, name) for score in scores], axis=0) for name in ("correlations", "medians"))
+    row("**Mean**", *map(pair, means), shares(scores, "covered", "unfaded"))
+
+
+PARTS = {part.__name__: part for part in (calibration, nulls, covers)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--work", type=Path, help="a folder in which to keep and reuse the data and the images")
+    parser.add_argument("--count", type=int, help="surveys of each kind")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"no part is named {unknown.pop()}")
+    with tempfile.TemporaryDirectory() as scratch:
+        work = options.work or Path(scratch)
+        work.mkdir(parents=True, exist_ok=True)
+        for name in options.parts or PARTS:
+            PARTS[name](work, *filter(None, [options.count]))
