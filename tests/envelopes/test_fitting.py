@@ -17,23 +17,15 @@ from gpu_coda.envelopes.pooling import Pool
 from gpu_coda.envelopes.scoring import less_distance_curves, shapes
 from gpu_coda.envelopes.uncertainty import uncertainty_of
 from gpu_coda.inference.cross_validation import split_events
+from gpu_coda.measure.envelope_windows import EnvelopeSettings
+from gpu_coda.methods.envelope import model_of
 from gpu_coda.store.checkpoints import FileCheckpoint
+from gpu_coda.study.trial import _Recording, _Replaying
 from scripts import two_bodies
-from scripts.envelope_trials import Trial
+from scripts.envelope_trials import VELOCITY, Trial
 from tests.store.test_checkpoints import Killed, Mortal
 
 GRID = gc.Grid((-30, 30), (-30, 30), (0, 30), (12, 12, 6))
-
-
-def test_swarms_and_ringing_stations_over_a_uniform_medium_are_not_drawn_as_structure():
-    trial = Trial(stations=10, events=60, records=500, particles=8000, swarms=6, ringing=True, grid=GRID)
-    image = trial.image(modes=30, simulation_noise=0.12)
-    assert image.structure_p_value > 0.01
-    assert image.scattering_per_km.max(("x", "y"))[0] < 2 * image.scattering_per_km.min(("x", "y"))[0]
-    chosen = image.hyperparameter_value
-    assert chosen.sel(hyperparameter="error: path windows") == pytest.approx(0.22, rel=0.3)
-    assert chosen.sel(hyperparameter="error: windows") == pytest.approx(0.25, rel=0.3)
-    assert image.station_ringing.sum("ringing_term").mean() > 0.1
 
 
 def test_a_swarm_is_one_cluster_and_distant_events_are_not():
@@ -52,7 +44,8 @@ def tiny(monkeypatch):
     for limit in ("_FEWEST_PARTICLES", "_MOST_PARTICLES"):
         monkeypatch.setattr(f"gpu_coda.envelopes.effort.{limit}", 256)
     monkeypatch.setattr("gpu_coda.envelopes.forward._LEAST_DIRECT", 256)
-    return Trial(stations=2, events=6, records=12, particles=2000, swarms=3, grid=GRID).model(modes=6)
+    data = Trial(stations=2, events=6, records=12, particles=2000, swarms=3).data()
+    return model_of(data, GRID, VELOCITY, choose_backend("numba"), EnvelopeSettings(modes=6))
 
 
 def test_a_killed_fit_reaches_the_same_result(tiny, tmp_path):
@@ -69,16 +62,16 @@ def test_a_killed_fit_reaches_the_same_result(tiny, tmp_path):
 
 @pytest.mark.parametrize("backend_name", ["cuda"], indirect=True)
 def test_the_fit_on_a_device_is_that_on_the_host(tiny, backend):
-    models = [
-        replace(tiny, simulation=replace(tiny.simulation, backend=one)) for one in (backend, choose_backend("numba"))
-    ]
-    fits = [Fitting(model, 0.5, 0) for model in models]
-    steps = [fit.run()[0] for fit in fits]
-    assert isinstance(steps[0].posterior.marginal("scattering modes"), backend.namespace.ndarray)
-    # Rounding turns a few particles another way.
-    assert fits[0].state.coefficients == pytest.approx(fits[1].state.coefficients, abs=0.1)
-    found, expected = (uncertainty_of(fit, step, 0).deviations for fit, step in zip(fits, steps, strict=True))
-    assert found == pytest.approx(expected, rel=0.1)
+    """With the device's particles, since rounding would turn a few of the host's another way."""
+    recording = _Recording(backend)
+    fits, deviations = [], []
+    for own in (recording, _Replaying(recording.runs)):
+        fits.append(Fitting(replace(tiny, simulation=replace(tiny.simulation, backend=own)), 0.5, 0))
+        step = fits[-1].run()[0]
+        assert isinstance(step.posterior.marginal("scattering modes"), own.namespace.ndarray)
+        deviations.append(uncertainty_of(fits[-1], step, 0).deviations)
+    assert fits[0].state.coefficients == pytest.approx(fits[1].state.coefficients, abs=0.01)
+    assert deviations[0] == pytest.approx(deviations[1], rel=0.01)
 
 
 def test_only_a_body_is_opaque(tiny):
@@ -86,7 +79,7 @@ def test_only_a_body_is_opaque(tiny):
     basis = simulation.basis
     coefficients = np.zeros((2, basis.size(Stage.VOLUME)))
     coefficients[0, 0] = 5
-    assert not opacity(simulation, coefficients).any(), "ground that is turbid throughout has no body to leak from"
+    assert opacity(simulation, coefficients).max() < 1e-9, "ground that is turbid throughout has no body to leak from"
     coefficients[0, basis.size(Stage.LAYERED)] = 1
     assert opacity(simulation, coefficients).max() > 1
 

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import shutil
 from dataclasses import replace
 from itertools import permutations
 
@@ -9,10 +10,10 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
+import gpu_coda as gc
 from gpu_coda.appraisal.prediction import relative_misfit
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.envelopes.medium_blocks import MODES
-from gpu_coda.envelopes.reverberation import reverberate
 from gpu_coda.methods.table import METHODS
 from gpu_coda.store.images import read_image
 from gpu_coda.store.measurements import read_measurements
@@ -32,7 +33,7 @@ CASE = envelope_cases.Case(broad_bodies, stations=10, events=80, records=600, pa
 CHANGES = {
     "grid.blocks": [10, 10, 5],
     "envelope": {"modes": 50, "simulation_noise": 0.08},
-    "resolution": {"bodies": {}, "noise": False},
+    "resolution": {"bodies": {}, "noise": False, "cell_km": 30},
 }
 
 
@@ -114,16 +115,34 @@ def test_the_tests_take_stations_by_name_where_another_band_has_more(run, image,
     np.testing.assert_array_equal(other.data, problem.data)
 
 
-def test_the_stored_predictions_are_those_of_the_stored_image(run, image, problem):
-    """By a new simulation, with the stored sizes, gains, curves and reverberation."""
-    responses = problem.responses
-    simulation = responses.model.simulation
-    data = simulation.data
-    arriving = simulation.simulate(responses.coefficients, 30_000, (99,)).log_energies
-    log_energies = reverberate(arriving, data.delays_s, responses.shares[data.stations]).log_energies
-    log_energies += (np.log(image.station_gain) + image.station_curve).values[data.stations]
-    log_energies += np.log(image.event_size.values)[data.events, None]
-    assert np.nanmedian(np.abs(log_energies - image.fitted_log_energy.values)) < 0.12
+@pytest.mark.parametrize("by_study", [True, False])
+def test_the_stored_predictions_are_those_of_the_stored_image(run, image, by_study):
+    """By a new simulation, with the stored terms of the events and the stations."""
+    fit = gc.load_envelope_fit(run[0].path if by_study else run[0].image_path("envelope"), changes=CHANGES)
+    data = fit.data.select(np.flatnonzero(fit.data.stations < 3))
+    predicted = fit.predict(data.sources_km, data.stations_km, data.event_labels, data.station_labels)
+    errors = np.log(predicted) - image.fitted_log_energy.values[fit.data.stations < 3]
+    assert np.nanmedian(np.abs(errors)) < 0.12
+
+
+def test_a_study_gives_its_envelopes_to_python(run, image):
+    data, grid, _ = gc.read_envelopes(run[0].path, changes=CHANGES)
+    assert grid.blocks == (10, 10, 5)
+    np.testing.assert_allclose(np.log(data.energies), image.observed_log_energy)
+    with pytest.raises(gc.InputError, match="band must be a number from 0 to 0"):
+        gc.read_envelopes(run[0].path, 1, changes=CHANGES)
+
+
+def test_an_earlier_image_is_a_reference_but_not_where_it_would_be_replaced(run, image, tmp_path):
+    def inversion(path):
+        study = load_study(run[0].path, CHANGES | {"envelope.reference": path.as_posix()})
+        return Inversion(study, read_measurements(study.measurements_path), choose_backend("numba"))
+
+    with pytest.raises(gc.InputError, match=r"envelope\.reference: .* name a copy"):
+        inversion(run[0].image_path("envelope"))
+    inputs = inversion(shutil.copyfile(run[0].image_path("envelope"), tmp_path / "earlier.nc")).inputs
+    simulation = METHODS["envelope"].pose(inputs, inputs.measurements.bands[0]).model.simulation
+    assert simulation.fields(np.zeros((2, 1)))[0] == pytest.approx(image.scattering_per_km_filled.values, rel=1e-4)
 
 
 def test_derivatives_that_are_only_noise_resolve_nothing(problem, image):

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 
+import gpu_coda as gc
 from gpu_coda.store.images import read_image
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.store.stamp import FORMAT_VERSIONS
@@ -113,6 +114,14 @@ def test_a_stored_envelope_image_is_reported_and_exported(envelope_study, comman
     assert command("export", envelope_study, "--format=vtk")[0] == 0
     assert list((out / "export" / "vtk").glob("envelope_*"))
     assert snapshot(out / "images") == before
+
+
+def test_a_stored_envelope_image_predicts_from_python(envelope_study):
+    fit = gc.load_envelope_fit(envelope_study)
+    data = fit.data
+    predicted = fit.predict(data.sources_km, data.stations_km, data.event_labels, data.station_labels, particles=8000)
+    assert np.nanmedian(np.abs(np.log(predicted) - fit.image.fitted_log_energy.values)) < 0.3
+    assert gc.load_envelope_fit(envelope_study.parent / "out" / "images" / "envelope.nc").data is None
 
 
 def test_stored_envelope_windows_give_the_stored_uniform_medium_again(envelope_study, command):
