@@ -113,24 +113,6 @@ def place_medians(image):
         yield place.sel(depth=slice(*depths_km)).median().to_dataarray().values
 
 
-def seeds(work):
-    """How much of St Helens' image is Monte Carlo noise. Blocks count if no seed fades them."""
-    studies = [
-        initialised(work, "st_helens", [4, 8], {"output": f"s{seed}", "envelope.seed": seed}) for seed in range(SEEDS)
-    ]
-    images = [image_of(study).isel(band=0) for study in studies]
-    medians = np.array([list(place_medians(image)) for image in images])
-    header("Quantity", *PLACES_KM, "Scatter of ln", "Stated uncertainty", "Least lateral correlation")
-    for number, name in enumerate(QUANTITIES):
-        logarithms = [np.log(image[name]) for image in images]
-        kept = np.all([(image[f"{name}_supported"] > 0) & image[name].notnull() for image in images], axis=0)
-        scatter = np.median(np.std(logarithms, axis=0, ddof=1)[kept])
-        stated = np.median([image[f"{name}_log_uncertainty"].values[kept] for image in images])
-        agreement = np.corrcoef([(one - one.mean(("x", "y"))).values[kept] for one in logarithms]).min()
-        ranges = (f"{place.min():.2g} to {place.max():.2g}" for place in medians[..., number].T)
-        row(name, *ranges, f"{scatter:.2f}", f"{stated:.2f}", f"{agreement:.2f}")
-
-
 def volcano(work):
     """The figure is the README's."""
     model = Path(os.environ["GPU_CODA_FIELD_DATA"], "st_helens", "modvMSH.txt").resolve()
@@ -159,7 +141,7 @@ def draw_both_images(study, title):
     figure.savefig(study.output / "st_helens_envelope.png", dpi=90)
 
 
-PARTS = {part.__name__: part for part in (cases, repeats, methods, unmodelled, qopen, volcano, seeds)}
+PARTS = {part.__name__: part for part in (cases, repeats, methods, unmodelled, qopen, volcano)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -54,7 +54,7 @@ def scores_of(work, trial_of, kinds, count):
 
 
 def in_random_medium(kind, number):
-    seed = 100 * (1 + list(KINDS).index(kind)) + number
+    seed = 1000 * (1 + list(KINDS).index(kind)) + number
     return Trial(random_medium(seed), seed, **SMALL, **KINDS[kind])
 
 

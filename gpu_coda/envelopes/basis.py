@@ -193,16 +193,11 @@ class Basis:
         depths_km = self.grid.axis_km(2)
         return matern(np.abs(depths_km[:, None] - depths_km) / length_km) + 1e-6 * np.eye(self.levels)
 
-    def crust_shares(self, profile: Array) -> Array:
-        """Of a field in each group, given its logarithm by level.
-
-        A cover adds to the crust's scattering and absorption. Where it holds most of them, a body that reaches up
-        from below changes the total by little.
-        """
-        weights = self.attention.sum(axis=(1, 2))
-        under = (np.arange(self.levels) == np.argmax(self.covers < 0.5)) * 1.0
-        excess = (weights * self.covers) @ (profile - under @ profile) / max(weights @ self.covers, 1e-30)
-        return np.exp(-max(excess, 0) * self.modes.covers)
+    def cover_excess(self, profile: Array) -> Array:
+        """In each group: what the cover adds to a logarithm that is given by level, beyond the level under it."""
+        weights = self.attention.sum(axis=(1, 2)) * self.covers
+        excess = weights @ (profile - profile[np.argmax(self.covers < 0.5)]) / max(weights.sum(), 1e-30)
+        return excess * self.modes.covers
 
     def mode_covariance(self, across_km: float, down_km: float, deviations: Array | float = 1.0) -> Array:
         """Of the coefficients of a Matérn field with these correlation lengths, and standard deviations by group."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.basis import Basis
-from gpu_coda.envelopes.medium_blocks import MODES
+from gpu_coda.envelopes.medium_blocks import MODES, crust_shares
 from gpu_coda.envelopes.model import EnvelopeModel, State
 from gpu_coda.envelopes.scoring import cluster_losses
 from gpu_coda.inference.blocks import ByBlock
@@ -33,17 +33,19 @@ def _rounds(
     """The (fields, groups) variances of the even prior, then of each round, with the priors that they make."""
     basis, parameters = model.simulation.basis, model.parameters(mixed, state)
     shapes = basis.group_shapes
-    crust_shares = [basis.crust_shares(profile) for profile in model.simulation.profiles(state.coefficients)]
+    profiles = model.simulation.profiles(state.coefficients)
     variances = np.square([[parameters[name][0]] for name in MODES]) * np.ones(len(shapes))
     priors = model.priors(mixed, state)
     yield variances, priors
     for _ in range(ROUNDS):
         posterior = posterior_of(priors)
         better = []
-        for name, own, shares in zip(MODES, variances, crust_shares, strict=True):
+        for field, (name, own) in enumerate(zip(MODES, variances, strict=True)):
             # The crust's part of the modes, as the data tell it from the cover's.
             of_crust = priors[name] - parameters[name][3] ** 2 * basis.cover_covariance
-            to_crust = (shapes / shares[:, None]) @ np.linalg.solve(priors[name], of_crust).T
+            to_crust = (shapes / crust_shares(basis, field, profiles)[:, None]) @ np.linalg.solve(
+                priors[name], of_crust
+            ).T
             removed = priors[name] - mixed.backend.to_host(posterior.marginal(name))
             explained = ((to_crust @ removed) * to_crust).sum(axis=1)
             most_variance = max(parameters[name][0], mixed.blocks[name].family.usual[0]) ** 2

@@ -41,9 +41,18 @@ def profile_family(basis: Basis, field: int) -> Family:
     )
 
 
+def crust_shares(basis: Basis, field: int, profiles: Array) -> Array:
+    """How much of a body's contrast each group shows.
+
+    A cover's absorption adds to the crust's, so where it is the greater, a body that reaches up from below changes
+    the total by little. Scattering is not so treated: an edifice would be spread into an even cover.
+    """
+    return np.exp(-np.maximum(basis.cover_excess(profiles[field]), 0) * (field == ABSORPTION))
+
+
 def mode_family(basis: Basis, field: int, profiles: Array, unevenness: Array | float = 1.0) -> Family:
     """Flatness is the share of the length that holds downward. `unevenness` multiplies the spread in each group."""
-    deviations = unevenness * basis.crust_shares(profiles[field])
+    deviations = unevenness * crust_shares(basis, field, profiles)
 
     @cache
     def of_crust(length_km: float, flatness: float) -> Array:

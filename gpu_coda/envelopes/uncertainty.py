@@ -11,6 +11,10 @@ from gpu_coda.envelopes.fitting import Fitting, Step
 from gpu_coda.envelopes.medium_blocks import ABSORPTION, FIELDS, MODES, medium_names, prior_precision
 from gpu_coda.inference.mixed_model import MixedModel
 
+# The prior's spreads are chosen from what the data show, so they understate what the data miss. Structure with this
+# share of the usual spread is allowed for besides. Without it, under 90% of the errors in random media are within 2σ.
+_UNSEEN_SPREAD = 0.6
+
 
 class Uncertainty(NamedTuple):
     """Over (fields, depth, y, x) of the particles' cells."""
@@ -64,10 +68,11 @@ def uncertainty_of(fitting: Fitting, step: Step, opacity: Array) -> Uncertainty:
         # Detail finer than the modes is as uncertain as it was before.
         unrepresented = np.maximum(1 - by_cell(mode_shapes, tested[name]) / spreads[name] ** 2, 0)
         own = np.maximum(by_cell(shapes, covariance[whole, whole]), 0)
-        variances.append(own + unrepresented * state.parameters[name][0] ** 2)
+        unseen = (_UNSEEN_SPREAD * families[name].usual[0]) ** 2 * np.clip(1 - reductions[-1], 0, 1)
+        variances.append(own + unrepresented * state.parameters[name][0] ** 2 + unseen)
     # A cover is thinner than its level, by an unknown amount, so its excess says little of the level's own value.
     for field, profile in enumerate(fitting.simulation.profiles(state.coefficients)):
-        variances[field] += (np.log(basis.crust_shares(profile))[basis.modes.groups] / 2) ** 2
+        variances[field] += (basis.cover_excess(profile)[basis.modes.groups] / 2) ** 2
     credited = 1 / (1 + opacity**4)
     reductions[ABSORPTION] *= credited
     variances[ABSORPTION] += (1 - credited) * spreads[MODES[ABSORPTION]] ** 2

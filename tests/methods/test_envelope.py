@@ -33,7 +33,7 @@ CASE = envelope_cases.Case(broad_bodies, stations=10, events=80, records=600, pa
 CHANGES = {
     "grid.blocks": [10, 10, 5],
     "envelope": {"modes": 50, "simulation_noise": 0.08},
-    "resolution": {"bodies": {}, "noise": False, "cell_km": 30},
+    "resolution": {"bodies": {}, "noise": False, "cell_km": 24},
 }
 
 
