@@ -17,11 +17,12 @@ from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.effort import PLANS, SHOWN_LAYERS, STEP_SHARE, Effort, Particles, Plan, Sizes
 from gpu_coda.envelopes.forward import Simulated
 from gpu_coda.envelopes.local_spreads import local_variances, round_weights
-from gpu_coda.envelopes.medium_blocks import FIELDS, coefficients_of, medium_names, prior_precision, unknowns_of
+from gpu_coda.envelopes.medium_blocks import FIELDS, unknowns_of
 from gpu_coda.envelopes.model import EnvelopeModel, Linearisation, State, without_modes
 from gpu_coda.envelopes.pooling import Pool, mean_of
 from gpu_coda.envelopes.reverberation import next_shares
 from gpu_coda.envelopes.scoring import cluster_losses
+from gpu_coda.envelopes.step_sizes import Solved
 from gpu_coda.inference.cross_validation import Split, split_events
 from gpu_coda.inference.data_covariance import apply
 from gpu_coda.inference.mixed_model import Folds, MixedModel
@@ -32,13 +33,9 @@ FOLDS = 5
 HOPELESS = 0.5
 """A p-value that no more particles would bring near to support."""
 
-_LARGEST_CHANGE = 1.5  # of a logarithm in one step
-# Of a logarithm: no medium need be known more closely. A layered one is as uncertain as the 3-D one that it stands for.
-_LEAST_DEVIATIONS = {Stage.UNIFORM: 0.1, Stage.LAYERED: 0.25, Stage.VOLUME: 0.15}
 _FULL_STEPS = 2  # of a stage
 _EVEN_STEPS = 2  # before the lateral prior may adapt
 _SURELY_EVEN = 0.98
-_NOISE_DRAWS = 4
 _ROUGH = 2.0  # times the tolerance
 
 
@@ -101,8 +98,13 @@ class Fitting:
         self._saved = (
             self.checkpoint.part("state", State.start(self.simulation)),
             self.checkpoint.part("course", Course()),
+            self.checkpoint.part("layered state", State.start(self.simulation)),
         )
-        self.state, self.course = replace(self._saved[0]), replace(self._saved[1])
+        self.state, self.course, self._layered_state = (
+            replace(self._saved[0]),
+            replace(self._saved[1]),
+            replace(self._saved[2]),
+        )
 
     @cached_property
     def splits(self) -> list[Split]:
@@ -114,6 +116,8 @@ class Fitting:
         """Returns the last step, which is never saved, so that it is there after a restart too."""
         for stage in track(list(Stage)[self.course.stage :], "Fitting envelopes"):
             step = self._converged(stage, PLANS[stage])
+            if stage == Stage.LAYERED:
+                self._layered_state = replace(self.state)
             folds = Folds(step.linear.mixed, step.linear.data, self.splits)
             ended = [*self.course.ended, list(self._ended(step, folds, stage))]
             self.course = replace(self.course, stage=stage + 1, steps=0, particles=[], pool=[], ended=ended)
@@ -121,10 +125,8 @@ class Fitting:
 
     def refined_layers(self) -> tuple[Array, Sizes]:
         """After `run`: the layered medium's coefficients with as little noise as an image should have."""
-        layered = self.ended(Stage.LAYERED)
         other = replace(self, checkpoint=Checkpoint())
-        other.state = replace(self.state, coefficients=layered.coefficients, shares=layered.shares)
-        other.course = replace(self.course, steps=1)
+        other.state, other.course = replace(self._layered_state), replace(self.course, steps=1)
         sizes = other._converged(Stage.LAYERED, SHOWN_LAYERS).sizes
         return other.state.coefficients, sizes
 
@@ -135,7 +137,7 @@ class Fitting:
         return step
 
     def _save(self) -> None:
-        for saved, now in zip(self._saved, (self.state, self.course), strict=True):
+        for saved, now in zip(self._saved, (self.state, self.course, self._layered_state), strict=True):
             vars(saved).update(vars(now))
         self.checkpoint.offer()
 
@@ -195,24 +197,23 @@ class Fitting:
         pool = self._pool(spent.jacobian, stage)
         for _ in range(1 if stage == Stage.VOLUME else 2):  # small problems are cheap to solve again, better weighted
             linear = model.linearise(simulated, pool.sensitivity, state, stage)
-            posterior = self._solve(linear, noise, stage)
+            solved = self._solve(linear, noise, stage)
         noise_model = model.with_jacobian(linear, pool.jacobian_noise, state, stage)
 
-        change = coefficients_of(basis, stage, posterior.mean) - state.coefficients
+        change = solved.coefficients() - state.coefficients
         share = STEP_SHARE if course.steps >= _FULL_STEPS else 1
-        taken = share * self._restrained(linear.mixed, posterior, change, stage)
+        taken = share * solved.restrained(change)
         state.coefficients = state.coefficients + taken
         course.pool = list(pool.aged(basis.rms(taken)))
         course.step_changes = [*course.step_changes, basis.rms(change)]
         course.steps += 1
 
-        draws = [change[None], *self._noise_draws(linear, posterior, noise, noise_model, stage)]
-        change_size, energy_noise, jacobian_noise = self._in_deviations(draws, posterior, stage)
+        energy_noise, jacobian_noise = solved.noise_sizes(noise, noise_model)
         course.kept_energy_noise = float(np.hypot((1 - share) * course.kept_energy_noise, share * energy_noise))
-        sizes = Sizes(change_size, energy_noise, jacobian_noise, course.kept_energy_noise)
-        return Step(linear, posterior, noise_model, sizes, spent, float(np.median(pool.particles)))
+        sizes = Sizes(solved.size(change[None]), energy_noise, jacobian_noise, course.kept_energy_noise)
+        return Step(linear, solved.posterior, noise_model, sizes, spent, float(np.median(pool.particles)))
 
-    def _solve(self, linear: Linearisation, noise: Array, stage: Stage) -> Posterior:
+    def _solve(self, linear: Linearisation, noise: Array, stage: Stage) -> Solved:
         """Also improves the priors, the weights and the reverberation. `noise` is a draw of that in the residuals."""
         model, state = self.model, self.state
         mixed, covariance = linear.mixed, linear.mixed.covariance
@@ -224,7 +225,8 @@ class Fitting:
             state.parameters = mixed.improved_parameters(posterior, priors, model.parameters(mixed, state), of_noise)
             if stage == Stage.VOLUME:
                 self._adapt(linear, noise, right_hand_side)
-            posterior = mixed.posterior(model.priors(mixed, state, state.local_variances), right_hand_side)
+            priors = model.priors(mixed, state, state.local_variances)
+            posterior = mixed.posterior(priors, right_hand_side)
             state.shares = next_shares(state.shares, model.sites.shares(posterior.mean))
 
         residuals = linear.data - mixed.predict(posterior.mean)
@@ -235,24 +237,7 @@ class Fitting:
         state.robust_weights = robust.robust_weights
         present = np.isfinite(known_variance)
         state.outlier_variance = np.where(present, robust.own_variance, 0) - np.where(present, known_variance, 0)
-        return posterior
-
-    def _noise_draws(
-        self, linear: Linearisation, posterior: Posterior, noise: Array, noise_model: MixedModel, stage: Stage
-    ) -> Array:
-        """(2, draws, fields, coefficients): what the noise of the energies, and of the Jacobian, does to the solution.
-
-        Sites have their own particles, so a random sign for each makes another draw.
-        """
-        mixed, sites = linear.mixed, self.simulation.transport.sites
-        weighted = mixed.covariance.weighted(linear.data - mixed.predict(posterior.mean))
-        draws = []
-        for signs in np.random.default_rng(0).choice([-1, 1], (_NOISE_DRAWS, sites.max() + 1))[:, sites, None]:
-            of_energies = mixed.right_hand_side(mixed.covariance.weighted(signs * noise))
-            of_jacobian = mixed.right_hand_side(signs * weighted, noise_model)
-            solutions = map(posterior.solve, (of_energies, of_jacobian))
-            draws.append([coefficients_of(self.simulation.basis, stage, one) for one in solutions])
-        return np.swapaxes(draws, 0, 1)
+        return Solved(self.simulation, stage, linear, priors, posterior)
 
     def _adapt(self, linear: Linearisation, noise: Array, right_hand_side: Array) -> None:
         model, state, course = self.model, self.state, self.course
@@ -263,38 +248,6 @@ class Fitting:
         if course.round_weights[0] < _SURELY_EVEN:
             weights = np.array(course.round_weights)
             state.local_variances = local_variances(model, linear.mixed, state, right_hand_side, weights)
-
-    def _in_deviations(self, changes: list[Array], posterior: Posterior, stage: Stage) -> list[float]:
-        """Each of the `changes` is (draws, fields, coefficients)."""
-        basis, backend = self.simulation.basis, self.simulation.backend
-        groups = basis.groups(stage)
-        shapes = basis.group_means(groups, basis.shapes(stage))
-        covariances = (posterior.joint(medium_names(basis, stage, field)) for field in range(len(FIELDS)))
-        variances = np.array([((shapes @ backend.to_host(one)) * shapes).sum(axis=1) for one in covariances])
-        weights = np.bincount(groups.ravel(), basis.attention.ravel())
-        squares = np.array([((draws @ shapes.T) ** 2).mean(axis=0) for draws in changes])
-        squares /= np.maximum(variances, _LEAST_DEVIATIONS[stage] ** 2)
-        return np.sqrt(np.average(squares, axis=-1, weights=weights).max(axis=1)).tolist()
-
-    def _restrained(self, mixed: MixedModel, posterior: Posterior, change: Array, stage: Stage) -> Array:
-        """A step within the reach of the linearisation. What the data fix least is held back most (Levenberg)."""
-        namespace = mixed.backend.namespace
-
-        def excess(step: Array) -> float:
-            return float(np.abs(self.simulation.basis.logarithms(step)).max()) / _LARGEST_CHANGE
-
-        if excess(change) > 1 and stage != Stage.UNIFORM:
-            basis = self.simulation.basis
-            whole = namespace.asarray(change.ravel())
-            identity = namespace.asarray(np.eye(change.size))
-            precision = prior_precision(basis, stage, self.model.priors(mixed, self.state, self.state.local_variances))
-            stiffening = posterior.joint(medium_names(basis, stage)) @ namespace.asarray(precision)
-            for restraint in (1.0, 4.0, 16.0, 64.0):
-                restrained = namespace.linalg.solve(identity + restraint * stiffening, whole)
-                change = mixed.backend.to_host(restrained).reshape(change.shape)
-                if excess(change) <= 1:
-                    break
-        return change / max(excess(change), 1)
 
     def _ended(self, step: Step, folds: Folds, stage: Stage) -> Ended:
         model, state, basis = self.model, self.state, self.simulation.basis

@@ -27,8 +27,11 @@ class Uncertainty(NamedTuple):
     """The share of the variance of a lateral anomaly that the data would remove."""
 
 
-def uncertainty_of(fitting: Fitting, step: Step, opacity: Array) -> Uncertainty:
-    """`opacity` is of opacity.py. Where it is high, what the data seem to tell of absorption is discounted."""
+def uncertainty_of(fitting: Fitting, step: Step, shown: Array, opacity: Array) -> Uncertainty:
+    """Of the medium with the coefficients `shown`.
+
+    `opacity` is of opacity.py. Where it is high, what the data seem to tell of absorption is discounted.
+    """
     mixed, state, basis = step.linear.mixed, fitting.state, fitting.simulation.basis
     backend = mixed.backend
     size = basis.size(Stage.VOLUME)
@@ -76,7 +79,8 @@ def uncertainty_of(fitting: Fitting, step: Step, opacity: Array) -> Uncertainty:
     credited = 1 / (1 + opacity**4)
     reductions[ABSORPTION] *= credited
     variances[ABSORPTION] += (1 - credited) * spreads[MODES[ABSORPTION]] ** 2
-    deviations = np.sqrt(variances)
+    # An unsupported image leaves out structure that may yet be real.
+    deviations = np.sqrt(variances + basis.logarithms(state.coefficients - shown) ** 2)
     shared = by_cell(shapes, covariance[wholes[0], wholes[1]])
     return Uncertainty(deviations, shared / np.maximum(deviations.prod(axis=0), 1e-20), np.clip(reductions, 0, 1))
 

@@ -55,7 +55,7 @@ def result_of(fitting: Fitting, records: Array) -> Result:
     judged = judge(fitting, step, folds)
     coefficients = judged.coefficients
     opacities = opacity(simulation, coefficients)
-    uncertainty = uncertainty_of(fitting, step, opacities)
+    uncertainty = uncertainty_of(fitting, step, coefficients, opacities)
     anomalies = basis.on_image(basis.lateral_logarithms(coefficients))
     media = np.exp(simulation.image_logarithms(coefficients))
     scalings = scalings_of(simulation, coefficients)

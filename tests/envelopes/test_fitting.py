@@ -69,7 +69,7 @@ def test_the_fit_on_a_device_is_that_on_the_host(tiny, backend):
         fits.append(Fitting(replace(tiny, simulation=replace(tiny.simulation, backend=own)), 0.5, 0))
         step = fits[-1].run()[0]
         assert isinstance(step.posterior.marginal("scattering modes"), own.namespace.ndarray)
-        deviations.append(uncertainty_of(fits[-1], step, 0).deviations)
+        deviations.append(uncertainty_of(fits[-1], step, fits[-1].state.coefficients, 0).deviations)
     assert fits[0].state.coefficients == pytest.approx(fits[1].state.coefficients, abs=0.01)
     assert deviations[0] == pytest.approx(deviations[1], rel=0.01)
 
