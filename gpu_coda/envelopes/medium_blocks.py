@@ -22,7 +22,7 @@ _UNIFORM_SPREAD = 3.0
 # is plainer than usual needs little evidence; one that is stronger or finer needs much.
 _SPREADS = Hyperprior(0.7, 1.5, 0.3), Hyperprior(0.35, 1.5, 0.3)
 _PROFILE_SPREADS = Hyperprior(0.25, 1.0, 0.6), Hyperprior(0.12, 1.0, 0.6)  # beside the modes' own change with depth
-_COVER_SPREAD = Hyperprior(0.5, 0.8, 0.7)
+_COVER_SPREAD = Hyperprior(0.6, 0.8, 0.15)  # if it could grow, a fit could settle with or without an extreme cover
 _LATERAL_COVER_SPREADS = Hyperprior(0.15, 1.0, 0.8), Hyperprior(0.07, 1.0, 0.8)
 _LENGTH_RANGE = 0.45, 0.7
 
