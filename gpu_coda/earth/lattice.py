@@ -12,6 +12,8 @@ from gpu_coda.common.errors import InputError
 from gpu_coda.earth.cf_units import in_km
 from gpu_coda.earth.frame import Frame, near_longitude
 
+MAP_AXES = ("latitude", "longitude"), ("lat", "lon"), ("y", "x"), ("northing", "easting")
+
 _MOST_NODES = 400  # along x or y, after projecting
 
 
@@ -46,7 +48,7 @@ class Lattice:
     def from_netcdf(cls, path: Path, variable: Any, leading: Sequence[str] = ()) -> "Lattice":
         """From a DataArray whose other dimensions, after `leading`, are the map's. Missing values are NaN."""
         names = {str(name).lower(): name for name in variable.dims if name in variable.coords}
-        for north, east in (("latitude", "longitude"), ("lat", "lon"), ("y", "x"), ("northing", "easting")):
+        for north, east in MAP_AXES:
             if north in names and east in names and variable.ndim == len(leading) + 2:
                 break
         else:

@@ -12,9 +12,10 @@ from gpu_coda.common.errors import InputError
 from gpu_coda.earth.cf_units import downward, in_km
 from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.grid import Grid
-from gpu_coda.earth.lattice import Lattice, load_netcdf
+from gpu_coda.earth.lattice import MAP_AXES, Lattice, load_netcdf
 
 _UNITS = {"scattering_per_km": "km", "absorption_per_s": "s"}
+_ACROSS = [name for pair in MAP_AXES for name in pair]
 _LIMITS = 1e-9, 1e6  # of either field; a value outside them is a fill value
 
 
@@ -39,17 +40,29 @@ class MediumFile:
         """`path` names the xarray Dataset in errors."""
         if missing := [name for name in _UNITS if name not in dataset.data_vars]:
             raise InputError(f"{path} needs a variable named {missing[0]}")
-        if "depth" not in dataset.coords:
-            raise InputError(f"{path} needs a coordinate named depth, counted from sea level")
         frame = Frame.of_netcdf(dataset)
-        dataset = dataset.assign_coords(depth=downward(path, dataset["depth"], True) * in_km(path, dataset["depth"]))
+        if "depth" not in dataset.coords:
+            if max(dataset[name].ndim - ("band" in dataset[name].dims) for name in _UNITS) > 2:
+                raise InputError(f"{path} needs a coordinate named depth, counted from sea level")
+            dataset = dataset.assign_coords(depth=((), 0.0, {"units": "km"}))
+        for name in {"depth", *_ACROSS} & set(dataset.coords):
+            if dataset[name].dtype.kind not in "fiu" or not dataset[name].size or dataset[name].isnull().any():
+                raise InputError(f"{path}: the coordinate {name} must hold numbers, with none missing")
+        depth = dataset["depth"]
+        dataset = dataset.assign_coords(depth=(depth.dims, downward(path, depth, True) * in_km(path, depth)))
         if "band" not in dataset.dims:
             return cls(path, [_logarithms(path, dataset)], None, frame)
-        bands = [dataset.isel(band=index) for index in range(dataset.sizes["band"])]
-        bands = [band for band in bands if any(band[name].notnull().any() for name in _UNITS)] or bands[:1]
-        if "band" not in dataset.coords or dataset["band"].dtype.kind not in "fiu" or not (dataset["band"] > 0).all():
+        centres_hz = dataset["band"].values if "band" in dataset.coords else np.zeros(0)
+        if centres_hz.dtype.kind not in "fiu" or not centres_hz.size or not (centres_hz > 0).all():
             raise InputError(f"{path}: band needs a coordinate, with each one's centre in Hz")
+        bands = [dataset.isel(band=index) for index in range(len(centres_hz))]
+        bands = [band for band in bands if any(band[name].notnull().any() for name in _UNITS)] or bands[:1]
         return cls(path, [_logarithms(path, band) for band in bands], [float(band["band"]) for band in bands], frame)
+
+    @property
+    def is_level(self) -> bool:
+        """It changes with depth alone, and so fits any frame."""
+        return self.bands[0].values.shape[-2:] == (1, 1)
 
     def nearest_hz(self, frequency_hz: float) -> float | None:
         return min(self.bands_hz or [], key=lambda own_hz: abs(np.log(own_hz / frequency_hz)), default=None)
@@ -63,12 +76,13 @@ class MediumFile:
         east_km, north_km, down_km = grid.centres_km().T
         if self.frame and frame:
             east_km, north_km = self.frame.to_km(*frame.to_degrees(east_km, north_km))
-        everywhere = lattice.values.shape[-2:] == (1, 1)
-        x_km, y_km, values = lattice.projected(None if self.frame or everywhere else frame)
-        for places_km, axis_km in ((east_km, x_km), (north_km, y_km)):
-            if len(axis_km) > 1 and (places_km.min() > axis_km[-1] or places_km.max() < axis_km[0]):
-                raise InputError(f"{self.path} lies wholly outside the grid; check its coordinates and their units")
+        if self.is_level:
+            lattice, frame = replace(lattice, geographic=False), None
+        x_km, y_km, values = lattice.projected(None if self.frame else frame)
         pairs = (down_km, lattice.axes[0]), (north_km, y_km), (east_km, x_km)
+        for name, (places_km, axis_km) in zip(("depth", "y", "x"), pairs, strict=True):
+            if len(axis_km) > 1 and (places_km.min() > axis_km[-1] or places_km.max() < axis_km[0]):
+                raise InputError(f"{self.path} lies wholly outside the grid in {name}; check its units and direction")
         indices = [np.interp(places_km, axis_km, np.arange(len(axis_km))) for places_km, axis_km in pairs]
         return np.reshape([map_coordinates(one, indices, order=1, mode="nearest") for one in values], (-1, *grid.shape))
 
@@ -77,10 +91,13 @@ def _logarithms(path: Path, dataset: Any) -> Lattice:
     """A field may lack any of the dimensions."""
     import xarray
 
-    _, *fields = xarray.broadcast(dataset["depth"], *(_complete(path, dataset, name) for name in _UNITS))
-    if fields[0].dims == ("depth",):
-        origin = {name: xarray.DataArray([0.0], dims=name, attrs={"units": "km"}) for name in ("y", "x")}
-        fields = [field.expand_dims(list(origin)).assign_coords(origin) for field in fields]
+    fields = list(xarray.broadcast(*(_complete(path, dataset, name) for name in _UNITS)))
+    present = {str(name).lower() for name in fields[0].dims}
+    across = next((pair for pair in MAP_AXES if present & set(pair)), ("y", "x"))
+    for name in {"depth", *across} - present:
+        place = dataset[name] if name in dataset.coords and not dataset[name].ndim else xarray.DataArray(0.0)
+        axis = {name: (name, [float(place)], {"units": "km"} | place.attrs)}
+        fields = [field.drop_vars(name, errors="ignore").expand_dims(name).assign_coords(axis) for field in fields]
     lattices = [Lattice.from_netcdf(path, field, ["depth"]) for field in fields]
     return replace(lattices[0], values=np.log([_without_gaps(lattice.values) for lattice in lattices]))
 

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.arrays import Array, digest
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.variables import read_record
@@ -104,7 +103,7 @@ class EnvelopeFit:
         """
         if self.velocity is None:
             raise InputError(
-                "this fit's file does not hold its velocity model; load it with velocity=, or by its study"
+                "this fit's file does not hold its velocity model; load it with velocity=, or by the study that made it"
             )
         sources_km, stations_km = record_ends(sources_km, stations_km)
         sites = read_record(Sites, self.image)
@@ -142,7 +141,7 @@ class EnvelopeFit:
         path = Path(path)
         if not path.parent.is_dir() or path.is_dir():
             raise InputError(f"{path} cannot be written; name a file in a folder that exists")
-        backend = self.image.attrs.get("backend") or choose_backend("auto").name
+        backend = self.image.attrs["backend"]
         attributes = {**stamp("image", {}, backend, digest(self.scattering_per_km)), "method": Envelope.name}
         write_image(path, self.image.assign_attrs(attributes | self.image.attrs))
 

@@ -1,5 +1,6 @@
 """Reading envelopes from a study, fitting them, and loading a stored fit."""
 
+import json
 import logging
 from collections.abc import Mapping
 from pathlib import Path
@@ -23,14 +24,14 @@ from gpu_coda.measure.envelope_windows import EnvelopeSettings
 from gpu_coda.methods.budget import require_memory
 from gpu_coda.methods.envelope import FEWEST_RECORDS, Envelope, model_of
 from gpu_coda.methods.envelope_checks import warnings_of
-from gpu_coda.methods.envelope_result import Posed
+from gpu_coda.methods.envelope_result import Posed, hits_of
 from gpu_coda.methods.envelope_setting import Setting, grid_of
 from gpu_coda.methods.image import to_dataset
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.store.images import read_image
 from gpu_coda.store.measurements import read_measurements
-from gpu_coda.study.inverting import Inversion, image_key
-from gpu_coda.study.schema import load_study
+from gpu_coda.study.inverting import Inversion
+from gpu_coda.study.schema import Study, load_study
 from gpu_coda.study.stages import measure
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def read_envelopes(
     changes : mapping, optional
         As for `run`.
     """
-    loaded = load_study(study, changes)
+    loaded = _study(study, changes)
     if _METHOD.name not in loaded.settings.methods:
         raise InputError(f'{study}: add "{_METHOD.name}" to methods')
     _require_band(band, len(loaded.settings.measure.bands_hz), study)
@@ -107,6 +108,10 @@ def fit_envelopes(
     require_memory(need, _METHOD.name, len(data.energies), grid, chosen)
     logarithms = None if reference is None else _medium(reference).on_grid(grid, None)
     posed = Posed(model_of(data, grid, velocity, chosen, checked, logarithms), np.arange(len(data.energies)))
+    if not hits_of(posed.model.simulation).any():
+        raise InputError(
+            "no record samples any block; check that the grid and the positions are in km, from one origin"
+        )
     result = _METHOD.fitted(posed, checked, Checkpoint())
     for warning in warnings_of(result):
         _log.warning("%s", warning)
@@ -135,16 +140,34 @@ def load_envelope_fit(
         if setting is None:
             return EnvelopeFit(image, grid_of(image), velocity, None)
         return EnvelopeFit(image, grid_of(image), velocity or setting.velocity, setting.data(image))
-    study = load_study(path, changes)
+    study = _study(path, changes)
     image = _band_of(study.image_path(_METHOD.name), band)
-    measurements = read_measurements(study.measurements_path)
-    if image.attrs["key"] != image_key(study, measurements, _METHOD.name) and find_record(Setting, image):
-        _log.warning("%s has changed since its image was made, so that is loaded alone.", path)
-        return load_envelope_fit(study.image_path(_METHOD.name), band, velocity=velocity)
-    inputs = Inversion(study, measurements, choose_backend("numpy")).inputs
-    if inputs.grid.shape != grid_of(image).shape:
-        raise InputError(f"{path}: its grid is not that of its image; load {study.image_path(_METHOD.name)} itself")
-    return EnvelopeFit(image, inputs.grid, velocity or inputs.velocity, _data(inputs, band, path), measurements)
+    inputs = Inversion(study, read_measurements(study.measurements_path), choose_backend("numpy")).inputs
+    if _describes(study, inputs, band, image):
+        data = _data(inputs, band, path)
+        return EnvelopeFit(image, inputs.grid, velocity or inputs.velocity, data, inputs.measurements)
+    _log.warning("%s has another grid, velocity or records than its image, so that is loaded alone.", path)
+    return load_envelope_fit(study.image_path(_METHOD.name), band, velocity=velocity)
+
+
+def _study(path: str | Path, changes: Mapping[str, Any] | None) -> Study:
+    """Its reference is not needed, and may be gone."""
+    return load_study(path, {**(changes or {}), f"{_METHOD.name}.reference": None})
+
+
+def _describes(study: Study, inputs: Inputs, band: int, image: "Dataset") -> bool:
+    """The image's key cannot say, since it changes with the version too."""
+    stored, now = json.loads(image.attrs["settings"]), study.tables("grid", "velocity")
+    if any(table | stored[name] != table for name, table in now.items()) or band >= len(inputs.measurements.bands):
+        return False
+    own = inputs.measurements.bands[band]
+    found = _METHOD.data_of(inputs, own)
+    return (
+        np.allclose(own.band_hz, (image["low_hz"], image["high_hz"]))
+        and np.allclose(inputs.grid.limits_km, grid_of(image).limits_km)
+        and found is not None
+        and np.array_equal(found[1], image["record_number"])
+    )
 
 
 def _require_band(band: int, count: int, path: str | Path) -> None:
@@ -181,4 +204,6 @@ def _medium(reference: "str | Path | Dataset | EnvelopeFit") -> MediumFile:
         raise TypeError(f"reference must be a path, a Dataset or an EnvelopeFit, not {type(reference).__name__}")
     if len(medium.bands) > 1:
         raise InputError(f"{medium.path} has {len(medium.bands)} bands; choose one with load_envelope_fit")
+    if medium.bands[0].geographic and not medium.is_level:
+        raise InputError(f"{medium.path} is in latitude and longitude; give it in the grid's x and y, or in a study")
     return medium

@@ -10,6 +10,8 @@ from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.settings import Section
 from gpu_coda.common.variables import find_record
+from gpu_coda.earth.frame import Frame
+from gpu_coda.earth.grid import Grid
 from gpu_coda.linear.solution import Prediction
 from gpu_coda.measure.measured import Band
 from gpu_coda.measure.measurement import Measurement, Tables
@@ -87,8 +89,8 @@ class Method(ImageKind, ABC, Generic[Posed]):
         """The names of its own input files, by their keys. `Inputs.files` has what `read` makes of each."""
         return {}
 
-    def read(self, path: Path) -> Any:
-        """One of its `files`. It raises an InputError for a wrong one, before anything is measured."""
+    def read(self, path: Path, grid: Grid | None, frame: Frame | None) -> Any:
+        """One of its `files`. It raises an InputError for a wrong one. Before measuring, there is no grid yet."""
         return path.read_bytes()
 
     def made_on(self, backend: Backend) -> str:

@@ -13,6 +13,7 @@ from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.variables import read_record
+from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.envelopes.basis import Basis, Stage
@@ -89,8 +90,11 @@ class Envelope(Method[Posed]):
         reference = tables[self.name].reference
         return {f"{self.name}.reference": reference} if reference else {}
 
-    def read(self, path: Path) -> MediumFile:
-        return MediumFile.read(path)
+    def read(self, path: Path, grid: Grid | None, frame: Frame | None) -> MediumFile:
+        medium = MediumFile.read(path)
+        if grid:
+            medium.on_grid(grid, frame)
+        return medium
 
     def memory(self, workload: Workload) -> Need:
         settings = workload.tables[self.name]

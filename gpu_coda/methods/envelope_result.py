@@ -87,7 +87,7 @@ def result_of(fitting: Fitting, records: Array) -> Result:
         own = [record, Supported(well & judged.support.holds)]
         estimates.append(Estimate(scalings[field].model_of(media[field]), scalings[field], constrained, own))
     fit = _envelope_fit(fitting, step, judged, records, basis.on_image(uncertainty.trade_off))
-    return Result(estimates, _hits(simulation), [judged.support, fit, Setting.of(simulation)])
+    return Result(estimates, hits_of(simulation), [judged.support, fit, Setting.of(simulation)])
 
 
 def _well_constrained(anomalies: Array, deviations: Array, reductions: Array) -> Array:
@@ -176,7 +176,7 @@ def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, 
     )
 
 
-def _hits(simulation: Simulation) -> Array:
+def hits_of(simulation: Simulation) -> Array:
     """The records whose last window holds energy that could have scattered in the block, on straight paths."""
     basis, data = simulation.basis, simulation.data
     centres_km = basis.grid.centres_km().astype(np.float32)

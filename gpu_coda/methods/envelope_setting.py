@@ -18,6 +18,7 @@ from gpu_coda.envelopes.forward import Simulation
 if TYPE_CHECKING:
     from xarray import Dataset
 
+_SURFACE_NODES = 97
 _BY_AXIS = ("record", "axis")
 
 
@@ -27,7 +28,7 @@ class Setting:
     record_station_km: Array = curve(_BY_AXIS, "east, north and depth of the station", "km")
     record_event: Array = curve("record", "number of the event, among those of the band in the order of their names")
     record_station: Array = curve("record", "number of the station, likewise")
-    surface_km: Array = curve(("y", "x"), "depth of the free surface", "km")
+    surface_km: Array = curve(("surface_y", "surface_x"), "depth of the free surface, evenly from edge to edge", "km")
     vs_depth_km: Array | None = curve("vs_node", "depth of a node of a 1-D velocity model", "km", optional=True)
     vs_km_s: Array | None = curve("vs_node", "its S speed, which is linear between nodes", "km s-1", optional=True)
 
@@ -39,7 +40,8 @@ class Setting:
             nodes = medium.depths_km, medium.speeds_km_s
         elif isinstance(medium, Uniform):
             nodes = np.zeros(1), medium.speed_km_s(np.zeros((1, 3)))
-        surface_km = grid.surface_depth_km(*np.meshgrid(grid.axis_km(0), grid.axis_km(1)))
+        count = _SURFACE_NODES if callable(grid.surface_km) else 1
+        surface_km = grid.surface_depth_km(*np.meshgrid(*np.linspace(*grid.limits_km[:2].T, count).T))
         return cls(data.sources_km, data.stations_km, 1.0 * data.events, 1.0 * data.stations, surface_km, *nodes)
 
     @property
@@ -72,5 +74,6 @@ def grid_of(image: "Dataset") -> Grid:
     surface_km: Topography | float | None = None
     if "surface_km" in image:
         depths_km = image["surface_km"].values
-        surface_km = Topography(axes[0].values, axes[1].values, depths_km) if np.ptp(depths_km) else depths_km.item(0)
+        nodes_km = np.linspace(*x_km, depths_km.shape[1]), np.linspace(*y_km, depths_km.shape[0])
+        surface_km = Topography(*nodes_km, depths_km) if np.ptp(depths_km) else depths_km.item(0)
     return Grid(x_km, y_km, depth_km, (east, north, down), surface_km=surface_km)

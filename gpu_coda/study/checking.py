@@ -85,6 +85,7 @@ def check(study: Study, backend: Backend) -> Checkup:
     sources, stations = positions(records)
     buried_km = sensor_depths_km(records)
     site = Site.of(study, sources, stations, buried_km, used, is_local(records), study.settings.coda.step_s)
+    methods_files(study, site)
     written = [table_path, *_draw_survey(records, used, site, folder, study.settings.measure.bands_hz)]
     files = [record.file for record in records]
     causes = {key: explain_causes(np.array(found, object), files) for key, found in statuses.items()}

@@ -56,7 +56,7 @@ def image_key(study: Study, measurements: Measurements, name: str) -> str:
     return digest(__version__, measurements.attributes["key"], measurements.used(), name, tables, files)
 
 
-def methods_files(study: Study) -> dict[str, Any]:
+def methods_files(study: Study, site: Site | None = None) -> dict[str, Any]:
     """See `Inputs.files`."""
     contents = {}
     for name in study.settings.methods:
@@ -65,7 +65,7 @@ def methods_files(study: Study) -> dict[str, Any]:
             try:
                 if path.resolve() == study.image_path(name).resolve():
                     raise InputError(f"{path} is the image that this study would replace; name a copy of it")
-                contents[key] = METHODS[name].read(path)
+                contents[key] = METHODS[name].read(path, site.grid if site else None, site.frame if site else None)
             except InputError as error:
                 raise InputError(f"{key}: {error}") from None
     return contents
@@ -89,7 +89,7 @@ class Inversion:
             stations_km=self.site.stations_km,
             backend=backend,
             frame=self.site.frame,
-            files=methods_files(study),
+            files=methods_files(study, self.site),
         )
         for name in study.settings.methods:
             self._require(METHODS[name])

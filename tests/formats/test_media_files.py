@@ -54,6 +54,14 @@ def test_a_field_may_lack_dimensions_and_values():
     assert absorption == pytest.approx(np.log(0.1))
 
 
+@pytest.mark.parametrize("drop", [True, False])
+def test_a_map_or_a_section_holds_along_the_missing_axis(drop):
+    east_km, north_km, down_km = GRID.centres_km().T
+    for cut, expected in (("depth", logarithms(east_km, north_km, 0)), ("y", logarithms(east_km, 0, down_km))):
+        found = MediumFile.of(PATH, medium().sel({cut: 0}, drop=drop)).on_grid(GRID, FRAME)
+        assert found.reshape(2, -1) == pytest.approx(expected)
+
+
 def test_masked_blocks_take_the_fits_own_values():
     dataset = medium()
     dataset["scattering_per_km_filled"] = dataset.scattering_per_km
@@ -70,6 +78,7 @@ def test_masked_blocks_take_the_fits_own_values():
         (lambda dataset: dataset.where(dataset.x > 99), "no values"),
         (lambda dataset: dataset.assign_coords(x=dataset.x.copy(data=dataset.x + 500)), "wholly outside"),
         (lambda dataset: dataset.assign(scattering_per_km=dataset.scattering_per_km.assign_attrs(units="1/m")), "km-1"),
+        (lambda dataset: dataset.assign_coords(depth=dataset.depth.copy(data=-dataset.depth)), "outside.* depth"),
         (lambda dataset: dataset.expand_dims(band=2), "centre in Hz"),
     ],
 )

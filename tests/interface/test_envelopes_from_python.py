@@ -5,11 +5,23 @@ import pytest
 import xarray as xr
 
 import gpu_coda as gc
+from gpu_coda.appraisal.scaling import Scaling
+from gpu_coda.backends.choice import choose_backend
+from gpu_coda.measure.envelope_windows import EnvelopeSettings
+from gpu_coda.methods.envelope import SCATTERING, model_of
+from gpu_coda.methods.envelope_setting import Setting, grid_of
+from gpu_coda.methods.image import Estimate, Result, to_dataset
 from scripts import two_bodies
 from scripts.envelope_trials import VELOCITY, Trial
 
 GRID = gc.Grid((-30, 30), (-30, 30), (0, 30), (12, 12, 6))
 TRUTH = two_bodies.two_bodies(two_bodies.centres_km(GRID))
+ARRAYS = {
+    "sources_km": [[0, 0, 5], [0, 0, 5], [1, 0, 5]],
+    "stations_km": [[9, 0, 0], [0, 9, 0], [9, 0, 0]],
+    "delays_s": [0, 2, 5, 9],
+    "energies": [[3, 2, 1], [3, 0, 1], [np.nan, 2, 1]],
+}
 
 
 @pytest.fixture(scope="module")
@@ -48,12 +60,23 @@ def test_a_saved_fit_predicts_and_draws_alone(fit, tmp_path):
         loaded.predict(*ends_km, stations=["3", "XYZ"])
 
 
-ARRAYS = {
-    "sources_km": [[0, 0, 5], [0, 0, 5], [1, 0, 5]],
-    "stations_km": [[9, 0, 0], [0, 9, 0], [9, 0, 0]],
-    "delays_s": [0, 2, 5, 9],
-    "energies": [[3, 2, 1], [3, 0, 1], [np.nan, 2, 1]],
-}
+def test_a_stored_surface_keeps_a_hill_that_is_finer_than_the_blocks():
+    def hill_km(x_km, y_km):
+        return -2 * np.exp(-(x_km**2 + (y_km - 1) ** 2) / 18)
+
+    grid = gc.Grid((-12, 12), (-9, 15), (-2, 10), (4, 4, 2), surface_km=hill_km)
+    model = model_of(gc.EnvelopeData(**ARRAYS), grid, VELOCITY, choose_backend("numpy"), EnvelopeSettings())
+    result = Result([Estimate(np.zeros(grid.shape), Scaling(1.0))], np.ones(grid.shape), [Setting.of(model.simulation)])
+    stored = grid_of(to_dataset(result, [SCATTERING], grid, "numpy"))
+    assert stored.limits_km == pytest.approx(grid.limits_km)
+    places_km = np.array([[0.1, 3], [1.1, -2]])
+    assert stored.surface_depth_km(*places_km) == pytest.approx(hill_km(*places_km), abs=0.01)
+
+
+def test_a_survey_far_from_the_grid_is_refused():
+    far = {name: np.add(ARRAYS[name], [500, 4000, 0]) for name in ("sources_km", "stations_km")}
+    with pytest.raises(gc.InputError, match="no record samples any block"):
+        gc.fit_envelopes(gc.EnvelopeData(**ARRAYS | far), GRID, VELOCITY)
 
 
 def test_places_name_the_events_and_stations_and_zero_is_no_datum():

@@ -121,7 +121,8 @@ def test_a_stored_envelope_image_predicts_from_python(envelope_study):
     data = fit.data
     predicted = fit.predict(data.sources_km, data.stations_km, data.event_labels, data.station_labels, particles=8000)
     assert np.nanmedian(np.abs(np.log(predicted) - fit.image.fitted_log_energy.values)) < 0.3
-    assert gc.load_envelope_fit(envelope_study.parent / "out" / "images" / "envelope.nc").data is None
+    changed = gc.load_envelope_fit(envelope_study, changes={"grid.x_km": [-40, 60], "velocity.vs_km_s": 1.5})
+    assert (changed.grid.x_km, changed.velocity, changed.data) == (pytest.approx(fit.grid.x_km), None, None)
 
 
 def test_stored_envelope_windows_give_the_stored_uniform_medium_again(envelope_study, command):
