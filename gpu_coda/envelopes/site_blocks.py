@@ -22,7 +22,6 @@ GAINS = "station gain"
 CURVES = "station curve"
 NEAR_CURVES = "neighbours' curve"
 COMMON_CURVE = "common curve"
-DISTANCE_CURVE = "distance curve"
 SHARES = "station reverberation"
 NEAR_SHARES = "neighbours' reverberation"
 COMMON_SHARES = "common reverberation"
@@ -33,7 +32,6 @@ COMMON_INCIDENCE = "common incidence"
 COSINES = np.linspace(0, 1, 11)
 """Of the angles of incidence at which a station's response is stored."""
 
-_DISTANCES = 24  # at which the curve for distance is stored
 _MOST_PATTERNS = 10  # over the network, for what neighbours share
 
 
@@ -95,39 +93,7 @@ class Sites:
             CURVES: Block(identity, _family(own, shapes), self.data.stations, centred=True),
             NEAR_CURVES: self._of_neighbours(identity, {"level": Hyperprior(0.1)} | smooth, shapes),
             COMMON_CURVE: Block(identity, _shared_family(smooth, shapes)),
-            DISTANCE_CURVE: self._distance_block(identity, shapes),
         }
-
-    def _distance_block(self, identity: Array, shapes: dict[str, Array]) -> Block:
-        """How the common curve changes with distance, as forward scattering or a waveguide would make it.
-
-        Without it such data drive the crust's scattering to nothing, and leave the whole coda to reverberation.
-        """
-        terms = self._by_distance(self.data.distances_km)
-        design = (terms[:, None, :, None] * identity[:, :, None]).reshape(*identity.shape[:2], -1)
-        matrices = {name: np.kron(np.eye(terms.shape[1]), one) for name, one in shapes.items()}
-        spreads = dict.fromkeys(shapes, Hyperprior(0.03, 1, 1.5)) | {"level": Hyperprior(0.7, 0.3, 1)}
-        return Block(design, _family(spreads, matrices))
-
-    def _by_distance(self, distances_km: Array) -> Array:
-        """Two slow waves in ln distance, which average to zero over the records.
-
-        They level off past the 2nd and 98th percentiles, or one very near record would have a curve to itself.
-        """
-        of_records_km = np.maximum(self.data.distances_km, 1e-9)
-        near, far = np.log(np.percentile(of_records_km, [2, 98]))
-
-        def waves(own_km: Array) -> Array:
-            places = np.clip((np.log(np.maximum(own_km, 1e-9)) - near) / max(far - near, 0.5), 0, 1)
-            return np.cos(np.pi * places[:, None] * [1, 2]) * [1.6, 0.8]
-
-        return waves(distances_km) - waves(of_records_km).mean(axis=0)
-
-    def distance_curve(self, unknowns: ByBlock) -> tuple[Array, Array]:
-        """Distances in km over those of the records, and the (distances, windows) ln E there."""
-        of_records_km = np.maximum(self.data.distances_km, 1e-9)
-        distances_km = np.geomspace(of_records_km.min(), of_records_km.max(), _DISTANCES)
-        return distances_km, self._by_distance(distances_km) @ unknowns[DISTANCE_CURVE].reshape(-1, self.data.windows)
 
     def reverberation_blocks(self, by_shares: Array) -> dict[str, Block]:
         """`by_shares` is as in `Reverberated`."""

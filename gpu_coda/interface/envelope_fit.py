@@ -121,10 +121,6 @@ class EnvelopeFit:
         recorded = reverberate(log_arriving, delays_s, of_stations @ sites.station_ringing, sites.ringing_time_s)
         log_energies = recorded.log_energies + (of_events @ np.log(sites.event_size))[:, None]
         log_energies += of_stations @ (np.log(sites.station_gain)[:, None] + sites.station_curve)
-        if sites.curve_distance_km is not None and sites.distance_curve is not None:
-            distances_km = np.linalg.norm(sources_km - stations_km, axis=1)
-            by_window = [np.interp(distances_km, sites.curve_distance_km, own) for own in sites.distance_curve.T]
-            log_energies += np.transpose(by_window)
         if sites.station_incidence is not None and sites.incidence_cosine is not None:
             pairs = zip(incidence_cosines(sources_km, stations_km), of_stations @ sites.station_incidence, strict=True)
             by_angle = np.array([np.interp(cosine, sites.incidence_cosine, own) for cosine, own in pairs])

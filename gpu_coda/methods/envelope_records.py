@@ -44,8 +44,6 @@ class Sites:
     event_records: Array = curve("event", "records of the event")
     station_x_km: Array | None = curve("station", "east", "km", optional=True)
     station_y_km: Array | None = curve("station", "north", "km", optional=True)
-    curve_distance_km: Array | None = curve("curve_distance", "from source to station", "km", optional=True)
-    distance_curve: Array | None = curve(("curve_distance", "window"), "ln E that all stations add", optional=True)
     station_incidence: Array | None = curve(
         ("station", "incidence_cosine"), "ln factor on the direct wave, by its angle of incidence", optional=True
     )

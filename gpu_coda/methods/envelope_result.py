@@ -114,7 +114,6 @@ def _sites_and_residuals(fitting: Fitting, judged: Judged) -> tuple[Sites, Array
     curves = model.sites.curves(unknowns)
     log_gains = curves.mean(axis=1)
     log_sizes = fitting.simulation.event_offsets + mixed.covariance.best_levels(residuals) + log_gains.mean()
-    distances_km, distance_curve = model.sites.distance_curve(unknowns)
     sites = Sites(
         station=data.station_names,
         event=data.event_names,
@@ -127,8 +126,6 @@ def _sites_and_residuals(fitting: Fitting, judged: Judged) -> tuple[Sites, Array
         event_records=np.bincount(data.events).astype(float),
         station_x_km=data.station_places_km[:, 0],
         station_y_km=data.station_places_km[:, 1],
-        curve_distance_km=distances_km,
-        distance_curve=distance_curve,
         station_incidence=model.sites.incidence(unknowns),
         incidence_cosine=COSINES,
     )
