@@ -21,6 +21,7 @@ from gpu_coda.methods.quantity import Quantity
 if TYPE_CHECKING:
     from xarray import Dataset
 
+_FAR_BELOW = 10
 _SHOWN_RECORDS = 8
 _MOST_NAMED_STATIONS = 40
 
@@ -31,6 +32,12 @@ def warnings_of(result: Result) -> Iterator[str]:
         yield (
             f"the fit stopped short. Monte Carlo noise is {course.monte_carlo_noise:.2f} of the uncertainty, and "
             f"the last step was {course.last_step:.2f}. A lower envelope.simulation_noise allows more particles."
+        )
+    scattering = next(record for record in result.estimates[0].records if isinstance(record, FieldFit))
+    if np.median(scattering.layered_fit) < scattering.uniform_fit / _FAR_BELOW:
+        yield (
+            f"the stations' terms explain most of the coda, and leave the crust under 1/{_FAR_BELOW} of the uniform "
+            "fit's scattering. Forward scattering would do that too, so the crust's g and b may be far too low."
         )
     left_out = np.isnan(fit.fitted_log_energy[np.isfinite(fit.observed_log_energy)]).mean()
     if left_out > 0.1:
