@@ -68,7 +68,7 @@ _RECORDS_PER_MODE = 2  # more modes could not be fixed, and only cost time
 _FEWEST_MODES = 100
 _TESTING_PARTICLES = 2  # times those of a fit's last step, which builds on the steps before
 _SHARED_SITE_TERMS, _OTHER_SITE_TERMS = 140, 8  # of the network, and of a station beside its curve
-_SITE_S, _RECORD_S = 0.9, 0.015  # for a whole fit, on two cores
+_SITE_S, _RECORD_S = 1.5, 0.01  # for a whole fit, on two cores
 
 
 class Envelope(Method[Posed]):

@@ -167,7 +167,10 @@ def _reverberates(image: "Dataset") -> bool:
 
 
 def _draw_reverberation(canvas: Canvas, images: Mapping[str, "Dataset"]) -> Figure:
-    figure, panels = canvas.panels(len(images), "Reverberation under the stations")
+    columns = min(len(images), 2)
+    rows = -(-len(images) // columns)
+    figure = canvas.figure(5.4 * columns, 6 * rows, "Reverberation under the stations")
+    panels = [figure.add_subplot(rows, columns, number + 1) for number in range(len(images))]
     unit, per_km = length_unit(float(np.ptp(canvas.limits_km, axis=1).max()))
     for axes, (label, image) in zip(panels, images.items(), strict=True):
         sites = read_record(Sites, image)
@@ -175,9 +178,21 @@ def _draw_reverberation(canvas: Canvas, images: Mapping[str, "Dataset"]) -> Figu
         east, north = np.array([sites.station_x_km, sites.station_y_km]) * per_km
         most_s = max(np.nanmax(delays_s), sites.ringing_time_s[0])  # so that next to none does not look like much
         dots = axes.scatter(east, north, 70, delays_s, cmap="YlOrBr", vmin=0, vmax=most_s, edgecolors=LINE)
+        _name_stations(axes, sites.station, east, north)
+        axes.margins(0.15, 0.06)
         axes.set(xlabel=f"East ({unit})", ylabel=f"North ({unit})", title=label, aspect="equal")
         figure.colorbar(dots, ax=axes, label="Mean delay (s)", shrink=0.8)
     return figure
+
+
+def _name_stations(axes: Figure, names: Array, east: Array, north: Array) -> None:
+    """But for those that would cover another's name."""
+    room = np.nanmax([np.nanmax(one) - np.nanmin(one) for one in (east, north)]) * np.array([0.12, 0.03])
+    named: list[Array] = []
+    for name, place in zip(names, np.column_stack([east, north]), strict=True):
+        if np.isfinite(place).all() and not any((np.abs(place - other) <= room).all() for other in named):
+            named.append(place)
+            axes.annotate(name, place, (6, 3), textcoords="offset points", fontsize=7, parse_math=False)
 
 
 def _draw_uncertainty(canvas: Canvas, quantity: Quantity, label: str, image: "Dataset") -> Figure:
