@@ -41,7 +41,7 @@ class Setting:
         elif isinstance(medium, Uniform):
             nodes = np.zeros(1), medium.speed_km_s(np.zeros((1, 3)))
         count = _SURFACE_NODES if callable(grid.surface_km) else 1
-        surface_km = grid.surface_depth_km(*np.meshgrid(*np.linspace(*grid.limits_km[:2].T, count).T))
+        surface_km = grid.surface_depth_km(*np.meshgrid(_nodes_km(grid.x_km, count), _nodes_km(grid.y_km, count)))
         return cls(data.sources_km, data.stations_km, 1.0 * data.events, 1.0 * data.stations, surface_km, *nodes)
 
     @property
@@ -66,6 +66,10 @@ class Setting:
         return EnvelopeData(*ends_km, image["window_edges_s"].values, energies, *self.names(image))
 
 
+def _nodes_km(limits_km: tuple[float, float], count: int) -> Array:
+    return np.linspace(limits_km[0], limits_km[1], count)
+
+
 def grid_of(image: "Dataset") -> Grid:
     """Of one band. Without a stored surface, that is the top."""
     axes = [image[name] for name in ("x", "y", "depth")]
@@ -74,6 +78,6 @@ def grid_of(image: "Dataset") -> Grid:
     surface_km: Topography | float | None = None
     if "surface_km" in image:
         depths_km = image["surface_km"].values
-        nodes_km = np.linspace(*x_km, depths_km.shape[1]), np.linspace(*y_km, depths_km.shape[0])
+        nodes_km = _nodes_km(x_km, depths_km.shape[1]), _nodes_km(y_km, depths_km.shape[0])
         surface_km = Topography(*nodes_km, depths_km) if np.ptp(depths_km) else depths_km.item(0)
     return Grid(x_km, y_km, depth_km, (east, north, down), surface_km=surface_km)
