@@ -3,9 +3,7 @@
 All the parts take about half an hour on two cores.
 """
 
-import argparse
 import logging
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +15,7 @@ from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.measuring import measure
 from gpu_coda.study.schema import load_study
 from scripts.envelope_cases import CASES, QUANTITIES, UNMODELLED, Score, correlations, scored_blocks, study_of
+from scripts.parts import chosen, parser_of
 from scripts.tables import header, pair, row
 from scripts.validate_attenuation import QOPEN_RESULTS, QOPEN_STUDY
 
@@ -83,15 +82,7 @@ def qopen(work):
 PARTS = {part.__name__: part for part in (cases, repeats, methods, unmodelled, qopen)}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--work", type=Path, help="a folder in which to keep and reuse the waveforms and images")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
-        parser.error(f"no part is named {unknown.pop()}")
     logging.disable(logging.WARNING)
-    with tempfile.TemporaryDirectory() as scratch:
-        work = options.work or Path(scratch)
-        work.mkdir(parents=True, exist_ok=True)
-        for name in options.parts or PARTS:
-            PARTS[name](work)
+    with chosen(parser_of(__doc__, PARTS, "the waveforms and images"), PARTS) as options:
+        for part in options.parts:
+            part(options.work)

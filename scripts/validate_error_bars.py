@@ -3,18 +3,16 @@
 All the parts take about an hour on two cores. Each survey has a process of its own.
 """
 
-import argparse
 import logging
 import pickle
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import gpu_coda as gc
 from gpu_coda.common.threads import process_pool, thread_count
 from scripts.envelope_trials import VELOCITY, Trial, crust_with_bodies, random_medium, uniform
+from scripts.parts import chosen, parser_of
 from scripts.tables import header, pair, row
 
 SMALL = {"stations": 20, "events": 72, "records": 900, "particles": 25_000}
@@ -101,15 +99,8 @@ def covers(work, count=4):
 PARTS = {part.__name__: part for part in (calibration, nulls, covers)}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--work", type=Path, help="a folder in which to keep and reuse the data and the images")
+    parser = parser_of(__doc__, PARTS, "the data and the images")
     parser.add_argument("--count", type=int, help="surveys of each kind")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
-        parser.error(f"no part is named {unknown.pop()}")
-    with tempfile.TemporaryDirectory() as scratch:
-        work = options.work or Path(scratch)
-        work.mkdir(parents=True, exist_ok=True)
-        for name in options.parts or PARTS:
-            PARTS[name](work, *filter(None, [options.count]))
+    with chosen(parser, PARTS) as options:
+        for part in options.parts:
+            part(options.work, *filter(None, [options.count]))

@@ -3,10 +3,8 @@
 The studies are those that `init` writes. Set GPU_CODA_FIELD_DATA. It takes about a quarter of an hour on two cores.
 """
 
-import argparse
 import logging
 import os
-import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +17,7 @@ from gpu_coda.envelopes.scoring import shapes
 from gpu_coda.inference.cross_validation import split_events
 from gpu_coda.study.initialising import initialise
 from scripts.envelope_cases import QUANTITIES
+from scripts.parts import chosen, parser_of
 from scripts.tables import header, pair, row
 
 SURVEYS = {
@@ -98,16 +97,9 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--work", type=Path, help="a folder in which to keep and reuse the studies and the fits")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
-        parser.error(f"no part is named {unknown.pop()}")
-    with tempfile.TemporaryDirectory() as scratch, process_pool(thread_count()) as pool:
-        for part, *headings in map(PARTS.get, options.parts or PARTS):
+    parser = parser_of(__doc__, PARTS, "the studies and the fits")
+    with chosen(parser, PARTS) as options, process_pool(thread_count()) as pool:
+        for part, *headings in options.parts:
             header("Survey", *headings)
-            for name, cells in zip(
-                SURVEYS, pool.map(partial(part, options.work or Path(scratch)), SURVEYS), strict=True
-            ):
+            for name, cells in zip(SURVEYS, pool.map(partial(part, options.work), SURVEYS), strict=True):
                 row(SURVEYS[name][0], *cells)

@@ -15,3 +15,10 @@ class EmptyFileError(InputError):
 
 class RecordError(Exception):
     """One record cannot be used. The message is its status in records.csv; the rest go on."""
+
+
+def require_types(**arguments: tuple[object, type]) -> None:
+    """Each argument of a public function, by its name: its value, and the public class that it must be of."""
+    for name, (value, kind) in arguments.items():
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must be a gpu_coda.{kind.__name__}, not {type(value).__name__}")

@@ -64,15 +64,12 @@ class MediumFile:
         """It changes with depth alone, and so fits any frame."""
         return self.bands[0].values.shape[-2:] == (1, 1)
 
-    def nearest_hz(self, frequency_hz: float) -> float | None:
-        return min(self.bands_hz or [], key=lambda own_hz: abs(np.log(own_hz / frequency_hz)), default=None)
-
     def on_grid(self, grid: Grid, frame: Frame | None, frequency_hz: float = 1.0) -> Array:
         """(fields, depth, y, x): the logarithms in its nearest band, linear between nodes and level beyond."""
         from scipy.ndimage import map_coordinates
 
-        nearest_hz = self.nearest_hz(frequency_hz)
-        lattice = self.bands[self.bands_hz.index(nearest_hz) if self.bands_hz else 0]
+        nearest = np.abs(np.log(np.divide(self.bands_hz, frequency_hz))).argmin() if self.bands_hz else 0
+        lattice = self.bands[int(nearest)]
         east_km, north_km, down_km = grid.centres_km().T
         if self.frame and frame:
             east_km, north_km = self.frame.to_km(*frame.to_degrees(east_km, north_km))

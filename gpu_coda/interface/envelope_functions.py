@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.checkpoint import Checkpoint
-from gpu_coda.common.errors import InputError
+from gpu_coda.common.errors import InputError, require_types
 from gpu_coda.common.settings import validated
 from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.common.variables import find_record
@@ -95,9 +95,7 @@ def fit_envelopes(
     **settings
         `modes`, `simulation_noise`, `reverberation` and `seed`, as in a study's [envelope] table.
     """
-    for name, value, kind in (("data", data, EnvelopeData), ("grid", grid, Grid), ("velocity", velocity, Velocity)):
-        if not isinstance(value, kind):
-            raise TypeError(f"{name} must be a gpu_coda.{kind.__name__}, not {type(value).__name__}")
+    require_types(data=(data, EnvelopeData), grid=(grid, Grid), velocity=(velocity, Velocity))
     if measuring := [key for key in _OF_MEASURING if key in settings]:
         raise InputError(f"{measuring[0]} belongs to measuring, which is done; set it in the study")
     checked = validated(EnvelopeSettings, settings, _METHOD.name)

@@ -10,7 +10,7 @@ import numpy as np
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.checkpoint import Checkpoint
-from gpu_coda.common.errors import InputError
+from gpu_coda.common.errors import InputError, require_types
 from gpu_coda.common.settings import validated
 from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.earth.grid import Grid
@@ -244,13 +244,7 @@ def _problem(
     device: int | None,
     normalisation: str,
 ) -> ScatteringProblem:
-    for name, value, kind in (
-        ("residuals", residuals, Residuals),
-        ("grid", grid, Grid),
-        ("velocity", velocity, Velocity),
-    ):
-        if not isinstance(value, kind):
-            raise TypeError(f"{name} must be a gpu_coda.{kind.__name__}, not {type(value).__name__}")
+    require_types(residuals=(residuals, Residuals), grid=(grid, Grid), velocity=(velocity, Velocity))
     if normalisation not in ("shell", "grid"):
         raise InputError(f'normalisation must be "shell" or "grid" (found {normalisation!r})')
     chosen = choose_backend(backend, device)

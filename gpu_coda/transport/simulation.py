@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.arrays import Array, numbers
-from gpu_coda.common.errors import InputError
+from gpu_coda.common.errors import InputError, require_types
 from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity
@@ -62,9 +62,7 @@ def simulate(
     (records, windows): the mean energy per km³ at the station, from a source of unit energy. It is 0 where no
     particle arrived.
     """
-    for name, value, kind in (("grid", grid, Grid), ("velocity", velocity, Velocity)):
-        if not isinstance(value, kind):
-            raise TypeError(f"{name} must be a gpu_coda.{kind.__name__}, not {type(value).__name__}")
+    require_types(grid=(grid, Grid), velocity=(velocity, Velocity))
     sources_km, stations_km = record_ends(sources_km, stations_km)
     delays_s = window_edges(delays_s)
     particles = _whole_number("particles", particles, 1, _MOST_PARTICLES)

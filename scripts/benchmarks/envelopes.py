@@ -5,15 +5,7 @@ import os
 import tempfile
 from pathlib import Path
 
-import numpy as np
-
-from gpu_coda.backends.choice import choose_backend
-from gpu_coda.envelopes.basis import Basis
-from gpu_coda.envelopes.fitting import Fitting
-from gpu_coda.envelopes.forward import Simulation
-from gpu_coda.envelopes.model import EnvelopeModel
-from gpu_coda.measure.envelope_windows import EnvelopeSettings
-from gpu_coda.methods.envelope_result import result_of
+import gpu_coda as gc
 from scripts import two_bodies
 from scripts.benchmarks.timing import in_new_process, seconds, shown, with_memory
 from scripts.compare_with_release import ROOT, check_out, python
@@ -26,14 +18,7 @@ RELEASE = "79ac54d"
 def fit_of(backend, stations, events, records):
     """The time and the peak memory of a default fit of the two bodies, verdict included."""
     data = Trial(two_bodies.two_bodies, stations=stations, events=events, records=records).data()
-    settings = EnvelopeSettings()
-
-    def work():
-        basis = Basis(two_bodies.GRID, data.sources_km, data.stations_km, settings.modes)
-        model = EnvelopeModel(Simulation(choose_backend(backend), data, basis, VELOCITY))
-        result_of(Fitting(model, settings.simulation_noise, settings.seed), np.arange(records))
-
-    return with_memory(work)[1:3]
+    return with_memory(lambda: gc.fit_envelopes(data, two_bodies.GRID, VELOCITY, backend))[1:3]
 
 
 def against_release(waveforms):
