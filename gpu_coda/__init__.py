@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from gpu_coda.study.stages import run
     from gpu_coda.transport.simulation import simulate
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "EnvelopeData",

@@ -83,6 +83,9 @@ def _counts(job: TransportJob, record: int, tick: int, particles: Particles) -> 
         arrival_s = time_s + further_s
         scattering, absorption = job.ground.blocks[particles.block[near]].T
         last_scores = -np.column_stack([scattering * speed_km_s, absorption]) * further_s[:, None]
+        # One that has just entered an opaque block would be given back far more than it has ever lost.
+        given_back, lost = last_scores.sum(axis=1), np.maximum(-particles.log_weight[near], 0)
+        last_scores *= np.divide(lost, given_back, out=np.ones(len(near)), where=given_back > lost)[:, None]
         weights *= (path_km / np.maximum(whole_km, flight["least_step_km"])) ** 2
     else:
         # At a fixed delay the energy is smooth in space, but for a factor of 1 / v³.

@@ -165,6 +165,10 @@ class Basis:
             parts.append(self.modes.shapes)
         return np.hstack(parts)
 
+    def level_means(self, stage: Stage) -> Array:
+        """(levels, coefficients): of each coefficient's shape, where the records are sensitive."""
+        return self.group_means(self._level_of_cell, self.shapes(stage))
+
     def profiles(self, coefficients: Array) -> Array:
         """(fields, levels): the logarithms without the modes."""
         padded = np.pad(coefficients, ((0, 0), (0, self.levels)))

@@ -45,6 +45,8 @@ class EnvelopeData:
         (records, windows): the mean energy in each, less the noise, in any one unit. NaN or 0 is no datum.
     events, stations
         Each record's names. By default those at one place are one, and are numbered.
+    components
+        Those whose energies were summed, such as "Z" or "ZNE". The free surface's response to them is then fitted.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class EnvelopeData:
         energies: ArrayLike,
         events: ArrayLike | None = None,
         stations: ArrayLike | None = None,
+        components: str | None = None,
     ) -> None:
         self.sources_km, self.stations_km = (ends_km.copy() for ends_km in record_ends(sources_km, stations_km))
         self.delays_s = window_edges(delays_s).copy()
@@ -69,6 +72,7 @@ class EnvelopeData:
         )
         for array in vars(self).values():
             array.flags.writeable = False
+        self.components = _components(components)
 
     def __repr__(self) -> str:
         counts = len(self.energies), len(self.event_names), len(self.station_names), self.windows
@@ -132,7 +136,13 @@ class EnvelopeData:
         """Some of the records, by their numbers or by a mask."""
         parts = self.sources_km, self.stations_km, self.energies, self.event_labels, self.station_labels
         sources_km, stations_km, *others = (part[np.asarray(records)] for part in parts)
-        return type(self)(sources_km, stations_km, self.delays_s, *others)
+        return type(self)(sources_km, stations_km, self.delays_s, *others, components=self.components)
+
+
+def _components(letters: str | None) -> str | None:
+    if letters is not None and not (isinstance(letters, str) and 0 < len(set(letters) & set("ZNE")) == len(letters)):
+        raise InputError(f'components must be one to three of Z, N and E, such as "ZNE" (found {letters!r})')
+    return letters
 
 
 def _energies(values: ArrayLike, shape: tuple[int, int]) -> Array:

@@ -61,6 +61,11 @@ class Particles(NamedTuple):
     energies: int
     jacobian: int
 
+    @property
+    def secant(self) -> int:
+        """For the derivatives by the mean cosine. Few will do, since a smooth function is all that is kept."""
+        return max(self.energies // 8, _FEWEST_PARTICLES)
+
 
 @dataclass(frozen=True)
 class Effort:

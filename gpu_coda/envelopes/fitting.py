@@ -6,7 +6,7 @@ when a step, and the Monte Carlo noise of its end, are both small beside the pos
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,18 +15,19 @@ from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.progress import track
 from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.effort import PLANS, SHOWN_LAYERS, STEP_SHARE, Effort, Particles, Plan, Sizes
-from gpu_coda.envelopes.forward import Simulated
+from gpu_coda.envelopes.forward import MOST_MEAN_COSINE, Medium, Sensitivity, Simulated
 from gpu_coda.envelopes.local_spreads import local_variances, round_weights
-from gpu_coda.envelopes.medium_blocks import FIELDS, unknowns_of
+from gpu_coda.envelopes.medium_blocks import FIELDS, MEAN_COSINE, medium_of, unknowns_of
 from gpu_coda.envelopes.model import EnvelopeModel, Linearisation, State, without_modes
 from gpu_coda.envelopes.pooling import Pool, mean_of
 from gpu_coda.envelopes.reverberation import next_shares
 from gpu_coda.envelopes.scoring import cluster_losses
+from gpu_coda.envelopes.steadying import Steadying
 from gpu_coda.envelopes.step_sizes import Solved
+from gpu_coda.envelopes.surface_response import SURFACE, elastic_probability
 from gpu_coda.inference.cross_validation import Split, split_events
 from gpu_coda.inference.data_covariance import apply
 from gpu_coda.inference.mixed_model import Folds, MixedModel
-from gpu_coda.inference.posterior import Posterior
 from gpu_coda.inference.verdict import support_from
 
 FOLDS = 5
@@ -36,6 +37,7 @@ HOPELESS = 0.5
 _FULL_STEPS = 2  # of a stage
 _EVEN_STEPS = 2  # before the lateral prior may adapt
 _SURELY_EVEN = 0.98
+_KEPT_SECANTS = 5
 _ROUGH = 2.0  # times the tolerance
 
 
@@ -57,6 +59,8 @@ class Course:
     step_changes: list[float] = field(default_factory=list)
     pool: list[Array] = field(default_factory=list)
     """The parts of a Pool."""
+    secants: list[Array] = field(default_factory=list)
+    """The latest derivatives by the mean cosine."""
     ended: list[list[Array]] = field(default_factory=list)
     """The parts of an Ended, for each stage before this."""
 
@@ -64,25 +68,36 @@ class Course:
 class Ended(NamedTuple):
     """What is kept of a stage."""
 
-    coefficients: Array
+    medium: Medium
     shares: Array
     held_out_shifts: Array
     """(records, windows): from the residuals of those two alone, to those of a whole fit without the cluster."""
     by_constants: Array
     """(fields, records, windows): the change of ln E for a unit of each field everywhere."""
 
+    @property
+    def parts(self) -> list[Array]:
+        return [*self.medium, self.shares, self.held_out_shifts, self.by_constants]
+
+    @classmethod
+    def of(cls, parts: list[Array]) -> Self:
+        return cls(Medium(*parts[:-3]), *parts[-3:])
+
 
 class Step(NamedTuple):
     """One step's problem and its solution."""
 
-    linear: Linearisation
-    posterior: Posterior
+    solved: Solved
     noise_model: MixedModel
     """A draw of the Monte Carlo noise in the design."""
     sizes: Sizes
     spent: Particles
     pooled: float
     """The particles that its Jacobian is worth."""
+
+    @property
+    def linear(self) -> Linearisation:
+        return self.solved.linear
 
 
 @dataclass
@@ -112,23 +127,23 @@ class Fitting:
         clusters = self.simulation.data.clusters
         return split_events(clusters, min(FOLDS, clusters.max() + 1), seed=0) if clusters.any() else []
 
-    def run(self) -> tuple[Step, Folds]:
+    def run(self, last: Stage = Stage.VOLUME) -> tuple[Step, Folds]:
         """Returns the last step, which is never saved, so that it is there after a restart too."""
-        for stage in track(list(Stage)[self.course.stage :], "Fitting envelopes"):
+        for stage in track(list(Stage)[self.course.stage : last + 1], "Fitting envelopes"):
             step = self._converged(stage, PLANS[stage])
             if stage == Stage.LAYERED:
                 self._layered_state = replace(self.state)
             folds = Folds(step.linear.mixed, step.linear.data, self.splits)
-            ended = [*self.course.ended, list(self._ended(step, folds, stage))]
+            ended = [*self.course.ended, self._ended(step, folds, stage).parts]
             self.course = replace(self.course, stage=stage + 1, steps=0, particles=[], pool=[], ended=ended)
         return step, folds
 
-    def refined_layers(self) -> tuple[Array, Sizes]:
-        """After `run`: the layered medium's coefficients with as little noise as an image should have."""
+    def refined_layers(self) -> tuple[State, Sizes]:
+        """After `run`: the layered fit, with as little noise as an image should have."""
         other = replace(self, checkpoint=Checkpoint())
         other.state, other.course = replace(self._layered_state), replace(self.course, steps=1)
         sizes = other._converged(Stage.LAYERED, SHOWN_LAYERS).sizes
-        return other.state.coefficients, sizes
+        return other.state, sizes
 
     def _converged(self, stage: Stage, plan: Plan) -> Step:
         while self._goes_on(step := self._step(stage, plan), stage, plan):
@@ -144,6 +159,11 @@ class Fitting:
     @property
     def effort(self) -> Effort:
         return Effort(self.error, self.course.particles_at_unit_error)
+
+    @property
+    def _share(self) -> float:
+        """Of the way to what this step wants."""
+        return STEP_SHARE if self.course.steps >= _FULL_STEPS else 1
 
     def _goes_on(self, step: Step, stage: Stage, plan: Plan) -> bool:
         """If so, sets the next step's particles."""
@@ -175,35 +195,48 @@ class Fitting:
         """And a draw of the noise in its residuals."""
         state, course = self.state, self.course
         seeds = [(self.seed, len(course.step_changes), half) for half in (0, 1)]
-        halves = [self.simulation.simulate(state.coefficients, particles // 2, seed) for seed in seeds]
+        halves = [self.simulation.simulate(state.medium, particles // 2, seed) for seed in seeds]
         simulated = mean_of(*halves)
         course.particles_at_unit_error = particles * self.simulation.median_error(simulated) ** 2
         first, second = (self.model.compare(half, state.shares).known_residuals for half in halves)
         return simulated, np.nan_to_num(first - second) / 2
 
-    def _pool(self, particles: int, stage: Stage) -> Pool:
+    def _pool(self, particles: int, stage: Stage, steadying: Steadying) -> Pool:
         course, simulation = self.course, self.simulation
         seeds = [(self.seed, len(course.step_changes), half) for half in (2, 3)]
-        first, second = (simulation.sensitivity(self.state.coefficients, particles // 2, seed, stage) for seed in seeds)
+        first, second = (simulation.sensitivity(self.state.medium, particles // 2, seed, stage) for seed in seeds)
+        for half in (first, second) if stage != Stage.UNIFORM else ():
+            steadying.steady(half.jacobian, stage)
         pool = Pool.of(first, second, particles)
         earlier, course.pool = course.pool, []
         return pool.joined(Pool(*earlier), simulation.backend) if earlier else pool
 
+    def _by_mean_cosine(self, particles: int, steadying: Steadying) -> Array:
+        course = self.course
+        secants = self.simulation.by_mean_cosine(self.state.medium, particles, (self.seed, len(course.step_changes), 4))
+        course.secants = [*course.secants[1 - _KEPT_SECANTS :], steadying.smooth(secants[..., None])[..., 0]]
+        return np.mean(course.secants, axis=0)
+
     def _step(self, stage: Stage, plan: Plan) -> Step:
         model, state, course, basis = self.model, self.state, self.course, self.simulation.basis
-        state.coefficients = np.pad(state.coefficients, ((0, 0), (0, basis.size(stage) - state.coefficients.shape[1])))
+        state.medium = state.medium.padded(basis.size(stage))
         spent = Particles(*course.particles) if course.particles else self.effort.first(plan)
         simulated, noise = self._simulated(spent.energies)
-        pool = self._pool(spent.jacobian, stage)
+        steadying = Steadying(self.simulation, simulated)
+        pool = self._pool(spent.jacobian, stage, steadying)
+        by_mean_cosine = None if stage == Stage.UNIFORM else self._by_mean_cosine(spent.secant, steadying)
+        sensitivity = Sensitivity(pool.log_energies, pool.jacobian, by_mean_cosine)
         for _ in range(1 if stage == Stage.VOLUME else 2):  # small problems are cheap to solve again, better weighted
-            linear = model.linearise(simulated, pool.sensitivity, state, stage)
+            linear = model.linearise(simulated, sensitivity, state, stage)
             solved = self._solve(linear, noise, stage)
         noise_model = model.with_jacobian(linear, pool.jacobian_noise, state, stage)
 
         change = solved.coefficients() - state.coefficients
-        share = STEP_SHARE if course.steps >= _FULL_STEPS else 1
+        share = self._share
         taken = share * solved.restrained(change)
-        state.coefficients = state.coefficients + taken
+        wanted = medium_of(basis, stage, solved.posterior.mean, state.medium, solved.elastic_probability)
+        moved = state.medium.toward(wanted, min(basis.rms(taken) / basis.rms(change), 1))
+        state.medium = moved._replace(coefficients=state.coefficients + taken)
         course.pool = list(pool.aged(basis.rms(taken)))
         course.step_changes = [*course.step_changes, basis.rms(change)]
         course.steps += 1
@@ -211,22 +244,27 @@ class Fitting:
         energy_noise, jacobian_noise = solved.noise_sizes(noise, noise_model)
         course.kept_energy_noise = float(np.hypot((1 - share) * course.kept_energy_noise, share * energy_noise))
         sizes = Sizes(solved.size(change[None]), energy_noise, jacobian_noise, course.kept_energy_noise)
-        return Step(linear, solved.posterior, noise_model, sizes, spent, float(np.median(pool.particles)))
+        return Step(solved, noise_model, sizes, spent, float(np.median(pool.particles)))
 
     def _solve(self, linear: Linearisation, noise: Array, stage: Stage) -> Solved:
         """Also improves the priors, the weights and the reverberation. `noise` is a draw of that in the residuals."""
         model, state = self.model, self.state
-        mixed, covariance = linear.mixed, linear.mixed.covariance
+        mixed, covariance, probability = linear.mixed, linear.mixed.covariance, state.elastic_probability
         right_hand_side = mixed.right_hand_side(covariance.weighted(linear.data))
         priors = model.priors(mixed, state, state.local_variances)
         posterior = mixed.posterior(priors, right_hand_side)
         if stage != Stage.UNIFORM:
             of_noise = posterior.solve(mixed.right_hand_side(covariance.weighted(noise)))
-            state.parameters = mixed.improved_parameters(posterior, priors, model.parameters(mixed, state), of_noise)
+            earlier = model.parameters(mixed, state)
+            better = mixed.improved_parameters(posterior, priors, earlier, of_noise)
+            state.parameters = {name: own * (better[name] / own) ** self._share for name, own in earlier.items()}
             if stage == Stage.VOLUME:
                 self._adapt(linear, noise, right_hand_side)
             priors = model.priors(mixed, state, state.local_variances)
             posterior = mixed.posterior(priors, right_hand_side)
+            of_surface = posterior.mean[SURFACE], mixed.backend.to_host(posterior.marginal(SURFACE)), priors[SURFACE]
+            state.elastic_probability += self._share * (elastic_probability(*of_surface, probability) - probability)
+            posterior.bound(MEAN_COSINE, 0, MOST_MEAN_COSINE)
             state.shares = next_shares(state.shares, model.sites.shares(posterior.mean))
 
         residuals = linear.data - mixed.predict(posterior.mean)
@@ -237,7 +275,7 @@ class Fitting:
         state.robust_weights = robust.robust_weights
         present = np.isfinite(known_variance)
         state.outlier_variance = np.where(present, robust.own_variance, 0) - np.where(present, known_variance, 0)
-        return Solved(self.simulation, stage, linear, priors, posterior)
+        return Solved(self.simulation, stage, linear, priors, posterior, probability)
 
     def _adapt(self, linear: Linearisation, noise: Array, right_hand_side: Array) -> None:
         model, state, course = self.model, self.state, self.course
@@ -252,16 +290,16 @@ class Fitting:
     def _ended(self, step: Step, folds: Folds, stage: Stage) -> Ended:
         model, state, basis = self.model, self.state, self.simulation.basis
         mixed = step.linear.mixed
-        own = mixed.predict(unknowns_of(basis, stage, state.coefficients))
+        own = mixed.predict(unknowns_of(basis, stage, state.medium, step.solved.elastic_probability))
         own += apply(step.linear.reverberated.by_shares, state.shares[self.simulation.data.stations])
         # Local spreads were drawn round what all the events show, and would give the held-out ones away.
         shifts = own - folds.predictions(model.priors(mixed, state))
         by_constants = np.array([mixed.predict({name: np.ones(1)}) for name in FIELDS])
-        return Ended(state.coefficients, state.shares, shifts, by_constants)
+        return Ended(state.medium, state.shares, shifts, by_constants)
 
     def ended(self, stage: Stage) -> Ended:
-        return Ended(*self.course.ended[stage])
+        return Ended.of(self.course.ended[stage])
 
-    def fresh(self, coefficients: Array, error: float) -> Simulated:
+    def fresh(self, medium: Medium, error: float) -> Simulated:
         """Nearby events share their particles' noise, so a fit could predict it. A test gets other particles."""
-        return self.simulation.simulate(coefficients, self.effort.particles(error), (self.seed,))
+        return self.simulation.simulate(medium, self.effort.particles(error), (self.seed,))

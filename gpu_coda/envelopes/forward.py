@@ -11,13 +11,43 @@ from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.envelopes.basis import Basis, Stage
 from gpu_coda.envelopes.data import EnvelopeData
-from gpu_coda.transport.engine import Derivatives, Fields, Sampling, Transport
+from gpu_coda.envelopes.geometry import Geometry
+from gpu_coda.envelopes.missing_physics import on_records
+from gpu_coda.envelopes.surface_response import SurfaceResponse
+from gpu_coda.transport.balls import Receivers
+from gpu_coda.transport.engine import Derivatives, Envelopes, Fields, Sampling, Transport
+
+MOST_MEAN_COSINE = 0.85
+"""That of a k = 3. A more forward pattern changes envelopes little more, and costs ever more collisions."""
 
 _WIDTH = 1.8  # of the balls: a bias of a few per cent is nothing beside the data's noise
 # Wide balls only blur a Jacobian, which does not bias a fit, and they give it a third of the variance in the same time.
 _JACOBIAN_WIDTH = 3.0
+# So does a less forward pattern. Derivatives are as noisy as collisions are many, and these are then at most doubled.
+_JACOBIAN_FORWARDNESS = 0.6
 _LEAST_DIRECT = 1024
+_SECANT = 0.25  # of the mean cosine, each way
 _WORST_ERROR = 0.8  # a simulated window that rests on one or two particles is left out
+
+
+class Medium(NamedTuple):
+    """All that decides what reaches the stations."""
+
+    coefficients: Array
+    """(fields, coefficients) of a basis. They count from the reference, or else from a guess."""
+    mean_cosine: Array
+    """(1,): of the scattering angle. The coefficients are of the transport coefficient, g (1 - this)."""
+    surface_shares: Array
+    """Of the two terms of surface_response.py."""
+    missing: Array
+    """The unknowns of missing_physics.py."""
+
+    def toward(self, other: "Medium", share: float) -> "Medium":
+        return Medium(*(own + share * (theirs - own) for own, theirs in zip(self, other, strict=True)))
+
+    def padded(self, size: int) -> "Medium":
+        """With so many coefficients for each field."""
+        return self._replace(coefficients=np.pad(self.coefficients, ((0, 0), (0, size - self.coefficients.shape[1]))))
 
 
 class Simulated(NamedTuple):
@@ -33,15 +63,15 @@ class Sensitivity(NamedTuple):
     """Over (records, windows)."""
 
     log_energies: Array
-    """Up to a fifth too high, and so only for the derivatives by reverberation. NaN where no particle came."""
+    """Rough, and so only for the derivatives by reverberation. NaN where no particle came."""
     jacobian: DeviceArray
     """(records, windows, coefficients of both fields), in float32."""
+    by_mean_cosine: Array | None = None
+    """None if that is held."""
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Media are given as (fields, coefficients) of a basis, and count from the reference, or else from a guess."""
-
     backend: Backend
     data: EnvelopeData
     basis: Basis
@@ -53,6 +83,22 @@ class Simulation:
     def transport(self) -> Transport:
         data = self.data
         return Transport.of(data.sources_km, data.stations_km, data.delays_s, self.basis.grid, self.velocity.s_wave)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry.of(self.data.sources_km, self.data.stations_km)
+
+    @cached_property
+    def surface_response(self) -> SurfaceResponse:
+        terrain = self.transport.terrain
+        arriving = Receivers.of(terrain, *map(terrain.grounded, (self.data.sources_km, self.data.stations_km)))
+        ray_cosines = np.clip(-arriving.slowness_s_km[:, 2] * arriving.speeds_km_s, 0, 1)
+        return SurfaceResponse.of(self.data, ray_cosines)
+
+    @cached_property
+    def by_surface_shares(self) -> Array:
+        """(records, windows, 2): the derivatives of ln E."""
+        return self.surface_response.at(self.data.incidence_cosines)[:, None] * np.eye(self.data.windows, 1)
 
     @cached_property
     def speed_km_s(self) -> float:
@@ -97,21 +143,44 @@ class Simulation:
         return Fields(*np.exp(self.start + self.basis.logarithms(coefficients) + added))
 
     def simulate(
-        self, coefficients: Array, particles: int, seed: tuple[int, ...], added: Array | float = 0.0
+        self,
+        medium: Medium,
+        particles: int,
+        seed: tuple[int, ...],
+        added: Array | float = 0.0,
+        width: float = _WIDTH,
     ) -> Simulated:
         """The receivers do not change with what is `added`."""
-        sampling = Sampling(particles, seed, _WIDTH, self.fields(coefficients), _LEAST_DIRECT)
-        found = self.transport.envelopes(self.backend, self.fields(coefficients, added), sampling)
+        sampling = Sampling(particles, seed, width, self.fields(medium.coefficients), _LEAST_DIRECT, _WIDTH)
+        found = self._envelopes(medium, sampling, added)
         usable = (found.relative_error < _WORST_ERROR) & (self.transport.direct_s > 1e-9)[:, None]
         variance = np.where(usable, found.relative_error**2, np.inf)
         # The logarithm of a noisy mean is too low by half its variance.
         return Simulated(np.log(np.where(usable, found.energy_per_km3, np.nan)) + variance / 2, variance)
 
-    def sensitivity(self, coefficients: Array, particles: int, seed: tuple[int, ...], stage: Stage) -> Sensitivity:
+    def sensitivity(self, medium: Medium, particles: int, seed: tuple[int, ...], stage: Stage) -> Sensitivity:
         """To the coefficients of `stage`. Give it a seed that no simulation has, or their noise would bias a fit."""
         sampling = Sampling(particles, seed, _JACOBIAN_WIDTH, least_direct=_LEAST_DIRECT, direct_width=_WIDTH)
-        found = self.transport.envelopes(self.backend, self.fields(coefficients), sampling, self._derivatives(stage))
+        blunter = medium._replace(mean_cosine=_JACOBIAN_FORWARDNESS * medium.mean_cosine)
+        found = self._envelopes(blunter, sampling, derivatives=self._derivatives(stage))
         return Sensitivity(np.log(np.where(found.energy_per_km3 > 0, found.energy_per_km3, np.nan)), found.rows)
+
+    def _envelopes(
+        self, medium: Medium, sampling: Sampling, added: Array | float = 0.0, derivatives: Derivatives | None = None
+    ) -> Envelopes:
+        fields = self.fields(medium.coefficients, added)
+        found = self.transport.forward_envelopes(self.backend, fields, medium.mean_cosine.item(), sampling, derivatives)
+        log_factors = self.by_surface_shares @ medium.surface_shares + on_records(self.geometry, medium.missing)
+        return found._replace(energy_per_km3=found.energy_per_km3 * np.exp(log_factors))
+
+    def by_mean_cosine(self, medium: Medium, particles: int, seed: tuple[int, ...]) -> Array:
+        """The derivatives of ln E, by a secant. They are noisy, and NaN where too few particles came."""
+        ends = np.clip(medium.mean_cosine + np.array([[-_SECANT], [_SECANT]]), 0, MOST_MEAN_COSINE)
+        lower, higher = (
+            self.simulate(medium._replace(mean_cosine=end), particles, seed, width=_JACOBIAN_WIDTH).log_energies
+            for end in ends
+        )
+        return (higher - lower) / (ends[1] - ends[0])
 
     def median_error(self, simulated: Simulated) -> float:
         """Relative, of the simulated energies that were observed too."""

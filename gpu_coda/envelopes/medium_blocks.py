@@ -1,4 +1,4 @@
-"""The medium's unknowns: for each field a constant, a profile in depth, and lateral modes."""
+"""The medium's unknowns: for each field a constant, a profile in depth, and lateral modes; and the pattern."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -8,6 +8,9 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.envelopes.basis import Basis, Stage
+from gpu_coda.envelopes.forward import Medium
+from gpu_coda.envelopes.missing_physics import MISSING
+from gpu_coda.envelopes.surface_response import SURFACE, prior_means
 from gpu_coda.inference.blocks import Block, ByBlock
 from gpu_coda.inference.evidence import Family, Hyperprior
 
@@ -15,15 +18,17 @@ FIELDS = ("scattering", "absorption")
 SCATTERING, ABSORPTION = range(2)
 PROFILES = tuple(f"{field} profile" for field in FIELDS)
 MODES = tuple(f"{field} modes" for field in FIELDS)
+MEAN_COSINE = "mean cosine"
 
 _UNIFORM_SPREAD = 3.0
+_MEAN_COSINE_SPREAD = 0.5
 
 # Of each logarithm. Scattering is known to differ tenfold within a survey, and absorption by far less. An image that
 # is plainer than usual needs little evidence; one that is stronger or finer needs much.
 _SPREADS = Hyperprior(0.7, 1.5, 0.3), Hyperprior(0.35, 1.5, 0.3)
-_PROFILE_SPREADS = Hyperprior(0.25, 1.0, 0.6), Hyperprior(0.12, 1.0, 0.6)  # beside the modes' own change with depth
-_COVER_SPREAD = Hyperprior(0.6, 0.8, 0.15)  # if it could grow, a fit could settle with or without an extreme cover
-_LATERAL_COVER_SPREADS = Hyperprior(0.15, 1.0, 0.8), Hyperprior(0.07, 1.0, 0.8)
+_PROFILE_SPREADS = Hyperprior(0.2, 1.0, 0.3), Hyperprior(0.1, 1.0, 0.3)  # beside the modes' own change with depth
+_COVER_SPREAD = Hyperprior(0.2, 0.8, 0.8)  # data fix a cover weakly, so it is slight unless they ask for more
+_LATERAL_COVER_SPREADS = Hyperprior(0.3, 0.7, 0.6), Hyperprior(0.1, 1.0, 0.8)
 _LENGTH_RANGE = 0.45, 0.7
 
 # Physics that the model lacks would be taken for ever finer, stronger structure.
@@ -90,6 +95,10 @@ def medium_blocks(basis: Basis, stage: Stage, jacobian: DeviceArray, profiles: A
     return {name: Block(by_field[:, :, field, run], family(name, field)) for name, field, run in _parts(basis, stage)}
 
 
+def pattern_block(by_mean_cosine: Array) -> dict[str, Block]:
+    return {MEAN_COSINE: Block(by_mean_cosine[..., None], Family.fixed(np.array([[_MEAN_COSINE_SPREAD**2]])))}
+
+
 def medium_names(basis: Basis, stage: Stage, field: int | None = None) -> list[str]:
     """Of the blocks of one field, or of both, in the order of the coefficients."""
     return [name for name, own, *_ in _parts(basis, stage) if field in (None, own)]
@@ -107,5 +116,20 @@ def coefficients_of(basis: Basis, stage: Stage, unknowns: ByBlock) -> Array:
     return np.concatenate([unknowns[name] for name, *_ in _parts(basis, stage)]).reshape(len(FIELDS), -1)
 
 
-def unknowns_of(basis: Basis, stage: Stage, coefficients: Array) -> dict[str, Array]:
-    return {name: coefficients[field, run] for name, field, run in _parts(basis, stage)}
+def unknowns_of(basis: Basis, stage: Stage, medium: Medium, elastic_probability: float) -> dict[str, Array]:
+    """A uniform medium is as Qopen's: it scatters isotropically, and lacks nothing."""
+    unknowns = {name: medium.coefficients[field, run] for name, field, run in _parts(basis, stage)}
+    if stage == Stage.UNIFORM:
+        return unknowns
+    surface = medium.surface_shares - prior_means(elastic_probability)
+    return unknowns | {MEAN_COSINE: medium.mean_cosine, SURFACE: surface, MISSING: medium.missing}
+
+
+def medium_of(basis: Basis, stage: Stage, unknowns: ByBlock, start: Medium, elastic_probability: float) -> Medium:
+    """The inverse of that. What the stage holds is as in `start`."""
+    coefficients = coefficients_of(basis, stage, unknowns)
+    if stage == Stage.UNIFORM:
+        return start._replace(coefficients=coefficients)
+    return Medium(
+        coefficients, unknowns[MEAN_COSINE], unknowns[SURFACE] + prior_means(elastic_probability), unknowns[MISSING]
+    )

@@ -1,6 +1,7 @@
 """The model of one band's envelopes, and its linearisation round a medium.
 
-ln E = ln(reverberation ∗ G(g, b)) + size + gain + curve + incidence + path error + record error
+ln E = ln(reverberation ∗ (G(g, b, pattern) × surface response × missing physics))
+       + size + gain + curve + incidence + path error + record error
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,10 +12,12 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.envelopes.basis import Stage
-from gpu_coda.envelopes.forward import Sensitivity, Simulated, Simulation
-from gpu_coda.envelopes.medium_blocks import FIELDS, MODES, medium_blocks, mode_family, unknowns_of
+from gpu_coda.envelopes.forward import Medium, Sensitivity, Simulated, Simulation
+from gpu_coda.envelopes.medium_blocks import FIELDS, MODES, medium_blocks, mode_family, pattern_block, unknowns_of
+from gpu_coda.envelopes.missing_physics import missing_block, none_missing
 from gpu_coda.envelopes.reverberation import TIMES, Reverberated, reverberate
 from gpu_coda.envelopes.site_blocks import Sites, error_components
+from gpu_coda.envelopes.surface_response import USUAL_PROBABILITY, surface_block
 from gpu_coda.inference.blocks import Block
 from gpu_coda.inference.data_covariance import DataCovariance, apply
 from gpu_coda.inference.mixed_model import MixedModel
@@ -24,8 +27,8 @@ from gpu_coda.inference.mixed_model import MixedModel
 class State:
     """Where a fit stands. It is flat, so that a checkpoint can hold it."""
 
-    coefficients: Array
-    """(fields, coefficients)."""
+    parts: list[Array]
+    """Of a `Medium`."""
     shares: Array
     """(stations, times): the reverberation round which the model is linearised."""
     robust_weights: Array
@@ -36,12 +39,27 @@ class State:
     """Of each block's prior. Both have their usual values where they have none."""
     local_variances: Array | None = None
     """(fields, groups), if the lateral spreads change from place to place."""
+    elastic_probability: float = USUAL_PROBABILITY
+    """That the surface responds as an elastic one."""
+
+    @property
+    def medium(self) -> Medium:
+        return Medium(*self.parts)
+
+    @medium.setter
+    def medium(self, medium: Medium) -> None:
+        self.parts = list(medium)
+
+    @property
+    def coefficients(self) -> Array:
+        return self.medium.coefficients
 
     @classmethod
     def start(cls, simulation: Simulation) -> Self:
         data = simulation.data
         shares = np.zeros((data.stations.max() + 1, len(TIMES)))
-        return cls(np.zeros((len(FIELDS), 1)), shares, np.ones(len(data.events)), np.zeros(data.log_energies.shape))
+        medium = Medium(np.zeros((len(FIELDS), 1)), np.zeros(1), np.zeros(2), none_missing(data.windows))
+        return cls(list(medium), shares, np.ones(len(data.events)), np.zeros(data.log_energies.shape))
 
 
 class Compared(NamedTuple):
@@ -104,10 +122,16 @@ class EnvelopeModel:
         shares = state.shares[data.stations]
         reverberated = reverberate((sensitivity or simulated).log_energies, data.delays_s, shares)
         blocks, start, linear_data = {}, {}, compared.residuals
+        plain = stage == Stage.UNIFORM
         if sensitivity:
             blocks = self._medium_blocks(reverberated, sensitivity.jacobian, state, stage)
-            start = unknowns_of(simulation.basis, stage, state.coefficients)
-        plain = stage == Stage.UNIFORM
+            if not plain:
+                blocks |= missing_block(simulation.geometry, reverberated.mixing)
+                blocks |= surface_block(reverberated.mixing @ simulation.by_surface_shares, state.elastic_probability)
+            if sensitivity.by_mean_cosine is not None:
+                blocks |= pattern_block(apply(reverberated.mixing, sensitivity.by_mean_cosine))
+            start = unknowns_of(simulation.basis, stage, state.medium, state.elastic_probability)
+            start = {name: start[name] for name in blocks}
         if plain:
             blocks |= self.sites.gain_blocks()
         else:

@@ -36,10 +36,6 @@ class Pool(NamedTuple):
         log_energies = (first.log_energies + second.log_energies) / 2
         return cls(log_energies, mean, noise, particles * np.isfinite(log_energies))
 
-    @property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(self.log_energies, self.jacobian)
-
     def aged(self, step: float) -> Self:
         """After this rms change of the logarithms."""
         return self._replace(particles=self.particles * np.exp(-((step / _REACH) ** 2)))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.envelopes.forward import Simulated
+from gpu_coda.envelopes.forward import Medium, Simulated
 from gpu_coda.envelopes.model import EnvelopeModel
 
 
@@ -20,21 +20,21 @@ class Responses:
     """
 
     model: EnvelopeModel
-    coefficients: Array
+    medium: Medium
     shares: Array
     particles: int
     seed: tuple[int, ...]
     """Not that of the derivatives. All simulations here share it and their receivers, so much noise cancels."""
 
     def simulated(self, pattern: Array | float = 0.0) -> Simulated:
-        return self.model.simulation.simulate(self.coefficients, self.particles, self.seed, added=pattern)
+        return self.model.simulation.simulate(self.medium, self.particles, self.seed, added=pattern)
 
     def _residuals(self, pattern: Array) -> Array:
         return self.model.compare(self.simulated(pattern), self.shares).known_residuals
 
     @cached_property
     def _lateral(self) -> Array:
-        return self.model.simulation.lateral_logarithms(self.coefficients)
+        return self.model.simulation.lateral_logarithms(self.medium.coefficients)
 
     @cached_property
     def beyond_layers(self) -> Array:

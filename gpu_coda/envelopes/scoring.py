@@ -6,10 +6,7 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array, sums_by
 from gpu_coda.envelopes.data import EnvelopeData
-from gpu_coda.inference.cross_validation import Split
 from gpu_coda.inference.data_covariance import FREEDOM, DataCovariance, apply
-
-_SHRINKING_RECORDS = 5.0
 
 
 def shapes(log_energies: Array) -> Array:
@@ -27,20 +24,6 @@ def best_uniform_residuals(residuals: Array, changes: list[Array]) -> Array:
     changes = [change + 0 * residuals for change in changes]
     columns = np.column_stack([shapes(change).ravel() for change in changes])
     return residuals - np.tensordot(np.linalg.lstsq(columns, shapes(residuals).ravel())[0], changes, 1)
-
-
-def less_distance_curves(residuals: Array, direct_s: Array, folds: list[Split]) -> Array:
-    """Less a quadratic in ln travel time for each window's shape, which is fitted to the other folds."""
-    logarithms = np.log(np.maximum(direct_s, 1e-9))
-    powers = np.vander((logarithms - logarithms.mean()) / (logarithms.std() + 1e-6), 3)
-    present = np.isfinite(residuals)
-    left = residuals.copy()
-    for fitted, held_out in folds:
-        normals = np.einsum("rw,ri,rj->wij", present[fitted], powers[fitted], powers[fitted])
-        pulls = shapes(residuals[fitted]).T @ powers[fitted]
-        curves = np.linalg.solve(normals + _SHRINKING_RECORDS * np.eye(3), pulls[..., None])[..., 0]
-        left[held_out] -= powers[held_out] @ curves.T
-    return left
 
 
 def variance_predicted(residuals: Array, plain_residuals: Array) -> float:

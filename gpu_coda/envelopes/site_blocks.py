@@ -21,13 +21,11 @@ from gpu_coda.inference.evidence import Family, Hyperprior
 GAINS = "station gain"
 CURVES = "station curve"
 NEAR_CURVES = "neighbours' curve"
-COMMON_CURVE = "common curve"
 SHARES = "station reverberation"
 NEAR_SHARES = "neighbours' reverberation"
 COMMON_SHARES = "common reverberation"
 
 INCIDENCE = "station incidence"
-COMMON_INCIDENCE = "common incidence"
 
 COSINES = np.linspace(0, 1, 11)
 """Of the angles of incidence at which a station's response is stored."""
@@ -92,7 +90,6 @@ class Sites:
         return {
             CURVES: Block(identity, _family(own, shapes), self.data.stations, centred=True),
             NEAR_CURVES: self._of_neighbours(identity, {"level": Hyperprior(0.1)} | smooth, shapes),
-            COMMON_CURVE: Block(identity, _shared_family(smooth, shapes)),
         }
 
     def reverberation_blocks(self, by_shares: Array) -> dict[str, Block]:
@@ -115,10 +112,7 @@ class Sites:
         """
         design = by_direct[..., None] * self._by_angle(self.data.incidence_cosines)[:, None]
         each = {"spread": np.eye(design.shape[2])}
-        return {
-            INCIDENCE: Block(design, _family({"spread": Hyperprior(0.1)}, each), self.data.stations),
-            COMMON_INCIDENCE: Block(design, _family({"spread": Hyperprior(0.2, 0.7, 0.7)}, each)),
-        }
+        return {INCIDENCE: Block(design, _family({"spread": Hyperprior(0.1)}, each), self.data.stations)}
 
     def _by_angle(self, cosines: Array) -> Array:
         """Smooth functions of the angle of incidence, which average to zero over the records."""
@@ -129,7 +123,7 @@ class Sites:
 
     def incidence(self, unknowns: ByBlock) -> Array:
         """(stations, COSINES), in ln E."""
-        return (unknowns[INCIDENCE] + unknowns[COMMON_INCIDENCE]) @ self._by_angle(COSINES).T
+        return unknowns[INCIDENCE] @ self._by_angle(COSINES).T
 
     def _of_neighbours(self, design: Array, hyperpriors: dict[str, Hyperprior], matrices: dict[str, Array]) -> Block:
         patterns = self._patterns[self.data.stations]
@@ -141,16 +135,16 @@ class Sites:
 
     def curves(self, unknowns: ByBlock) -> Array:
         """(stations, windows): the gain and the curve together, in ln E."""
-        return self._in_all(unknowns, CURVES, NEAR_CURVES, COMMON_CURVE)
+        return self._with_neighbours(unknowns, CURVES, NEAR_CURVES)
 
     def shares(self, unknowns: ByBlock) -> Array:
         """(stations, times) of reverberation."""
         if SHARES not in unknowns:
             return np.zeros((len(self._patterns), len(TIMES)))
-        return self._in_all(unknowns, SHARES, NEAR_SHARES, COMMON_SHARES)
+        return self._with_neighbours(unknowns, SHARES, NEAR_SHARES) + unknowns[COMMON_SHARES]
 
-    def _in_all(self, unknowns: ByBlock, own: str, near: str, common: str) -> Array:
-        return unknowns[own] + self._patterns @ unknowns[near].reshape(self._patterns.shape[1], -1) + unknowns[common]
+    def _with_neighbours(self, unknowns: ByBlock, own: str, near: str) -> Array:
+        return unknowns[own] + self._patterns @ unknowns[near].reshape(self._patterns.shape[1], -1)
 
 
 def _family(hyperpriors: dict[str, Hyperprior], matrices: dict[str, Array]) -> Family:

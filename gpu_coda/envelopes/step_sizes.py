@@ -17,6 +17,7 @@ from gpu_coda.inference.posterior import Posterior
 _LARGEST_CHANGE = 1.5  # of a logarithm in one step
 # Of a logarithm: no medium need be known more closely. A layered one is as uncertain as the 3-D one that it stands for.
 _LEAST_DEVIATIONS = {Stage.UNIFORM: 0.1, Stage.LAYERED: 0.25, Stage.VOLUME: 0.15}
+_LEAST_UNIFORM_DEVIATION = 0.35  # a change everywhere draws no false body, and a stated error bar is about this
 _NOISE_DRAWS = 4
 
 
@@ -29,6 +30,8 @@ class Solved:
     linear: Linearisation
     priors: ByBlock
     posterior: Posterior
+    elastic_probability: float
+    """That the problem was posed with."""
 
     def coefficients(self, unknowns: ByBlock | None = None) -> Array:
         return coefficients_of(self.simulation.basis, self.stage, unknowns or self.posterior.mean)
@@ -38,8 +41,11 @@ class Solved:
         basis = self.simulation.basis
         shapes, variances = self._shapes_and_variances
         weights = np.bincount(basis.groups(self.stage).ravel(), basis.attention.ravel())
-        squares = ((changes @ shapes.T) ** 2).mean(axis=0) / variances
-        return float(np.sqrt(np.average(squares, axis=-1, weights=weights).max()))
+        in_groups = changes @ shapes.T
+        uniform = np.average(in_groups, axis=-1, weights=weights, keepdims=True)
+        least_variance = 0 if self.stage == Stage.UNIFORM else _LEAST_UNIFORM_DEVIATION**2
+        squares = (in_groups - uniform) ** 2 / variances + uniform**2 / np.maximum(variances, least_variance)
+        return float(np.sqrt(np.average(squares.mean(axis=0), axis=-1, weights=weights).max()))
 
     @cached_property
     def _shapes_and_variances(self) -> tuple[Array, Array]:

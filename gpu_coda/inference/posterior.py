@@ -87,6 +87,14 @@ class Posterior:
         unknowns = self.times(right_hand_side)
         return {name: unknowns[places] for name, places in self._layout.places.items()}
 
+    def bound(self, name: str, least: float, most: float) -> None:
+        """Move the mean to the most probable unknowns for which this block's only one is within bounds."""
+        (place,), (value,) = self._layout.places[name], self.mean[name]
+        if excess := value - np.clip(value, least, most):
+            covariances = self.solve(1.0 * (np.arange(self._layout.size) == place))
+            self.mean = {key: own - excess * covariances[key] / covariances[name] for key, own in self.mean.items()}
+            self.mean[name] = self.mean[name].clip(least, most)  # of rounding
+
     def marginal(self, name: str) -> DeviceArray:
         """The covariance of one block, or of each owner's terms in it."""
         places = self._layout.places[name]

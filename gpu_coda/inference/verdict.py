@@ -64,16 +64,18 @@ class Supported:
     supported: Array = block_map("1 where the verdict holds and the data constrain the block")
 
 
-def support_from(plain_losses: Array, image_losses: Array) -> Support:
+def support_from(plain_losses: Array, image_losses: Array, variance_factor: float = 1.0) -> Support:
     """Compare two models by a one-sided paired t test.
 
     Parameters
     ----------
     plain_losses, image_losses
         The misfit of each event when it is held out: of the model with no lateral structure, and of the image.
+    variance_factor
+        As for `chance_of_gain`.
 
     Returns
     -------
     The p-value and the gain. With fewer than two events, or equal losses, the p-value is 1.
     """
-    return Support.of(chance_of_gain(plain_losses - image_losses), plain_losses, image_losses)
+    return Support.of(chance_of_gain(plain_losses - image_losses, variance_factor), plain_losses, image_losses)

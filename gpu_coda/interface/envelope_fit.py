@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_coda.common.arrays import Array, digest
 from gpu_coda.common.errors import InputError
-from gpu_coda.common.variables import read_record
+from gpu_coda.common.variables import find_record, read_record
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.envelopes.data import EnvelopeData, incidence_cosines, labels_of
@@ -17,6 +17,7 @@ from gpu_coda.envelopes.reverberation import reverberate
 from gpu_coda.inference.verdict import Support
 from gpu_coda.measure.measured import Measurements
 from gpu_coda.methods.envelope import ABSORPTION, SCATTERING, Envelope
+from gpu_coda.methods.envelope_physics import Physics
 from gpu_coda.methods.envelope_records import Sites
 from gpu_coda.methods.quantity import Quantity
 from gpu_coda.store.images import write_image
@@ -68,6 +69,11 @@ class EnvelopeFit:
         """Likewise."""
         return self._filled(ABSORPTION)
 
+    @property
+    def mean_cosine(self) -> float:
+        """Of the scattering angle, likewise."""
+        return float(self.image.get("mean_cosine", 0))
+
     def _filled(self, quantity: Quantity) -> Array:
         stored = self.image.get(f"{quantity.name}_filled", self.image[f"{quantity.name}_uniform_value"])
         return self.image[quantity.name].fillna(stored).values.astype(float)
@@ -114,10 +120,11 @@ class EnvelopeFit:
 
         delays_s = self.image["window_edges_s"].values
         medium = self.grid, self.velocity, self.scattering_per_km, self.absorption_per_s
-        arriving = simulate(
-            sources_km, stations_km, delays_s, *medium, particles=particles, seed=seed, backend=backend, device=device
-        )
+        sampling: dict[str, Any] = {"particles": particles, "seed": seed, "backend": backend, "device": device}
+        arriving = simulate(sources_km, stations_km, delays_s, *medium, mean_cosine=self.mean_cosine, **sampling)
         log_arriving = np.log(np.maximum(arriving, 1e-300))
+        if physics := find_record(Physics, self.image):
+            log_arriving += physics.log_factors(sources_km, stations_km)
         recorded = reverberate(log_arriving, delays_s, of_stations @ sites.station_ringing, sites.ringing_time_s)
         log_energies = recorded.log_energies + (of_events @ np.log(sites.event_size))[:, None]
         log_energies += of_stations @ (np.log(sites.station_gain)[:, None] + sites.station_curve)

@@ -26,7 +26,7 @@ from gpu_coda.envelopes.responses import Responses
 from gpu_coda.formats.media_files import MediumFile
 from gpu_coda.inference.data_covariance import apply
 from gpu_coda.inference.verdict import Support
-from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings, window_edges_s
+from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings, speckle_factors, window_edges_s
 from gpu_coda.measure.measured import Band
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.methods.budget import Need, Workload
@@ -67,7 +67,7 @@ FEWEST_RECORDS = 2
 _RECORDS_PER_MODE = 2  # more modes could not be fixed, and only cost time
 _FEWEST_MODES = 100
 _TESTING_PARTICLES = 2  # times those of a fit's last step, which builds on the steps before
-_SHARED_SITE_TERMS, _OTHER_SITE_TERMS = 140, 8  # of the network, and of a station beside its curve
+_SHARED_SITE_TERMS, _OTHER_SITE_TERMS = 205, 8  # of the network, and of a station beside its curve
 _SITE_S, _RECORD_S = 1.5, 0.01  # for a whole fit, on two cores
 
 
@@ -81,7 +81,7 @@ class Envelope(Method[Posed]):
     viewer_rank = 10
     caption = "Absorption is also grey in any body that scatters too strongly for it to be measured."
     note = (
-        "Envelope tomography takes scattering as isotropic; where it is forward, the image is of g (1 - mean cosine). "
+        "Envelope tomography images the transport scattering coefficient, g (1 - mean cosine). "
         "In its own table, held-out variance is that of the envelopes' shapes beyond the best uniform medium; "
         "the verdict's held-out gain is what the lateral structure alone adds."
     )
@@ -123,13 +123,15 @@ class Envelope(Method[Posed]):
             return None
         energies = [band.columns[name][usable] for name in ENVELOPE_WINDOWS.energy_columns(inputs.measured_tables)]
         names, stations = inputs.stations(usable, by_gain=True)
+        delays_s = window_edges_s(inputs.measured_tables)
         data = EnvelopeData(
             sources_km=inputs.sources_km[usable],
             stations_km=inputs.stations_km[usable],
-            delays_s=window_edges_s(inputs.measured_tables),
-            energies=np.transpose(energies),
+            delays_s=delays_s,
+            energies=np.transpose(energies) * speckle_factors(delays_s, band.band_hz, len(inputs.components or "Z")),
             events=inputs.measurements.records["event"][usable],
             stations=names[stations],
+            components=inputs.components,
         )
         return data, usable
 
@@ -154,16 +156,18 @@ class Envelope(Method[Posed]):
         data = simulation.data
         # Other bands may have other stations, and more records.
         stored = read_record(StoredFit, image.sel(station=data.station_names).isel(record=slice(len(posed.records))))
-        assert stored.choices
+        assert stored.choices and stored.physics
         size = simulation.basis.size(Stage.VOLUME)
         coefficients = np.array([field.coefficients[:size] for field in self._fields(image)])
         shares = stored.sites.station_ringing
-        state = State(coefficients, shares, stored.scatter.record_trust, stored.scatter.outlier_variance)
+        medium = stored.physics.medium(simulation, coefficients)
+        state = State(list(medium), shares, stored.scatter.record_trust, stored.scatter.outlier_variance)
+        state.elastic_probability = stored.physics.elastic_probability
         state.spreads = stored.choices.spreads
         seed = inputs.tables[self.name].seed
         particles = _TESTING_PARTICLES * stored.particles
-        responses = Responses(model, coefficients, shares, particles, (seed, 1))
-        sensitivity = simulation.sensitivity(coefficients, particles, (seed, 0), Stage.VOLUME)
+        responses = Responses(model, medium, shares, particles, (seed, 1))
+        sensitivity = simulation.sensitivity(medium, particles, (seed, 0), Stage.VOLUME)
         linear = model.linearise(responses.simulated(), sensitivity, state, Stage.VOLUME)
         state.parameters = stored.choices.parameters(linear.mixed)
         of_shares = apply(linear.reverberated.by_shares, shares[data.stations])
@@ -222,6 +226,8 @@ class Envelope(Method[Posed]):
         for heading, value in derived(*uniform).items():
             low, high = (_rounded(end) for end in np.percentile(ranges[heading], [5, 95]))
             facts[f"{heading}: uniform fit (3-D, 5 to 95%)"] = f"{_rounded(value)} ({low} to {high})"
+        if fit.physics:
+            facts |= fit.physics.facts
         if fit.held_out:
             layered, volume = fit.held_out.layered_variance_reduction, fit.held_out.held_out_variance_reduction
             facts["Held-out variance predicted: layered, 3-D"] = f"{layered:.0%}, {volume:.0%}"

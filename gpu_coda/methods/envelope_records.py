@@ -9,6 +9,7 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import BLOCKS, OWN_UNITS, block_map, curve, labels, number
 from gpu_coda.envelopes.model import State
 from gpu_coda.inference.mixed_model import MixedModel
+from gpu_coda.methods.envelope_physics import Physics
 
 _BY_WINDOW = ("record", "window")
 _ERROR = "error"
@@ -118,7 +119,8 @@ class StoredFit:
     held_out: HeldOut | None
     choices: Choices | None
     convergence: Convergence | None
-    """Images of versions before 0.5 have neither."""
+    physics: Physics | None
+    """Images of earlier versions lack these."""
     trade_off: Array = block_map("correlation between the errors of ln scattering and ln absorption")
     speed_km_s: float = number("median S speed along the direct paths", "km s-1")
     particles: int = number("particles for each starting site that the last step rests on")

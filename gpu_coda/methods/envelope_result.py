@@ -20,6 +20,7 @@ from gpu_coda.envelopes.scoring import shapes
 from gpu_coda.envelopes.site_blocks import COMMON_SHARES, COSINES, CURVES, SHARES
 from gpu_coda.envelopes.uncertainty import uncertainty_of
 from gpu_coda.inference.verdict import Supported
+from gpu_coda.methods.envelope_physics import Physics
 from gpu_coda.methods.envelope_records import Choices, Convergence, FieldFit, HeldOut, Noise, Sites, StoredFit
 from gpu_coda.methods.envelope_setting import Setting
 from gpu_coda.methods.image import Estimate, Result
@@ -53,13 +54,13 @@ def result_of(fitting: Fitting, records: Array) -> Result:
     simulation, state = fitting.simulation, fitting.state
     basis = simulation.basis
     judged = judge(fitting, step, folds)
-    coefficients = judged.coefficients
+    coefficients = judged.medium.coefficients
     opacities = opacity(simulation, coefficients)
     uncertainty = uncertainty_of(fitting, step, coefficients, opacities)
     anomalies = basis.on_image(basis.lateral_logarithms(coefficients))
     media = np.exp(simulation.image_logarithms(coefficients))
     scalings = scalings_of(simulation, coefficients)
-    uniform_profiles = simulation.profiles(fitting.ended(Stage.UNIFORM).coefficients)
+    uniform_profiles = simulation.profiles(fitting.ended(Stage.UNIFORM).medium.coefficients)
     uniform_fits = np.exp(np.average(uniform_profiles, axis=1, weights=basis.attention.sum(axis=(1, 2))))
     layered_fits = _profiles(simulation, judged.layered_coefficients)
 
@@ -101,7 +102,7 @@ def _well_constrained(anomalies: Array, deviations: Array, reductions: Array) ->
 
 def _sites_and_residuals(fitting: Fitting, judged: Judged) -> tuple[Sites, Array]:
     """The other terms that go with the image as it is stored, and what they all leave of the data."""
-    model, state, data = fitting.model, replace(fitting.state), fitting.simulation.data
+    model, state, data = fitting.model, replace(fitting.state, shares=judged.shares), fitting.simulation.data
     # Reverberation is not linear, and its shares are bounded. So it is held while the rest is fitted a last time.
     for own in (model, model, model, replace(model, reverberation=False)):
         linear = own.linearise(judged.simulated, None, state, Stage.VOLUME)
@@ -173,6 +174,7 @@ def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, 
         observed_log_energy=data.log_energies,
         fitted_log_energy=data.log_energies - residuals,
         uniform_log_energy=data.log_energies - shapes(plain) + 0 * plain,
+        physics=Physics.of(simulation, judged.medium, step.solved),
     )
 
 

@@ -1,6 +1,7 @@
 """The survey and the ground of an envelope fit, stored with it so that its file can be used alone."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -31,6 +32,7 @@ class Setting:
     surface_km: Array = curve(("surface_y", "surface_x"), "depth of the free surface, evenly from edge to edge", "km")
     vs_depth_km: Array | None = curve("vs_node", "depth of a node of a 1-D velocity model", "km", optional=True)
     vs_km_s: Array | None = curve("vs_node", "its S speed, which is linear between nodes", "km s-1", optional=True)
+    components_summed: Array | None = curve("component", "1 for each of Z, N and E that was summed", optional=True)
 
     @classmethod
     def of(cls, simulation: Simulation) -> Self:
@@ -42,7 +44,10 @@ class Setting:
             nodes = np.zeros(1), medium.speed_km_s(np.zeros((1, 3)))
         count = _SURFACE_NODES if callable(grid.surface_km) else 1
         surface_km = grid.surface_depth_km(*np.meshgrid(_nodes_km(grid.x_km, count), _nodes_km(grid.y_km, count)))
-        return cls(data.sources_km, data.stations_km, 1.0 * data.events, 1.0 * data.stations, surface_km, *nodes)
+        summed = np.array([1.0 * (name in data.components) for name in "ZNE"]) if data.components else None
+        return cls(
+            data.sources_km, data.stations_km, 1.0 * data.events, 1.0 * data.stations, surface_km, *nodes, summed
+        )
 
     @property
     def velocity(self) -> Velocity | None:
@@ -63,7 +68,8 @@ class Setting:
         present = np.isfinite(self.record_event)
         ends_km = self.record_source_km[present], self.record_station_km[present]
         energies = np.exp(image["observed_log_energy"].values[present])
-        return EnvelopeData(*ends_km, image["window_edges_s"].values, energies, *self.names(image))
+        components = None if self.components_summed is None else "".join(compress("ZNE", self.components_summed))
+        return EnvelopeData(*ends_km, image["window_edges_s"].values, energies, *self.names(image), components)
 
 
 def _nodes_km(limits_km: tuple[float, float], count: int) -> Array:

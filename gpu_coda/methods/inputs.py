@@ -51,6 +51,11 @@ class Inputs:
         portable = [entry.name for entry in fields(self) if entry.init and entry.name != "backend"]
         return partial(_on_backend, {name: getattr(self, name) for name in portable})
 
+    @property
+    def components(self) -> str | None:
+        """Those whose energies were summed, if the measurements say."""
+        return self.measurements.settings.get("data", {}).get("components")
+
     def residuals(self, band: Band) -> Residuals:
         """Of the records whose coda is usable."""
         usable = band.usable()

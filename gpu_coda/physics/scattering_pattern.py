@@ -10,6 +10,9 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 
+ISOTROPIC_SIZE = 0.03
+"""A medium with a k below this scatters evenly, to 1%."""
+
 
 @dataclass(frozen=True)
 class VonKarman:
@@ -17,6 +20,15 @@ class VonKarman:
 
     size: float
     order: float = 0.5
+
+    @classmethod
+    def with_mean_cosine(cls, mean_cosine: float) -> "VonKarman | None":
+        """Of the usual order. None stands for isotropic scattering."""
+        from scipy.optimize import brentq
+
+        if mean_cosine <= cls(ISOTROPIC_SIZE).mean_cosine:
+            return None
+        return cls(brentq(lambda size: cls(size).mean_cosine - mean_cosine, ISOTROPIC_SIZE, 100, rtol=1e-5))
 
     @property
     def power(self) -> float:

@@ -6,7 +6,7 @@ weight where the first would collide, so a direct wave is as well known after te
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,7 +18,7 @@ from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.common.errors import InputError
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.slowness import Medium
-from gpu_coda.physics.scattering_pattern import VonKarman
+from gpu_coda.physics.scattering_pattern import ISOTROPIC_SIZE, VonKarman
 from gpu_coda.transport.balls import Receivers, speeds_below
 from gpu_coda.transport.terrain import Terrain
 
@@ -27,7 +27,6 @@ _MOST_BLOCKS = 2**24  # a block's number is held in float32
 _MOST_AXIS_BLOCKS = 4096  # with more, float32 loses the nudge that takes a particle across a face
 _MOST_EVENTS = 2e6  # on one path; a step would then be lost in float32's rounding of its time
 _BLOCK_BYTES, _RECORD_BYTES, _DATUM_BYTES = 56, 4000, 600
-_ISOTROPIC_SIZE = 0.03  # a von Kármán medium with a k below this scatters evenly, to 1%
 
 
 class Fields(NamedTuple):
@@ -35,6 +34,9 @@ class Fields(NamedTuple):
 
     scattering_per_km: Array
     absorption_per_s: Array
+
+    def with_scattering(self, factor: float) -> Self:
+        return self._replace(scattering_per_km=factor * self.scattering_per_km)
 
 
 @dataclass(frozen=True)
@@ -157,6 +159,20 @@ class Transport:
         scatter = (batches / np.where(counted, energy, 1)).std(axis=0, ddof=1)
         return Envelopes(energy, np.where(counted, scatter / math.sqrt(BATCHES), np.inf), rows)
 
+    def forward_envelopes(
+        self,
+        backend: Backend,
+        fields: Fields,
+        mean_cosine: float,
+        sampling: Sampling,
+        derivatives: Derivatives | None = None,
+    ) -> Envelopes:
+        """Scattering is given by its transport coefficient, which is the whole one times 1 - `mean_cosine`."""
+        whole = 1 / (1 - mean_cosine)
+        sampling = replace(sampling, sized_for=(sampling.sized_for or fields).with_scattering(whole))
+        pattern = VonKarman.with_mean_cosine(mean_cosine)
+        return self.envelopes(backend, fields.with_scattering(whole), sampling, derivatives, pattern)
+
     def job(self, fields: Fields, sampling: Sampling, direct: bool = False) -> TransportJob:
         """One of the two runs, as a backend gets it."""
         return self._run(fields, sampling, None, None, direct).job
@@ -185,7 +201,8 @@ class Transport:
         if direct:
             radii_km = receivers.direct_radii_km(self.delays_s, width)
         else:
-            radii_km = receivers.radii_km(self.delays_s, *sized_for, width)
+            diffusing = sized_for.with_scattering(1 - pattern.mean_cosine) if pattern else sized_for
+            radii_km = receivers.radii_km(self.delays_s, *diffusing, width)
         least_absorption_per_s = float(fields.absorption_per_s.min())
         counting = receivers.counting(self.delays_s, radii_km, least_absorption_per_s, direct, width)
 
@@ -199,7 +216,7 @@ class Transport:
         flight["columns"] = 0 if derivatives is None else derivatives.columns.max() + 1
         flight["first_flight"] = 0 if direct else boost
         flight["tick_s"], flight["tick_growth"], flight["ticks"] = counting.clock
-        if pattern is not None and pattern.size > _ISOTROPIC_SIZE:
+        if pattern is not None and pattern.size > ISOTROPIC_SIZE:
             flight["pattern_span"] = pattern.span
             flight["pattern_exponent"] = -1 / pattern.power
             flight["pattern_scale"] = 1 / (2 * pattern.size**2)

@@ -18,6 +18,7 @@ from gpu_coda.transport.engine import Fields, Sampling, Transport, require_room
 _log = logging.getLogger(__name__)
 
 _MOST_PARTICLES = 2_000_000_000
+_MOST_MEAN_COSINE = 0.95
 _MOST_FIELD = 1e15  # far beyond any medium, and far within float32
 
 
@@ -32,11 +33,12 @@ def simulate(
     absorption_per_s: ArrayLike,
     *,
     particles: int,
+    mean_cosine: float = 0.0,
     seed: int = 0,
     backend: str = "auto",
     device: int | None = None,
 ) -> Array:
-    """Envelopes of S energy, scattered isotropically any number of times, by Monte Carlo.
+    """Envelopes of S energy, scattered any number of times, by Monte Carlo.
 
     Parameters
     ----------
@@ -52,6 +54,9 @@ def simulate(
         Each a number, or an array over (depth, y, x). Both are for energy.
     particles
         For each starting site. They start from the stations or the sources, whichever are fewer.
+    mean_cosine
+        Of the scattering angle, from 0 (isotropic) to 0.95, in an exponential random medium. `scattering_per_km` is
+        the transport coefficient: the whole one times 1 - this.
     seed
         Gives one result, whatever the number of threads.
     backend, device
@@ -67,6 +72,7 @@ def simulate(
     delays_s = window_edges(delays_s)
     particles = _whole_number("particles", particles, 1, _MOST_PARTICLES)
     seed = _whole_number("seed", seed, 0, 2**64 - 1)
+    mean_cosine = _mean_cosine(mean_cosine)
     chosen = choose_backend(backend, device)
     require_room(chosen, grid, len(sources_km), len(delays_s) - 1)
     fields = Fields(
@@ -80,7 +86,7 @@ def simulate(
             f"record {transport.direct_s.argmin()} has its source at its station, where the direct wave is "
             "infinite; part them, or start delays_s above 0"
         )
-    energy_per_km3 = transport.envelopes(chosen, fields, Sampling(particles, seed)).energy_per_km3
+    energy_per_km3 = transport.forward_envelopes(chosen, fields, mean_cosine, Sampling(particles, seed)).energy_per_km3
     if silent := int(np.count_nonzero(~energy_per_km3.any(axis=1))):
         _log.warning("No energy reached %d of %d records. Are the positions in km?", silent, len(sources_km))
     return energy_per_km3
@@ -119,6 +125,13 @@ def _whole_number(name: str, value: Any, least: int, most: int) -> int:
     if whole is None or isinstance(value, bool) or not least <= whole <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most:,} (found {value!r})")
     return whole
+
+
+def _mean_cosine(value: Any) -> float:
+    number = numbers("mean_cosine", value)
+    if number.ndim or not 0 <= number <= _MOST_MEAN_COSINE:
+        raise InputError(f"mean_cosine must be a number from 0 to {_MOST_MEAN_COSINE} (found {value!r})")
+    return float(number)
 
 
 def _field(name: str, values: ArrayLike, grid: Grid) -> Array:

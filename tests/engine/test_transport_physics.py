@@ -63,6 +63,24 @@ def test_a_buried_station_hears_the_reflection_from_the_surface():
     np.testing.assert_allclose(energies * np.diff(delays_s), expected, rtol=0.06)
 
 
+def test_a_direct_wave_is_not_changed_by_opaque_ground_just_beyond_its_station():
+    grid = gc.Grid((0, 24), (-9, 9), (-30, 30), (12, 1, 1))
+    absorption_per_s = np.where(grid.axis_km(0) > 22, 20, 0.1).reshape(grid.shape)
+    energy = gc.simulate([[0, 0, 0]], [[20.5, 0, 0]], [0, 1], grid, UNIFORM, 0, absorption_per_s, particles=65_536)
+    assert energy[0, 0] == pytest.approx(np.exp(-0.1 * 20.5 / 3) / (4 * np.pi * 3 * 20.5**2), rel=0.15)
+
+
+def test_a_mean_cosine_leaves_single_scattering_as_much_as_the_pattern_sends_back():
+    """Long after the direct wave, source and station are as one place. The order is 1/2, and a k is 1."""
+    pattern = [quad(lambda cosine, n=n: cosine**n * (1 + 2 * (1 - cosine)) ** -2, -1, 1)[0] for n in (0, 1)]
+    mean_cosine, backward = pattern[1] / pattern[0], 2 * 5.0**-2 / pattern[0]
+    survey = 0 * checks.sphere_km(1), checks.sphere_km(1), [8, 16], checks.UNBOUNDED, UNIFORM, 1e-5, 0
+    forward, isotropic = (gc.simulate(*survey, particles=400_000, mean_cosine=one).mean() for one in (mean_cosine, 0))
+    assert forward / isotropic == pytest.approx(backward / (1 - mean_cosine), rel=0.15)
+    with pytest.raises(gc.InputError, match="mean_cosine must be a number from 0"):
+        gc.simulate(*survey, particles=1, mean_cosine=1)
+
+
 def test_forward_scattering_diffuses_as_weaker_isotropic_scattering():
     pattern = VonKarman(1.0, 0.3)
     power = [

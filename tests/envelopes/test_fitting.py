@@ -14,9 +14,7 @@ from gpu_coda.envelopes.fitting import Fitting
 from gpu_coda.envelopes.forward import Sensitivity
 from gpu_coda.envelopes.opacity import opacity
 from gpu_coda.envelopes.pooling import Pool
-from gpu_coda.envelopes.scoring import less_distance_curves, shapes
 from gpu_coda.envelopes.uncertainty import uncertainty_of
-from gpu_coda.inference.cross_validation import split_events
 from gpu_coda.measure.envelope_windows import EnvelopeSettings
 from gpu_coda.methods.envelope import model_of
 from gpu_coda.store.checkpoints import FileCheckpoint
@@ -45,6 +43,7 @@ def tiny(monkeypatch):
         monkeypatch.setattr(f"gpu_coda.envelopes.effort.{limit}", 256)
     monkeypatch.setattr("gpu_coda.envelopes.forward._LEAST_DIRECT", 256)
     data = Trial(stations=2, events=6, records=12, particles=2000, swarms=3).data()
+    data.components = "Z"
     return model_of(data, GRID, VELOCITY, choose_backend("numba"), EnvelopeSettings(modes=6))
 
 
@@ -68,7 +67,7 @@ def test_the_fit_on_a_device_is_that_on_the_host(tiny, backend):
     for own in (recording, _Replaying(recording.runs)):
         fits.append(Fitting(replace(tiny, simulation=replace(tiny.simulation, backend=own)), 0.5, 0))
         step = fits[-1].run()[0]
-        assert isinstance(step.posterior.marginal("scattering modes"), own.namespace.ndarray)
+        assert isinstance(step.solved.posterior.marginal("scattering modes"), own.namespace.ndarray)
         deviations.append(uncertainty_of(fits[-1], step, fits[-1].state.coefficients, 0).deviations)
     assert fits[0].state.coefficients == pytest.approx(fits[1].state.coefficients, abs=0.01)
     assert deviations[0] == pytest.approx(deviations[1], rel=0.01)
@@ -106,15 +105,6 @@ def test_particles_go_to_whichever_noise_is_too_large_once_the_medium_is_still()
     assert 0.2 < 0.3 * (20_000 / (20_000 + for_jacobian.jacobian)) ** 0.5 < 0.25
     for_energies = effort.after(Sizes(0.4, 0.4, 0.1, 0.3), spent, 20_000, plan)
     assert for_energies.jacobian <= 5000 < 2 * 5000 < for_energies.energies
-
-
-def test_a_change_of_shape_with_distance_is_predicted_and_noise_is_not():
-    random = np.random.default_rng(3)
-    direct_s = random.uniform(2, 40, 600)
-    noise = random.normal(0, 0.1, (600, 4))
-    residuals = noise + np.outer(np.log(direct_s) ** 2, [0.3, 0, -0.1, 0.1]) + random.normal(size=(600, 1))
-    left = less_distance_curves(residuals, direct_s, split_events(np.arange(600) % 50, 5, 0))
-    assert 1 < (shapes(left) ** 2).sum() / (shapes(noise) ** 2).sum() < 1.1
 
 
 def test_the_modes_give_a_matern_field_where_the_records_are():

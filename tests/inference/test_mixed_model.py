@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.linalg import block_diag, null_space
-from scipy.optimize import minimize_scalar
+from scipy.optimize import lsq_linear, minimize_scalar
 from scipy.stats import multivariate_normal
 
 from gpu_coda.backends.choice import choose_backend
@@ -212,3 +212,26 @@ def test_both_forms_of_the_evidence_are_a_ratio_of_gaussian_densities():
     diagonal = IndependentLikelihood((matrix**2).sum(axis=0), data @ matrix)
     found = dense.evidence(np, 3 * np.eye(3)), diagonal.evidence(np.array([3.0]))[0]
     assert found == pytest.approx([2 * (with_terms - without)] * 2)
+
+
+@pytest.mark.parametrize("limits", [(2.0, 3.0), (-3.0, -2.0), (-9.0, 9.0)])
+def test_a_bound_gives_the_solution_of_bounded_least_squares(limits):
+    random = np.random.default_rng(1)
+    owners, covariance, dense = survey(random, FEW_LEVELS, 3)
+    design, data = random.normal(size=(len(owners), 3, 4)), random.normal(size=(len(owners), 3))
+    priors = {"bounded": np.eye(1), "free": np.eye(3)}
+    blocks = {
+        name: Block(part, Family.fixed(priors[name]))
+        for name, part in zip(priors, np.split(design, [1], 2), strict=True)
+    }
+    model = MixedModel(choose_backend("numpy"), blocks, covariance)
+    posterior = model.posterior(priors, model.right_hand_side(covariance.weighted(data)))
+    posterior.bound("bounded", *limits)
+
+    kept = np.isfinite(covariance.own_variance).ravel()
+    white = np.linalg.solve(
+        np.linalg.cholesky(dense[np.ix_(kept, kept)]), np.c_[design.reshape(-1, 4), data.ravel()][kept]
+    )
+    bounds = np.transpose([limits, *[(-np.inf, np.inf)] * 3])
+    expected = lsq_linear(np.r_[white[:, :4], np.eye(4)], np.r_[white[:, 4], np.zeros(4)], bounds, "bvls").x
+    assert np.r_[posterior.mean["bounded"], posterior.mean["free"]] == pytest.approx(expected, abs=1e-5)

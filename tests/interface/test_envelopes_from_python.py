@@ -92,6 +92,7 @@ def test_places_name_the_events_and_stations_and_zero_is_no_datum():
         ({"energies": np.ones((3, 4))}, r"\(3, 3\)"),
         ({"energies": np.eye(3) * [1, 0, 1]}, "record 1 has no datum"),
         ({"delays_s": [1, 2, 5, 9]}, "start at 0"),
+        ({"components": "ZZ"}, "components must be one to three of Z, N and E"),
         ({"events": ["A"]}, "events must have a name for each of the 3"),
         ({"stations_km": [[9, 0, 0]]}, "a row for each record"),
     ],

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from gpu_coda.measure.envelope_windows import speckle_factors
 from tests.surveys import measured, sac_trace, write_study
 
 LAPSE_S = -15 + np.arange(3000) / 50
@@ -58,3 +59,15 @@ def test_clipped_windows_are_left_out_and_the_rest_are_kept(rows):
     found = energies(rows["clipped.sac"])
     assert np.isnan(found[0])
     assert found[3:] == pytest.approx(EXPECTED[3:], rel=0.03)
+
+
+@pytest.mark.parametrize("components", [1, 3])
+def test_the_speckle_factors_take_the_bias_from_the_logarithm_of_band_limited_noise(components):
+    random = np.random.default_rng(0)
+    hz = np.fft.fftfreq(400, 0.05)
+    spectra = random.normal(size=(components, 3000, 400, 2)) @ [1, 1j] * ((hz >= 1.5) & (hz < 3))
+    energy = (np.abs(np.fft.ifft(spectra)) ** 2).sum(axis=0)
+    means = np.add.reduceat(energy / energy.mean(), [0, 10, 30, 90], axis=1)[:, :3] / [10, 20, 60]
+    factors = speckle_factors(np.array([0, 0.5, 1.5, 4.5]), (1.5, 3), components)
+    assert np.log(means[:, 0]).mean() < -0.3 / components
+    assert np.log(means * factors).mean(axis=0) == pytest.approx(0, abs=0.06)

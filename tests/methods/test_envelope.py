@@ -63,6 +63,12 @@ def test_each_body_is_found_in_its_own_image_and_is_supported(image):
     assert image.structure_p_value < 0.01
 
 
+def test_scalar_isotropic_waves_are_taken_for_what_they_are(image):
+    assert image.elastic_probability < 0.5
+    assert image.mean_cosine < 3 * image.mean_cosine_uncertainty
+    assert image.missing_rms < 0.2
+
+
 def test_the_stated_uncertainty_covers_the_errors(image):
     """Bodies so much smoother than the prior have errors of about half of it."""
     squares = []

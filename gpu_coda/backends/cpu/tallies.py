@@ -110,6 +110,10 @@ def _count(job: TransportJob, record: int, notes: Array, slot: int, paths: Array
         arrival_s = time_s + further_s
         last_scattering = -notes[noted.SCATTERING, slot] * speed_km_s * further_s
         last_absorption = -notes[noted.ABSORPTION, slot] * further_s
+        given_back, lost = last_scattering + last_absorption, max(-notes[noted.LOG_WEIGHT, slot], np.float32(0))
+        if given_back > lost:
+            last_scattering *= lost / given_back
+            last_absorption *= lost / given_back
         spreading = path_km / max(whole_km, flight.least_step_km)
     else:
         arrival_s = time_s - place[3] * east_km - place[4] * north_km - place[5] * down_km
