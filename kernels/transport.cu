@@ -48,6 +48,11 @@ __device__ __forceinline__ Count count_of(
         arrival_s = particle.time_s + further_s;
         count.last_scattering = -block.scattering * particle.speed_km_s * further_s;
         count.last_absorption = -block.absorption * further_s;
+        const float given_back = count.last_scattering + count.last_absorption, lost = fmaxf(-particle.log_weight, 0.0f);
+        if (given_back > lost) {
+            count.last_scattering *= __fdividef(lost, given_back);
+            count.last_absorption *= __fdividef(lost, given_back);
+        }
         spreading = __fdividef(path_km, fmaxf(whole_km, flight.least_step_km));
     }
     if (!(arrival_s >= edges_s[0] && arrival_s < edges_s[flight.windows])) return count;
