@@ -91,7 +91,7 @@ class Trial:
             of_paths = random.normal(0, 0.3, (*shape, 1)) + random.normal(0, 0.22, (*shape, log_energies.shape[1]))
             log_energies += of_paths[survey.events % self.swarms, survey.stations]
         labels = survey.events.astype(str), survey.stations.astype(str)
-        return gc.EnvelopeData(sources_km, survey.stations_km, two_bodies.DELAYS_S, np.exp(log_energies), *labels)
+        return gc.EnvelopeData(sources_km, survey.stations_km, two_bodies.DELAYS_S, np.exp(log_energies), *labels, "Z")
 
     def _energies(self, sources_km, stations_km):
         """In bins, on a finer grid than any fit's."""

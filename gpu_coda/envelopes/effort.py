@@ -34,7 +34,7 @@ class Plan(NamedTuple):
 PLANS = {
     Stage.UNIFORM: Plan(5, 2, 0.4, 3, 10),
     Stage.LAYERED: Plan(2.5, 1.4, 0.5, 3, 8),
-    Stage.VOLUME: Plan(1.7, 0.7, 0.27, 4, 14),
+    Stage.VOLUME: Plan(1.7, 0.7, 0.27, 5, 14),
 }
 SHOWN_LAYERS = Plan(2.0, 0.9, 0.27, 7, 14)
 """If the layered medium is to be the image, its stage goes on to this. Its last small steps may all lead one way."""

@@ -24,7 +24,7 @@ from gpu_coda.envelopes.reverberation import next_shares
 from gpu_coda.envelopes.scoring import cluster_losses
 from gpu_coda.envelopes.steadying import Steadying
 from gpu_coda.envelopes.step_sizes import Solved
-from gpu_coda.envelopes.surface_response import SURFACE, elastic_probability
+from gpu_coda.envelopes.surface_response import SURFACE, case_probabilities
 from gpu_coda.inference.cross_validation import Split, split_events
 from gpu_coda.inference.data_covariance import apply
 from gpu_coda.inference.mixed_model import Folds, MixedModel
@@ -234,8 +234,8 @@ class Fitting:
         change = solved.coefficients() - state.coefficients
         share = self._share
         taken = share * solved.restrained(change)
-        wanted = medium_of(basis, stage, solved.posterior.mean, state.medium, solved.elastic_probability)
-        moved = state.medium.toward(wanted, min(basis.rms(taken) / basis.rms(change), 1))
+        wanted = medium_of(basis, stage, solved.posterior.mean, state.medium, solved.surface_cases)
+        moved = state.medium.toward(wanted, min(basis.rms(taken) / max(basis.rms(change), 1e-30), 1))
         state.medium = moved._replace(coefficients=state.coefficients + taken)
         course.pool = list(pool.aged(basis.rms(taken)))
         course.step_changes = [*course.step_changes, basis.rms(change)]
@@ -249,7 +249,7 @@ class Fitting:
     def _solve(self, linear: Linearisation, noise: Array, stage: Stage) -> Solved:
         """Also improves the priors, the weights and the reverberation. `noise` is a draw of that in the residuals."""
         model, state = self.model, self.state
-        mixed, covariance, probability = linear.mixed, linear.mixed.covariance, state.elastic_probability
+        mixed, covariance, cases = linear.mixed, linear.mixed.covariance, state.surface_cases
         right_hand_side = mixed.right_hand_side(covariance.weighted(linear.data))
         priors = model.priors(mixed, state, state.local_variances)
         posterior = mixed.posterior(priors, right_hand_side)
@@ -263,7 +263,7 @@ class Fitting:
             priors = model.priors(mixed, state, state.local_variances)
             posterior = mixed.posterior(priors, right_hand_side)
             of_surface = posterior.mean[SURFACE], mixed.backend.to_host(posterior.marginal(SURFACE)), priors[SURFACE]
-            state.elastic_probability += self._share * (elastic_probability(*of_surface, probability) - probability)
+            state.surface_cases = cases + self._share * (case_probabilities(*of_surface, cases) - cases)
             posterior.bound(MEAN_COSINE, 0, MOST_MEAN_COSINE)
             state.shares = next_shares(state.shares, model.sites.shares(posterior.mean))
 
@@ -275,7 +275,7 @@ class Fitting:
         state.robust_weights = robust.robust_weights
         present = np.isfinite(known_variance)
         state.outlier_variance = np.where(present, robust.own_variance, 0) - np.where(present, known_variance, 0)
-        return Solved(self.simulation, stage, linear, priors, posterior, probability)
+        return Solved(self.simulation, stage, linear, priors, posterior, cases)
 
     def _adapt(self, linear: Linearisation, noise: Array, right_hand_side: Array) -> None:
         model, state, course = self.model, self.state, self.course
@@ -290,7 +290,7 @@ class Fitting:
     def _ended(self, step: Step, folds: Folds, stage: Stage) -> Ended:
         model, state, basis = self.model, self.state, self.simulation.basis
         mixed = step.linear.mixed
-        own = mixed.predict(unknowns_of(basis, stage, state.medium, step.solved.elastic_probability))
+        own = mixed.predict(unknowns_of(basis, stage, state.medium, step.solved.surface_cases))
         own += apply(step.linear.reverberated.by_shares, state.shares[self.simulation.data.stations])
         # Local spreads were drawn round what all the events show, and would give the held-out ones away.
         shifts = own - folds.predictions(model.priors(mixed, state))

@@ -93,7 +93,8 @@ class Simulation:
         terrain = self.transport.terrain
         arriving = Receivers.of(terrain, *map(terrain.grounded, (self.data.sources_km, self.data.stations_km)))
         ray_cosines = np.clip(-arriving.slowness_s_km[:, 2] * arriving.speeds_km_s, 0, 1)
-        return SurfaceResponse.of(self.data, ray_cosines)
+        depths_km = arriving.starts_km[:, 2] - terrain.surface_km(arriving.starts_km)
+        return SurfaceResponse.of(self.data, ray_cosines, depths_km)
 
     @cached_property
     def by_surface_shares(self) -> Array:

@@ -74,11 +74,14 @@ class Geometry:
         """(records, terms). In hilly ground the station's height matters too."""
         terms = self.weights @ self.modes[:, :_SMOOTH_TERMS]
         bounded = np.tanh(self.heights / 2)[:, None]
-        return np.hstack([terms, *(terms[:, :_HEIGHT_TERMS] * bounded**power for power in (1, 2))])
+        return np.hstack(
+            [np.ones_like(bounded), terms, *(terms[:, :_HEIGHT_TERMS] * bounded**power for power in (1, 2))]
+        )
 
     def smooth(self, columns: Array, weights: Array) -> Array:
         """(records, windows, any) as a smooth function, given (records, windows) weights of up to 1. NaN is filled."""
         terms = self._smooth_terms
         weighted = (weights * np.isfinite(columns).all(axis=2)).T[:, None] * terms.T
-        normals = weighted @ terms + np.eye(terms.shape[1])  # the prior keeps it tame where few are known
+        # A prior keeps it tame where few are known, but does not pull the constant toward zero.
+        normals = weighted @ terms + np.diag(np.r_[1e-6, np.ones(terms.shape[1] - 1)])
         return (terms @ np.linalg.solve(normals, weighted @ np.nan_to_num(columns).swapaxes(0, 1))).swapaxes(0, 1)

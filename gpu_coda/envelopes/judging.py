@@ -27,6 +27,7 @@ class Judged(NamedTuple):
     """Of the image."""
     shares: Array
     """Of reverberation, that go with it."""
+    surface_cases: Array
     layered_coefficients: Array
     sizes: Sizes
     """Of the last step toward the image."""
@@ -61,7 +62,7 @@ def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
         for error in (_ROUGH, _FINE):
             simulated = [fitting.fresh(one.medium, error) for one in (layered, volume)]
             held_out = list(map(partial(held_out_residuals, fitting), (layered, volume), simulated))
-            support = _support(fitting, folds, *held_out)
+            support = _support(fitting, folds, *held_out, (simulated[0].variance + simulated[1].variance) / 2)
             if fitting.course.rough_p_value > HOPELESS:
                 support = support.at_least(fitting.course.rough_p_value)
             # More particles would not change a verdict that is so plain.
@@ -69,7 +70,14 @@ def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
                 break
         predicted = variance_predicted(held_out[0], plain), variance_predicted(held_out[1], plain)
     if support.holds:
-        shown = volume.medium, volume.shares, layered.medium.coefficients, step.sizes, simulated[1]
+        shown = (
+            volume.medium,
+            volume.shares,
+            fitting.state.surface_cases,
+            layered.medium.coefficients,
+            step.sizes,
+            simulated[1],
+        )
         return Judged(support, *shown, plain, predicted)
 
     layers, sizes = fitting.refined_layers()
@@ -78,17 +86,21 @@ def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
     log_odds = np.log(SIGNIFICANCE) + min(ndtri(support.structure_p_value), 0) ** 2 / 2
     medium = layers.medium.padded(volume.medium.coefficients.shape[1]).toward(volume.medium, expit(log_odds))
     shares = layers.shares + expit(log_odds) * (volume.shares - layers.shares)
-    return Judged(support, medium, shares, layers.coefficients, sizes, fitting.fresh(medium, _ROUGH), plain, predicted)
+    shown = medium, shares, layers.surface_cases, layers.coefficients, sizes, fitting.fresh(medium, _ROUGH)
+    return Judged(support, *shown, plain, predicted)
 
 
-def _support(fitting: Fitting, folds: Folds, layered: Array, volume: Array) -> Support:
-    """Against the better of two models without lateral structure. The arrays are held-out residuals."""
+def _support(fitting: Fitting, folds: Folds, layered: Array, volume: Array, variance: Array) -> Support:
+    """Against the better of two models without lateral structure.
+
+    `layered` and `volume` are held-out residuals, and `variance` is that of their simulations.
+    """
     missing = 0 * (layered + volume)
     layered, volume = layered + missing, volume + missing
     # The 3-D stage goes on refining the layers and the stations' terms, and that is no sign of lateral structure.
     priors = fitting.model.priors(folds.model, fitting.state)
     lateral = folds.predictions(priors) - folds.predictions(without_modes(priors))
-    losses = partial(cluster_losses, covariance=folds.model.covariance, data=fitting.simulation.data)
+    losses = partial(cluster_losses, covariance=folds.model.covariance, data=fitting.simulation.data, variance=variance)
     supports = [
         support_from(losses(layered), losses(volume)),
         # The particles' noise is the same on both sides here, so it hides nothing of the folds' dependence.

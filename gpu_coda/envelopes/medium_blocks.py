@@ -28,7 +28,7 @@ _MEAN_COSINE_SPREAD = 0.5
 _SPREADS = Hyperprior(0.7, 1.5, 0.3), Hyperprior(0.35, 1.5, 0.3)
 _PROFILE_SPREADS = Hyperprior(0.2, 1.0, 0.3), Hyperprior(0.1, 1.0, 0.3)  # beside the modes' own change with depth
 _COVER_SPREAD = Hyperprior(0.2, 0.8, 0.8)  # data fix a cover weakly, so it is slight unless they ask for more
-_LATERAL_COVER_SPREADS = Hyperprior(0.3, 0.7, 0.6), Hyperprior(0.1, 1.0, 0.8)
+_LATERAL_COVER_SPREADS = Hyperprior(0.22, 0.8, 0.7), Hyperprior(0.1, 1.0, 0.8)
 _LENGTH_RANGE = 0.45, 0.7
 
 # Physics that the model lacks would be taken for ever finer, stronger structure.
@@ -116,20 +116,20 @@ def coefficients_of(basis: Basis, stage: Stage, unknowns: ByBlock) -> Array:
     return np.concatenate([unknowns[name] for name, *_ in _parts(basis, stage)]).reshape(len(FIELDS), -1)
 
 
-def unknowns_of(basis: Basis, stage: Stage, medium: Medium, elastic_probability: float) -> dict[str, Array]:
+def unknowns_of(basis: Basis, stage: Stage, medium: Medium, surface_cases: Array) -> dict[str, Array]:
     """A uniform medium is as Qopen's: it scatters isotropically, and lacks nothing."""
     unknowns = {name: medium.coefficients[field, run] for name, field, run in _parts(basis, stage)}
     if stage == Stage.UNIFORM:
         return unknowns
-    surface = medium.surface_shares - prior_means(elastic_probability)
+    surface = medium.surface_shares - prior_means(surface_cases)
     return unknowns | {MEAN_COSINE: medium.mean_cosine, SURFACE: surface, MISSING: medium.missing}
 
 
-def medium_of(basis: Basis, stage: Stage, unknowns: ByBlock, start: Medium, elastic_probability: float) -> Medium:
+def medium_of(basis: Basis, stage: Stage, unknowns: ByBlock, start: Medium, surface_cases: Array) -> Medium:
     """The inverse of that. What the stage holds is as in `start`."""
     coefficients = coefficients_of(basis, stage, unknowns)
     if stage == Stage.UNIFORM:
         return start._replace(coefficients=coefficients)
     return Medium(
-        coefficients, unknowns[MEAN_COSINE], unknowns[SURFACE] + prior_means(elastic_probability), unknowns[MISSING]
+        coefficients, unknowns[MEAN_COSINE], unknowns[SURFACE] + prior_means(surface_cases), unknowns[MISSING]
     )

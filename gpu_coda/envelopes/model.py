@@ -17,7 +17,7 @@ from gpu_coda.envelopes.medium_blocks import FIELDS, MODES, medium_blocks, mode_
 from gpu_coda.envelopes.missing_physics import missing_block, none_missing
 from gpu_coda.envelopes.reverberation import TIMES, Reverberated, reverberate
 from gpu_coda.envelopes.site_blocks import Sites, error_components
-from gpu_coda.envelopes.surface_response import USUAL_PROBABILITY, surface_block
+from gpu_coda.envelopes.surface_response import USUAL_PROBABILITIES, surface_block
 from gpu_coda.inference.blocks import Block
 from gpu_coda.inference.data_covariance import DataCovariance, apply
 from gpu_coda.inference.mixed_model import MixedModel
@@ -39,8 +39,8 @@ class State:
     """Of each block's prior. Both have their usual values where they have none."""
     local_variances: Array | None = None
     """(fields, groups), if the lateral spreads change from place to place."""
-    elastic_probability: float = USUAL_PROBABILITY
-    """That the surface responds as an elastic one."""
+    surface_cases: Array = field(default_factory=USUAL_PROBABILITIES.copy)
+    """The probabilities of surface_response.py."""
 
     @property
     def medium(self) -> Medium:
@@ -127,10 +127,10 @@ class EnvelopeModel:
             blocks = self._medium_blocks(reverberated, sensitivity.jacobian, state, stage)
             if not plain:
                 blocks |= missing_block(simulation.geometry, reverberated.mixing)
-                blocks |= surface_block(reverberated.mixing @ simulation.by_surface_shares, state.elastic_probability)
+                blocks |= surface_block(reverberated.mixing @ simulation.by_surface_shares, state.surface_cases)
             if sensitivity.by_mean_cosine is not None:
                 blocks |= pattern_block(apply(reverberated.mixing, sensitivity.by_mean_cosine))
-            start = unknowns_of(simulation.basis, stage, state.medium, state.elastic_probability)
+            start = unknowns_of(simulation.basis, stage, state.medium, state.surface_cases)
             start = {name: start[name] for name in blocks}
         if plain:
             blocks |= self.sites.gain_blocks()

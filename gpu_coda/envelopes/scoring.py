@@ -33,14 +33,19 @@ def variance_predicted(residuals: Array, plain_residuals: Array) -> float:
     return float(1 - (shapes(residuals + missing) ** 2).sum() / plain) if plain else np.nan
 
 
-def cluster_losses(residuals: Array, covariance: DataCovariance, data: EnvelopeData) -> Array:
-    """Of each cluster at its events' best sizes, under Student's t. NaN counts for nothing.
+def cluster_losses(
+    residuals: Array, covariance: DataCovariance, data: EnvelopeData, variance: Array | float = 0.0
+) -> Array:
+    """Of each cluster at its events' best sizes, under Student's t. NaN counts for nothing. Noisy simulated
+    windows count for less, by their `variance`.
 
     Each station's mean is left out. Its records share their particles, so the simulation's noise there would count
     once for every event. An error that a path's records share counts once, so a swarm is worth about one event.
     """
     present = np.isfinite(residuals)
-    plain = replace(covariance, robust_weights=np.ones(len(residuals)), own_variance=np.where(present, 0, np.inf))
+    plain = replace(
+        covariance, robust_weights=np.ones(len(residuals)), own_variance=np.where(present, variance, np.inf)
+    )
     own = present * plain.less_levels(np.where(present, residuals, 0))
     shares = present / np.bincount(data.paths)[data.paths, None]
     own -= (sums_by(data.stations, shares * own) / np.maximum(sums_by(data.stations, shares), 1e-9))[data.stations]

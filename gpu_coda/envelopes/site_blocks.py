@@ -1,6 +1,6 @@
 """What the ground under a station does to all of its records: a gain, a curve over the windows, and reverberation.
 
-Each is in part the station's own, in part shared with its neighbours, and in part the whole network's. Strong
+Each is in part the station's own and in part shared with its neighbours. Reverberation is also the network's. Strong
 scattering just under a station has nearly the same effect, so where data cannot tell them apart, both stay uncertain.
 """
 

@@ -30,8 +30,8 @@ class Solved:
     linear: Linearisation
     priors: ByBlock
     posterior: Posterior
-    elastic_probability: float
-    """That the problem was posed with."""
+    surface_cases: Array
+    """The probabilities that the problem was posed with."""
 
     def coefficients(self, unknowns: ByBlock | None = None) -> Array:
         return coefficients_of(self.simulation.basis, self.stage, unknowns or self.posterior.mean)

@@ -23,6 +23,7 @@ from gpu_coda.envelopes.forward import Simulation
 from gpu_coda.envelopes.linearised import EnvelopeProblem, System
 from gpu_coda.envelopes.model import EnvelopeModel, State
 from gpu_coda.envelopes.responses import Responses
+from gpu_coda.envelopes.steadying import Steadying
 from gpu_coda.formats.media_files import MediumFile
 from gpu_coda.inference.data_covariance import apply
 from gpu_coda.inference.verdict import Support
@@ -162,13 +163,15 @@ class Envelope(Method[Posed]):
         shares = stored.sites.station_ringing
         medium = stored.physics.medium(simulation, coefficients)
         state = State(list(medium), shares, stored.scatter.record_trust, stored.scatter.outlier_variance)
-        state.elastic_probability = stored.physics.elastic_probability
+        state.surface_cases = stored.physics.surface_probability
         state.spreads = stored.choices.spreads
         seed = inputs.tables[self.name].seed
         particles = _TESTING_PARTICLES * stored.particles
         responses = Responses(model, medium, shares, particles, (seed, 1))
         sensitivity = simulation.sensitivity(medium, particles, (seed, 0), Stage.VOLUME)
-        linear = model.linearise(responses.simulated(), sensitivity, state, Stage.VOLUME)
+        simulated = responses.simulated()
+        Steadying(simulation, simulated).steady(sensitivity.jacobian, Stage.VOLUME)
+        linear = model.linearise(simulated, sensitivity, state, Stage.VOLUME)
         state.parameters = stored.choices.parameters(linear.mixed)
         of_shares = apply(linear.reverberated.by_shares, shares[data.stations])
         problem = EnvelopeProblem(

@@ -21,7 +21,7 @@ from gpu_coda.methods.quantity import Quantity
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_FAR_BELOW = 10
+_MUCH_MISSING = 0.5  # elastic waves in a known velocity model leave about 0.1
 _SHOWN_RECORDS = 8
 _MOST_NAMED_STATIONS = 40
 
@@ -33,11 +33,10 @@ def warnings_of(result: Result) -> Iterator[str]:
             f"the fit stopped short. Monte Carlo noise is {course.monte_carlo_noise:.2f} of the uncertainty, and "
             f"the last step was {course.last_step:.2f}. A lower envelope.simulation_noise allows more particles."
         )
-    scattering = next(record for record in result.estimates[0].records if isinstance(record, FieldFit))
-    if np.median(scattering.layered_fit) < scattering.uniform_fit / _FAR_BELOW:
+    if fit.physics and fit.physics.missing_rms > _MUCH_MISSING:
         yield (
-            f"the stations' terms explain most of the coda, and leave the crust under 1/{_FAR_BELOW} of the uniform "
-            "fit's scattering. Forward scattering would do that too, so the crust's g and b may be far too low."
+            f"the envelopes change with distance and depth by {fit.physics.missing_rms:.2f} in ln energy more than "
+            "transport explains, so the levels of g and b are uncertain. A better velocity model may help."
         )
     left_out = np.isnan(fit.fitted_log_energy[np.isfinite(fit.observed_log_energy)]).mean()
     if left_out > 0.1:

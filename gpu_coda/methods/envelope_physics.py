@@ -20,8 +20,8 @@ from gpu_coda.envelopes.surface_response import SurfaceResponse
 class Physics:
     mean_cosine: float = number("of the scattering angle; 0 is isotropic")
     mean_cosine_uncertainty: float = number("its standard deviation, without its bounds")
-    elastic_probability: float = number("that the direct waves respond as at an elastic half-space's surface")
-    surface_share: Array = curve("surface_term", "share shown of that response's change with angle, and of its mean")
+    surface_probability: Array = curve("surface_case", "of no response, of a half-space's, and of a slow layer's")
+    surface_share: Array = curve("surface_term", "share shown of a half-space's change with angle, and of its mean")
     surface_response: Array = curve(("surface_cosine", "surface_term"), "those two ln factors on the first window")
     surface_cosine: Array = curve("surface_cosine", "of a straight path's angle from the vertical")
     missing_physics: Array = curve(("missing_distance", "missing_depth", "window"), "ln factor on what arrives")
@@ -30,12 +30,12 @@ class Physics:
     missing_rms: float = number("rms of that ln factor over the records and windows")
 
     @classmethod
-    def of(cls, simulation: Simulation, medium: Medium, solved: Solved) -> Self:
+    def of(cls, simulation: Simulation, medium: Medium, solved: Solved, cases: Array) -> Self:
         geometry = simulation.geometry
         return cls(
             mean_cosine=medium.mean_cosine.item(),
             mean_cosine_uncertainty=simulation.backend.to_host(solved.posterior.marginal(MEAN_COSINE)).item() ** 0.5,
-            elastic_probability=solved.elastic_probability,
+            surface_probability=cases,
             surface_share=medium.surface_shares,
             surface_response=simulation.surface_response.terms,
             surface_cosine=simulation.surface_response.cosines,
@@ -61,5 +61,6 @@ class Physics:
     def facts(self) -> dict[str, str]:
         facts = {"Mean cosine of the scattering angle": f"{self.mean_cosine:.2f} ± {self.mean_cosine_uncertainty:.2f}"}
         if self.surface_response.any():
-            facts["Probability of an elastic surface's response"] = f"{self.elastic_probability:.0%}"
+            cases = ", ".join(f"{probability:.0%}" for probability in self.surface_probability)
+            facts["Surface's response: none, a half-space's, a slow layer's"] = cases
         return facts | {"Missing physics, rms of ln energy": f"{self.missing_rms:.2f}"}

@@ -174,7 +174,7 @@ def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, 
         observed_log_energy=data.log_energies,
         fitted_log_energy=data.log_energies - residuals,
         uniform_log_energy=data.log_energies - shapes(plain) + 0 * plain,
-        physics=Physics.of(simulation, judged.medium, step.solved),
+        physics=Physics.of(simulation, judged.medium, step.solved, judged.surface_cases),
     )
 
 

@@ -64,7 +64,7 @@ def test_each_body_is_found_in_its_own_image_and_is_supported(image):
 
 
 def test_scalar_isotropic_waves_are_taken_for_what_they_are(image):
-    assert image.elastic_probability < 0.5
+    assert image.surface_probability[0] > 0.5
     assert image.mean_cosine < 3 * image.mean_cosine_uncertainty
     assert image.missing_rms < 0.2
 
