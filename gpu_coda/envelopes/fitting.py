@@ -26,7 +26,6 @@ from gpu_coda.envelopes.steadying import Steadying
 from gpu_coda.envelopes.step_sizes import Solved
 from gpu_coda.envelopes.surface_response import SURFACE, case_probabilities
 from gpu_coda.inference.cross_validation import Split, split_events
-from gpu_coda.inference.data_covariance import apply
 from gpu_coda.inference.mixed_model import Folds, MixedModel
 from gpu_coda.inference.verdict import support_from
 
@@ -291,7 +290,7 @@ class Fitting:
         model, state, basis = self.model, self.state, self.simulation.basis
         mixed = step.linear.mixed
         own = mixed.predict(unknowns_of(basis, stage, state.medium, step.solved.surface_cases))
-        own += apply(step.linear.reverberated.by_shares, state.shares[self.simulation.data.stations])
+        own += model.sites.of_shares(mixed.blocks, state.shares)
         # Local spreads were drawn round what all the events show, and would give the held-out ones away.
         shifts = own - folds.predictions(model.priors(mixed, state))
         by_constants = np.array([mixed.predict({name: np.ones(1)}) for name in FIELDS])

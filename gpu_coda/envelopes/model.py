@@ -137,8 +137,10 @@ class EnvelopeModel:
         else:
             blocks |= self.sites.curve_blocks() | self.sites.incidence_blocks(reverberated.mixing[..., 0])
         if self.reverberation and not plain:
-            blocks |= self.sites.reverberation_blocks(reverberated.by_shares)
-            linear_data = linear_data + apply(reverberated.by_shares, shares)
+            # The common shares can be mimicked too, so they are steadied; see steadying.py.
+            by_common = simulation.geometry.smooth(reverberated.by_shares, 1.0 * np.isfinite(compared.variance))
+            blocks |= self.sites.reverberation_blocks(reverberated.by_shares, by_common)
+            linear_data = linear_data + self.sites.of_shares(blocks, state.shares)
 
         components = error_components(data.windows, plain)
         spreads = np.array([state.spreads.get(name, component.usual) for name, component in components.items()])

@@ -4,6 +4,7 @@ Each is in part the station's own and in part shared with its neighbours. Reverb
 scattering just under a station has nearly the same effect, so where data cannot tell them apart, both stay uncertain.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from gpu_coda.envelopes.data import EnvelopeData
 from gpu_coda.envelopes.medium_blocks import MOST_EVIDENCE
 from gpu_coda.envelopes.reverberation import LONG, TIMES
 from gpu_coda.inference.blocks import Block, ByBlock
-from gpu_coda.inference.data_covariance import Component
+from gpu_coda.inference.data_covariance import Component, apply
 from gpu_coda.inference.evidence import Family, Hyperprior
 
 GAINS = "station gain"
@@ -92,18 +93,27 @@ class Sites:
             NEAR_CURVES: self._of_neighbours(identity, {"level": Hyperprior(0.1)} | smooth, shapes),
         }
 
-    def reverberation_blocks(self, by_shares: Array) -> dict[str, Block]:
-        """`by_shares` is as in `Reverberated`."""
+    def reverberation_blocks(self, by_shares: Array, by_common: Array) -> dict[str, Block]:
+        """`by_shares` is as in `Reverberated`. `by_common` is for the stations' mean, which only one block holds."""
         times = {"short": np.diag(1.0 * ~LONG), "long": np.diag(1.0 * LONG)}
         # What stations share cannot shrink far. Data that slightly prefer a turbid crust would then rule it out.
         common = {"short": Hyperprior(0.15, 0.4, 0.7), "long": Hyperprior(0.02, 0.6, 1)}
         near = {"short": Hyperprior(0.06, 0.4, 1), "long": Hyperprior(0.003, 1, 1.5)}
         own = {"short": Hyperprior(0.03, 1.5, 1), "long": Hyperprior(0.003, 1.5, 1.5)}
         return {
-            SHARES: Block(by_shares, _family(own, times), self.data.stations),
+            SHARES: Block(by_shares, _family(own, times), self.data.stations, centred=True),
             NEAR_SHARES: self._of_neighbours(by_shares, near, times),
-            COMMON_SHARES: Block(by_shares, _shared_family(common, times)),
+            COMMON_SHARES: Block(by_common, _shared_family(common, times)),
         }
+
+    def of_shares(self, blocks: Mapping[str, Block], shares: Array) -> Array | float:
+        """(records, windows): what those blocks predict for these (stations, times) shares."""
+        if SHARES not in blocks:
+            return 0.0
+        common = shares.mean(axis=0)
+        return (
+            apply(blocks[SHARES].design, (shares - common)[self.data.stations]) + blocks[COMMON_SHARES].design @ common
+        )
 
     def incidence_blocks(self, by_direct: Array) -> dict[str, Block]:
         """Slow ground lets in more of a steep direct wave than of a grazing one, and rings with it.

@@ -84,9 +84,13 @@ def prior_means(probabilities: Array) -> Array:
 
 
 def surface_block(by_shares: Array, probabilities: Array) -> dict[str, Block]:
-    """Its prior has the mean loss's variance over all cases, so a doubt between them widens the error bar of g."""
-    variance = probabilities @ (_DEVIATIONS[:, 1] ** 2 + (_MEANS[:, 1] - prior_means(probabilities)[1]) ** 2)
+    variance = probabilities @ _DEVIATIONS[:, 1] ** 2
     return {SURFACE: Block(by_shares, Family.fixed(np.diag([_ANGLE_SHARE[1] ** 2, variance])))}
+
+
+def variance_between(probabilities: Array) -> float:
+    """Of the mean loss's share, from doubt between the cases. They have weighed the data, so no fit can lessen it."""
+    return float(probabilities @ (_MEANS[:, 1] - prior_means(probabilities)[1]) ** 2)
 
 
 def case_probabilities(shares: Array, covariance: Array, prior: Array, earlier: Array) -> Array:

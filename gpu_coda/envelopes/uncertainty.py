@@ -9,11 +9,15 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.fitting import Fitting, Step
 from gpu_coda.envelopes.medium_blocks import ABSORPTION, FIELDS, MODES, medium_names, prior_precision
+from gpu_coda.envelopes.surface_response import SURFACE, variance_between
 from gpu_coda.inference.mixed_model import MixedModel
 
 # The prior's spreads are chosen from what the data show, so they understate what the data miss. Structure with this
 # share of the usual spread is allowed for besides. Without it, under 90% of the errors in random media are within 2σ.
 _UNSEEN_SPREAD = 0.6
+# Ground that holds energy back also scatters and absorbs it, and a fit gives some of that to the crust. These are the
+# errors of ln g and ln b under slow covers, over the share of the energy that the stations hold.
+_COVER_ERRORS = 1.0, 0.35
 
 
 class Uncertainty(NamedTuple):
@@ -56,6 +60,9 @@ def uncertainty_of(fitting: Fitting, step: Step, shown: Array, opacity: Array) -
     information = _without_negatives(seeming - of_noise, precision)
     damped = np.linalg.inv(seeming + precision)
     covariance = np.linalg.inv(information + precision) + damped @ of_noise @ damped
+    with_loss = backend.to_host(step.solved.posterior.joint([*names, SURFACE]))[-1]
+    by_loss = with_loss[: len(covariance)] / with_loss[-1]
+    covariance += variance_between(state.surface_cases) * np.outer(by_loss, by_loss)
 
     # Where the data show no structure the chosen spread is small, which says nothing of what they could show.
     families = {name: mixed.blocks[name].family for name in MODES}
@@ -76,6 +83,7 @@ def uncertainty_of(fitting: Fitting, step: Step, shown: Array, opacity: Array) -
     # A cover is thinner than its level, by an unknown amount, so its excess says little of the level's own value.
     for field, profile in enumerate(fitting.simulation.profiles(state.coefficients)):
         variances[field] += (basis.cover_excess(profile)[basis.modes.groups] / 2) ** 2
+        variances[field] += (_COVER_ERRORS[field] * state.shares.sum(axis=1).mean()) ** 2
     credited = 1 / (1 + opacity**4)
     reductions[ABSORPTION] *= credited
     variances[ABSORPTION] += (1 - credited) * spreads[MODES[ABSORPTION]] ** 2

@@ -25,7 +25,6 @@ from gpu_coda.envelopes.model import EnvelopeModel, State
 from gpu_coda.envelopes.responses import Responses
 from gpu_coda.envelopes.steadying import Steadying
 from gpu_coda.formats.media_files import MediumFile
-from gpu_coda.inference.data_covariance import apply
 from gpu_coda.inference.verdict import Support
 from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings, speckle_factors, window_edges_s
 from gpu_coda.measure.measured import Band
@@ -173,7 +172,7 @@ class Envelope(Method[Posed]):
         Steadying(simulation, simulated).steady(sensitivity.jacobian, Stage.VOLUME)
         linear = model.linearise(simulated, sensitivity, state, Stage.VOLUME)
         state.parameters = stored.choices.parameters(linear.mixed)
-        of_shares = apply(linear.reverberated.by_shares, shares[data.stations])
+        of_shares = model.sites.of_shares(linear.mixed.blocks, shares)
         problem = EnvelopeProblem(
             # The spreads are even: local ones were drawn round the very bodies that are under test.
             system=System(linear.mixed, model.priors(linear.mixed, state)),
