@@ -135,8 +135,8 @@ class EnvelopeData:
     def select(self, records: ArrayLike) -> Self:
         """Some of the records, by their numbers or by a mask."""
         parts = self.sources_km, self.stations_km, self.energies, self.event_labels, self.station_labels
-        sources_km, stations_km, *others = (part[np.asarray(records)] for part in parts)
-        return type(self)(sources_km, stations_km, self.delays_s, *others, components=self.components)
+        sources_km, stations_km, energies, events, stations = (part[np.asarray(records)] for part in parts)
+        return type(self)(sources_km, stations_km, self.delays_s, energies, events, stations, self.components)
 
 
 def _components(letters: str | None) -> str | None:

@@ -62,7 +62,8 @@ def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
         for error in (_ROUGH, _FINE):
             simulated = [fitting.fresh(one.medium, error) for one in (layered, volume)]
             held_out = list(map(partial(held_out_residuals, fitting), (layered, volume), simulated))
-            support = _support(fitting, folds, *held_out, (simulated[0].variance + simulated[1].variance) / 2)
+            variance = (simulated[0].variance + simulated[1].variance) / 2
+            support = _support(fitting, folds, held_out[0], held_out[1], variance)
             if fitting.course.rough_p_value > HOPELESS:
                 support = support.at_least(fitting.course.rough_p_value)
             # More particles would not change a verdict that is so plain.
