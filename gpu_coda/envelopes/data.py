@@ -1,6 +1,7 @@
 """One band's envelopes, labelled by record and window."""
 
 from functools import cached_property
+from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
-from gpu_coda.measure.envelope_windows import FEWEST_WINDOWS
+from gpu_coda.measure.envelope_windows import FEWEST_WINDOWS, speckle_factors
 from gpu_coda.transport.simulation import record_ends, window_edges
 
 _CLUSTER_SHARE = 0.2  # of the median path: the mean distance between two clusters that become one
@@ -47,6 +48,8 @@ class EnvelopeData:
         Each record's names. By default those at one place are one, and are numbered.
     components
         Those whose energies were summed, such as "Z" or "ZNE". The free surface's response to them is then fitted.
+    bandwidth_hz
+        Of the filter. The fit then allows for the logarithm of a short window's energy being too low.
     """
 
     def __init__(
@@ -58,6 +61,7 @@ class EnvelopeData:
         events: ArrayLike | None = None,
         stations: ArrayLike | None = None,
         components: str | None = None,
+        bandwidth_hz: float | None = None,
     ) -> None:
         self.sources_km, self.stations_km = (ends_km.copy() for ends_km in record_ends(sources_km, stations_km))
         self.delays_s = window_edges(delays_s).copy()
@@ -65,14 +69,16 @@ class EnvelopeData:
         if self.delays_s[0] != 0 or self.windows < FEWEST_WINDOWS:
             raise InputError(f"delays_s must start at 0, the direct S wave, and make at least {FEWEST_WINDOWS} windows")
         self.energies = _energies(energies, (records, self.windows))
-        self.log_energies = np.log(self.energies)
+        _require_recording(components, bandwidth_hz)
+        factors = speckle_factors(self.delays_s, bandwidth_hz, len(components or "Z")) if bandwidth_hz else 1
+        self.log_energies = np.log(self.energies * factors)
         self.event_labels = labels_of("events", _places_named(self.sources_km) if events is None else events, records)
         self.station_labels = labels_of(
             "stations", _places_named(self.stations_km) if stations is None else stations, records
         )
         for array in vars(self).values():
             array.flags.writeable = False
-        self.components = _components(components)
+        self.components, self.bandwidth_hz = components, bandwidth_hz
 
     def __repr__(self) -> str:
         counts = len(self.energies), len(self.event_names), len(self.station_names), self.windows
@@ -136,13 +142,15 @@ class EnvelopeData:
         """Some of the records, by their numbers or by a mask."""
         parts = self.sources_km, self.stations_km, self.energies, self.event_labels, self.station_labels
         sources_km, stations_km, energies, events, stations = (part[np.asarray(records)] for part in parts)
-        return type(self)(sources_km, stations_km, self.delays_s, energies, events, stations, self.components)
+        recording = self.components, self.bandwidth_hz
+        return type(self)(sources_km, stations_km, self.delays_s, energies, events, stations, *recording)
 
 
-def _components(letters: str | None) -> str | None:
+def _require_recording(letters: str | None, bandwidth_hz: float | None) -> None:
     if letters is not None and not (isinstance(letters, str) and 0 < len(set(letters) & set("ZNE")) == len(letters)):
         raise InputError(f'components must be one to three of Z, N and E, such as "ZNE" (found {letters!r})')
-    return letters
+    if bandwidth_hz is not None and not (isinstance(bandwidth_hz, Real) and 0 < bandwidth_hz < np.inf):
+        raise InputError(f"bandwidth_hz must be a number above 0 (found {bandwidth_hz!r})")
 
 
 def _energies(values: ArrayLike, shape: tuple[int, int]) -> Array:

@@ -11,8 +11,8 @@ from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.envelopes.basis import Basis, Stage
 from gpu_coda.envelopes.data import EnvelopeData
-from gpu_coda.envelopes.geometry import Geometry
 from gpu_coda.envelopes.missing_physics import on_records
+from gpu_coda.envelopes.path_geometry import Geometry
 from gpu_coda.envelopes.surface_response import SurfaceResponse
 from gpu_coda.transport.balls import Receivers
 from gpu_coda.transport.engine import Derivatives, Envelopes, Fields, Sampling, Transport

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.basis import matern
-from gpu_coda.envelopes.geometry import Geometry
+from gpu_coda.envelopes.path_geometry import Geometry
 from gpu_coda.inference.blocks import Block
 from gpu_coda.inference.evidence import Family, Hyperprior
 

@@ -37,7 +37,7 @@ def window_edges_s(tables: Tables) -> Array:
     return length_s * (0.42 * along + 0.58 * along**2)
 
 
-def speckle_factors(edges_s: Array, band_hz: tuple[float, float], components: int) -> Array:
+def speckle_factors(edges_s: Array, bandwidth_hz: float, components: int) -> Array:
     """What makes the logarithm of each window's energy unbiased.
 
     The mean square of k independent samples is gamma-distributed, and its logarithm is too low by ln k - ψ(k). Short
@@ -46,7 +46,7 @@ def speckle_factors(edges_s: Array, band_hz: tuple[float, float], components: in
     from scipy.special import digamma
 
     lags = (np.arange(2000) + 0.5) / 2000
-    correlations = np.sinc(np.outer(np.diff(edges_s) * (band_hz[1] - band_hz[0]), lags)) ** 2
+    correlations = np.sinc(np.outer(np.diff(edges_s) * bandwidth_hz, lags)) ** 2
     samples = components / (2 * (1 - lags) * correlations).mean(axis=1)
     return samples / np.exp(digamma(samples))
 

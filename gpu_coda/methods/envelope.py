@@ -26,7 +26,7 @@ from gpu_coda.envelopes.responses import Responses
 from gpu_coda.envelopes.steadying import Steadying
 from gpu_coda.formats.media_files import MediumFile
 from gpu_coda.inference.verdict import Support
-from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings, speckle_factors, window_edges_s
+from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings, window_edges_s
 from gpu_coda.measure.measured import Band
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.methods.budget import Need, Workload
@@ -123,15 +123,15 @@ class Envelope(Method[Posed]):
             return None
         energies = [band.columns[name][usable] for name in ENVELOPE_WINDOWS.energy_columns(inputs.measured_tables)]
         names, stations = inputs.stations(usable, by_gain=True)
-        delays_s = window_edges_s(inputs.measured_tables)
         data = EnvelopeData(
             sources_km=inputs.sources_km[usable],
             stations_km=inputs.stations_km[usable],
-            delays_s=delays_s,
-            energies=np.transpose(energies) * speckle_factors(delays_s, band.band_hz, len(inputs.components or "Z")),
+            delays_s=window_edges_s(inputs.measured_tables),
+            energies=np.transpose(energies),
             events=inputs.measurements.records["event"][usable],
             stations=names[stations],
             components=inputs.components,
+            bandwidth_hz=band.band_hz[1] - band.band_hz[0],
         )
         return data, usable
 

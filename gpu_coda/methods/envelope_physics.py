@@ -9,9 +9,9 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import curve, number
 from gpu_coda.envelopes.data import incidence_cosines
 from gpu_coda.envelopes.forward import Medium, Simulation
-from gpu_coda.envelopes.geometry import Lattice
 from gpu_coda.envelopes.medium_blocks import MEAN_COSINE
 from gpu_coda.envelopes.missing_physics import from_lattice, on_lattice, on_records
+from gpu_coda.envelopes.path_geometry import Lattice
 from gpu_coda.envelopes.step_sizes import Solved
 from gpu_coda.envelopes.surface_response import SurfaceResponse
 

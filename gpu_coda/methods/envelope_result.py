@@ -151,7 +151,7 @@ def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, 
     if judged.predicted:
         layered, volume = judged.predicted
         held_out = HeldOut(layered, volume, layered if fitting.model.reverberation else np.nan)
-    plain = judged.plain_residuals
+    observed, plain = np.log(data.energies), judged.plain_residuals
     sizes = judged.sizes
     return StoredFit(
         sites=sites,
@@ -171,9 +171,9 @@ def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, 
         step_change=np.array(course.step_changes),
         window_edges_s=data.delays_s,
         record_number=records.astype(float),
-        observed_log_energy=data.log_energies,
-        fitted_log_energy=data.log_energies - residuals,
-        uniform_log_energy=data.log_energies - shapes(plain) + 0 * plain,
+        observed_log_energy=observed,
+        fitted_log_energy=observed - residuals,
+        uniform_log_energy=observed - shapes(plain) + 0 * plain,
         physics=Physics.of(simulation, judged.medium, step.solved, judged.surface_cases),
     )
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.common.variables import curve
+from gpu_coda.common.variables import curve, number
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.profile import Profile
 from gpu_coda.earth.slowness import Uniform
@@ -33,6 +33,7 @@ class Setting:
     vs_depth_km: Array | None = curve("vs_node", "depth of a node of a 1-D velocity model", "km", optional=True)
     vs_km_s: Array | None = curve("vs_node", "its S speed, which is linear between nodes", "km s-1", optional=True)
     components_summed: Array | None = curve("component", "1 for each of Z, N and E that was summed", optional=True)
+    bandwidth_hz: float | None = number("of the filter", "Hz", optional=True)
 
     @classmethod
     def of(cls, simulation: Simulation) -> Self:
@@ -45,9 +46,8 @@ class Setting:
         count = _SURFACE_NODES if callable(grid.surface_km) else 1
         surface_km = grid.surface_depth_km(*np.meshgrid(_nodes_km(grid.x_km, count), _nodes_km(grid.y_km, count)))
         summed = np.array([1.0 * (name in data.components) for name in "ZNE"]) if data.components else None
-        return cls(
-            data.sources_km, data.stations_km, 1.0 * data.events, 1.0 * data.stations, surface_km, *nodes, summed
-        )
+        records = data.sources_km, data.stations_km, 1.0 * data.events, 1.0 * data.stations
+        return cls(*records, surface_km, *nodes, summed, data.bandwidth_hz)
 
     @property
     def velocity(self) -> Velocity | None:
@@ -69,7 +69,8 @@ class Setting:
         ends_km = self.record_source_km[present], self.record_station_km[present]
         energies = np.exp(image["observed_log_energy"].values[present])
         components = None if self.components_summed is None else "".join(compress("ZNE", self.components_summed))
-        return EnvelopeData(*ends_km, image["window_edges_s"].values, energies, *self.names(image), components)
+        delays_s = image["window_edges_s"].values
+        return EnvelopeData(*ends_km, delays_s, energies, *self.names(image), components, self.bandwidth_hz)
 
 
 def _nodes_km(limits_km: tuple[float, float], count: int) -> Array:

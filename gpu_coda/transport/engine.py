@@ -138,6 +138,7 @@ class Transport:
     ) -> Envelopes:
         """Simulate every record. Scattering is isotropic unless a `pattern` is given."""
         self._require_finite_paths(fields)
+        pattern = pattern if pattern and pattern.size > ISOTROPIC_SIZE else None
         runs = [self._run(fields, sampling, derivatives, pattern, direct) for direct in (False, True)]
         batches = np.zeros((BATCHES, *runs[0].job.data_shape))
         order = np.argsort(self.ranks)
@@ -216,7 +217,7 @@ class Transport:
         flight["columns"] = 0 if derivatives is None else derivatives.columns.max() + 1
         flight["first_flight"] = 0 if direct else boost
         flight["tick_s"], flight["tick_growth"], flight["ticks"] = counting.clock
-        if pattern is not None and pattern.size > ISOTROPIC_SIZE:
+        if pattern:
             flight["pattern_span"] = pattern.span
             flight["pattern_exponent"] = -1 / pattern.power
             flight["pattern_scale"] = 1 / (2 * pattern.size**2)

@@ -5,6 +5,7 @@
 
 import logging
 from contextlib import ExitStack
+from copy import copy
 from functools import partial
 from unittest.mock import patch
 
@@ -59,8 +60,8 @@ def with_pieces(data, count):
     if count < 2:
         held.enter_context(patch.object(medium_blocks, "_MEAN_COSINE_SPREAD", _NONE))
     if count < 3:
-        labels = data.event_labels, data.station_labels
-        data = gc.EnvelopeData(data.sources_km, data.stations_km, data.delays_s, data.energies, *labels)
+        data = copy(data)
+        data.components = None
     if count < 4:
         spreads = dict.fromkeys(missing_physics._SPREADS, Hyperprior(_NONE, 0.01, 0.01))
         held.enter_context(patch.multiple(missing_physics, _SPREADS=spreads, _COMMON_SPREAD=_NONE))

@@ -6,8 +6,8 @@ from scipy.stats import multivariate_normal
 
 import gpu_coda as gc
 from gpu_coda.envelopes import surface_response
-from gpu_coda.envelopes.geometry import Geometry
 from gpu_coda.envelopes.missing_physics import from_lattice, none_missing, on_lattice, on_records
+from gpu_coda.envelopes.path_geometry import Geometry
 from gpu_coda.envelopes.surface_response import SurfaceResponse, case_probabilities, prior_means
 from gpu_coda.physics.free_surface import direct_over_diffuse, plane_s_wave
 

@@ -93,6 +93,7 @@ def test_places_name_the_events_and_stations_and_zero_is_no_datum():
         ({"energies": np.eye(3) * [1, 0, 1]}, "record 1 has no datum"),
         ({"delays_s": [1, 2, 5, 9]}, "start at 0"),
         ({"components": "ZZ"}, "components must be one to three of Z, N and E"),
+        ({"bandwidth_hz": -2}, "bandwidth_hz must be a number above 0"),
         ({"events": ["A"]}, "events must have a name for each of the 3"),
         ({"stations_km": [[9, 0, 0]]}, "a row for each record"),
     ],

@@ -68,6 +68,6 @@ def test_the_speckle_factors_take_the_bias_from_the_logarithm_of_band_limited_no
     spectra = random.normal(size=(components, 3000, 400, 2)) @ [1, 1j] * ((hz >= 1.5) & (hz < 3))
     energy = (np.abs(np.fft.ifft(spectra)) ** 2).sum(axis=0)
     means = np.add.reduceat(energy / energy.mean(), [0, 10, 30, 90], axis=1)[:, :3] / [10, 20, 60]
-    factors = speckle_factors(np.array([0, 0.5, 1.5, 4.5]), (1.5, 3), components)
+    factors = speckle_factors(np.array([0, 0.5, 1.5, 4.5]), 1.5, components)
     assert np.log(means[:, 0]).mean() < -0.3 / components
     assert np.log(means * factors).mean(axis=0) == pytest.approx(0, abs=0.06)
