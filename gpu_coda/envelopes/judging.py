@@ -63,11 +63,13 @@ def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
             simulated = [fitting.fresh(one.medium, error) for one in (layered, volume)]
             held_out = list(map(partial(held_out_residuals, fitting), (layered, volume), simulated))
             variance = (simulated[0].variance + simulated[1].variance) / 2
-            support = _support(fitting, folds, held_out[0], held_out[1], variance)
+            against_layers, against_own = _supports(fitting, folds, held_out[0], held_out[1], variance)
+            support = max(against_layers, against_own, key=attrgetter("structure_p_value"))
             if fitting.course.rough_p_value > HOPELESS:
                 support = support.at_least(fitting.course.rough_p_value)
-            # More particles would not change a verdict that is so plain.
-            if not _BEYOND_DOUBT < support.structure_p_value < HOPELESS:
+            # More particles would not change a verdict that is so plain. Their noise alone can fail the first test.
+            hopeless = max(against_own.structure_p_value, fitting.course.rough_p_value) >= HOPELESS
+            if hopeless or support.structure_p_value <= _BEYOND_DOUBT:
                 break
         predicted = variance_predicted(held_out[0], plain), variance_predicted(held_out[1], plain)
     if support.holds:
@@ -91,8 +93,8 @@ def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
     return Judged(support, *shown, plain, predicted)
 
 
-def _support(fitting: Fitting, folds: Folds, layered: Array, volume: Array, variance: Array) -> Support:
-    """Against the better of two models without lateral structure.
+def _supports(fitting: Fitting, folds: Folds, layered: Array, volume: Array, variance: Array) -> list[Support]:
+    """Against each of two models without lateral structure.
 
     `layered` and `volume` are held-out residuals, and `variance` is that of their simulations.
     """
@@ -102,9 +104,8 @@ def _support(fitting: Fitting, folds: Folds, layered: Array, volume: Array, vari
     priors = fitting.model.priors(folds.model, fitting.state)
     lateral = folds.predictions(priors) - folds.predictions(without_modes(priors))
     losses = partial(cluster_losses, covariance=folds.model.covariance, data=fitting.simulation.data, variance=variance)
-    supports = [
+    return [
         support_from(losses(layered), losses(volume)),
         # The particles' noise is the same on both sides here, so it hides nothing of the folds' dependence.
         support_from(losses(volume + lateral), losses(volume), variance_factor(fitting.splits)),
     ]
-    return max(supports, key=attrgetter("structure_p_value"))

@@ -121,20 +121,18 @@ class EnvelopeModel:
         compared = self.compare(simulated, state.shares)
         shares = state.shares[data.stations]
         reverberated = reverberate((sensitivity or simulated).log_energies, data.delays_s, shares)
-        blocks, start, linear_data = {}, {}, compared.residuals
+        blocks, linear_data = {}, compared.residuals
         plain = stage == Stage.UNIFORM
         if sensitivity:
             blocks = self._medium_blocks(reverberated, sensitivity.jacobian, state, stage)
             if not plain:
-                blocks |= missing_block(simulation.geometry, reverberated.mixing)
                 blocks |= surface_block(reverberated.mixing @ simulation.by_surface_shares, state.surface_cases)
             if sensitivity.by_mean_cosine is not None:
                 blocks |= pattern_block(apply(reverberated.mixing, sensitivity.by_mean_cosine))
-            start = unknowns_of(simulation.basis, stage, state.medium, state.surface_cases)
-            start = {name: start[name] for name in blocks}
         if plain:
             blocks |= self.sites.gain_blocks()
         else:
+            blocks |= missing_block(simulation.geometry, reverberated.mixing)
             blocks |= self.sites.curve_blocks() | self.sites.incidence_blocks(reverberated.mixing[..., 0])
         if self.reverberation and not plain:
             # The common shares can be mimicked too, so they are steadied; see steadying.py.
@@ -147,6 +145,8 @@ class EnvelopeModel:
         variance = compared.variance + state.outlier_variance
         covariance = DataCovariance(data.events, data.paths, components, spreads, state.robust_weights, variance)
         mixed = MixedModel(simulation.backend, blocks, covariance)
+        start = unknowns_of(simulation.basis, stage, state.medium, state.surface_cases)
+        start = {name: own for name, own in start.items() if name in blocks}
         return Linearisation(mixed, linear_data + mixed.predict(start), compared, reverberated)
 
     def with_jacobian(self, linear: Linearisation, jacobian: DeviceArray, state: State, stage: Stage) -> MixedModel:

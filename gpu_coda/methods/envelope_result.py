@@ -10,9 +10,10 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.effort import PLANS
 from gpu_coda.envelopes.fitting import Fitting, Step
-from gpu_coda.envelopes.forward import Simulation
+from gpu_coda.envelopes.forward import Medium, Simulation
 from gpu_coda.envelopes.judging import Judged, judge
 from gpu_coda.envelopes.medium_blocks import ABSORPTION, MODES, PROFILES
+from gpu_coda.envelopes.missing_physics import MISSING, on_records
 from gpu_coda.envelopes.model import EnvelopeModel
 from gpu_coda.envelopes.opacity import opacity
 from gpu_coda.envelopes.reverberation import TIMES, next_shares
@@ -100,15 +101,19 @@ def _well_constrained(anomalies: Array, deviations: Array, reductions: Array) ->
     return binary_propagation(candidates & (reductions >= min(1.5 * SUPPORTED, reductions.max())), mask=candidates)
 
 
-def _sites_and_residuals(fitting: Fitting, judged: Judged) -> tuple[Sites, Array]:
+def _sites_and_residuals(fitting: Fitting, judged: Judged) -> tuple[Sites, Medium, Array]:
     """The other terms that go with the image as it is stored, and what they all leave of the data."""
     model, state, data = fitting.model, replace(fitting.state, shares=judged.shares), fitting.simulation.data
-    # Reverberation is not linear, and its shares are bounded. So it is held while the rest is fitted a last time.
-    for own in (model, model, model, replace(model, reverberation=False)):
-        linear = own.linearise(judged.simulated, None, state, Stage.VOLUME)
+    state.medium, simulated = judged.medium, judged.simulated
+    # Reverberation is not linear, and its shares are bounded. So it is held while the rest is fitted the last times.
+    for own in [model] * 2 + [replace(model, reverberation=False)] * 3:
+        linear = own.linearise(simulated, None, state, Stage.VOLUME)
         mixed = linear.mixed
         right_hand_side = mixed.right_hand_side(mixed.covariance.weighted(linear.data))
         unknowns = mixed.posterior(model.priors(mixed, state), right_hand_side).mean
+        added = on_records(fitting.simulation.geometry, unknowns[MISSING] - state.medium.missing)
+        simulated = simulated._replace(log_energies=simulated.log_energies + added)
+        state.medium = state.medium._replace(missing=unknowns[MISSING])
         if own.reverberation:
             state.shares = next_shares(state.shares, model.sites.shares(unknowns))
     residuals = linear.data - mixed.predict(unknowns)
@@ -130,13 +135,14 @@ def _sites_and_residuals(fitting: Fitting, judged: Judged) -> tuple[Sites, Array
         station_incidence=model.sites.incidence(unknowns),
         incidence_cosine=COSINES,
     )
-    return sites, np.where(np.isfinite(linear.compared.variance), mixed.covariance.less_levels(residuals), np.nan)
+    left = np.where(np.isfinite(linear.compared.variance), mixed.covariance.less_levels(residuals), np.nan)
+    return sites, state.medium, left
 
 
 def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, trade_off: Array) -> StoredFit:
     simulation, state, course = fitting.simulation, fitting.state, fitting.course
     data = simulation.data
-    sites, residuals = _sites_and_residuals(fitting, judged)
+    sites, medium, residuals = _sites_and_residuals(fitting, judged)
     short_shares = [state.parameters.get(name, [0.0])[0] for name in (COMMON_SHARES, SHARES)]
     noise = Noise(
         noise=np.array(
@@ -174,7 +180,7 @@ def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, 
         observed_log_energy=observed,
         fitted_log_energy=observed - residuals,
         uniform_log_energy=observed - shapes(plain) + 0 * plain,
-        physics=Physics.of(simulation, judged.medium, step.solved, judged.surface_cases),
+        physics=Physics.of(simulation, medium, step.solved, judged.surface_cases),
     )
 
 

@@ -46,6 +46,10 @@ def test_swarms_and_ringing_stations_are_not_drawn_as_departures_from_the_refere
     assert fit.image.station_ringing.sum("ringing_term").mean() > 0.1
 
 
+def test_the_stored_predictions_leave_no_window_too_high_or_too_low(fit):
+    assert abs((fit.image.observed_log_energy - fit.image.fitted_log_energy).mean("record")).max() < 0.1
+
+
 def test_a_saved_fit_predicts_and_draws_alone(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = gc.load_envelope_fit(tmp_path / "fit.nc")
