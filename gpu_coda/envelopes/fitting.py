@@ -204,8 +204,9 @@ class Fitting:
         course, simulation = self.course, self.simulation
         seeds = [(self.seed, len(course.step_changes), half) for half in (2, 3)]
         first, second = (simulation.sensitivity(self.state.medium, particles // 2, seed, stage) for seed in seeds)
-        for half in (first, second) if stage != Stage.UNIFORM else ():
-            steadying.steady(half.jacobian, stage)
+        if stage != Stage.UNIFORM:
+            steadying.steady(first.jacobian, stage)
+            steadying.steady(second.jacobian, stage)
         pool = Pool.of(first, second, particles)
         earlier, course.pool = course.pool, []
         return pool.joined(Pool(*earlier), simulation.backend) if earlier else pool

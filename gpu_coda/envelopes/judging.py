@@ -104,8 +104,9 @@ def _supports(fitting: Fitting, folds: Folds, layered: Array, volume: Array, var
     priors = fitting.model.priors(folds.model, fitting.state)
     lateral = folds.predictions(priors) - folds.predictions(without_modes(priors))
     losses = partial(cluster_losses, covariance=folds.model.covariance, data=fitting.simulation.data, variance=variance)
+    of_volume = losses(volume)
     return [
-        support_from(losses(layered), losses(volume)),
+        support_from(losses(layered), of_volume),
         # The particles' noise is the same on both sides here, so it hides nothing of the folds' dependence.
-        support_from(losses(volume + lateral), losses(volume), variance_factor(fitting.splits)),
+        support_from(losses(volume + lateral), of_volume, variance_factor(fitting.splits)),
     ]
