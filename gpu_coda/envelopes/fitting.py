@@ -15,12 +15,11 @@ from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.progress import track
 from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.effort import PLANS, SHOWN_LAYERS, STEP_SHARE, Effort, Particles, Plan, Sizes
-from gpu_coda.envelopes.forward import MOST_MEAN_COSINE, Medium, Sensitivity, Simulated
+from gpu_coda.envelopes.forward import Medium, Sensitivity, Simulated
 from gpu_coda.envelopes.local_spreads import local_variances, round_weights
-from gpu_coda.envelopes.medium_blocks import FIELDS, MEAN_COSINE, medium_of, unknowns_of
+from gpu_coda.envelopes.medium_blocks import FIELDS, medium_of, unknowns_of
 from gpu_coda.envelopes.model import EnvelopeModel, Linearisation, State, without_modes
 from gpu_coda.envelopes.pooling import Pool, mean_of
-from gpu_coda.envelopes.reverberation import next_shares
 from gpu_coda.envelopes.scoring import cluster_losses
 from gpu_coda.envelopes.steadying import Steadying
 from gpu_coda.envelopes.step_sizes import Solved
@@ -264,8 +263,7 @@ class Fitting:
             posterior = mixed.posterior(priors, right_hand_side)
             of_surface = posterior.mean[SURFACE], mixed.backend.to_host(posterior.marginal(SURFACE)), priors[SURFACE]
             state.surface_cases = cases + self._share * (case_probabilities(*of_surface, cases) - cases)
-            posterior.bound(MEAN_COSINE, 0, MOST_MEAN_COSINE)
-            state.shares = next_shares(state.shares, model.sites.shares(posterior.mean))
+            state.shares = model.sites.shares(posterior.mean)
 
         residuals = linear.data - mixed.predict(posterior.mean)
         spreads = mixed.improved_spreads(posterior, residuals)

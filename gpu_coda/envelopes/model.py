@@ -12,13 +12,14 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.envelopes.basis import Stage
-from gpu_coda.envelopes.forward import Medium, Sensitivity, Simulated, Simulation
-from gpu_coda.envelopes.medium_blocks import FIELDS, MODES, medium_blocks, mode_family, pattern_block, unknowns_of
+from gpu_coda.envelopes.forward import MOST_MEAN_COSINE, Medium, Sensitivity, Simulated, Simulation
+from gpu_coda.envelopes.medium_blocks import FIELDS, MEAN_COSINE, MODES, medium_blocks, mode_family, pattern_block, unknowns_of
 from gpu_coda.envelopes.missing_physics import missing_block, none_missing
 from gpu_coda.envelopes.reverberation import TIMES, Reverberated, reverberate
 from gpu_coda.envelopes.site_blocks import Sites, error_components
 from gpu_coda.envelopes.surface_response import USUAL_PROBABILITIES, surface_block
 from gpu_coda.inference.blocks import Block
+from gpu_coda.inference.bounds import Bounds
 from gpu_coda.inference.data_covariance import DataCovariance, apply
 from gpu_coda.inference.mixed_model import MixedModel
 
@@ -53,6 +54,11 @@ class State:
     @property
     def coefficients(self) -> Array:
         return self.medium.coefficients
+
+    @property
+    def held(self) -> float:
+        """The stations' mean share of reverberation."""
+        return float(self.shares.sum(axis=1).mean())
 
     @classmethod
     def start(cls, simulation: Simulation) -> Self:
@@ -108,9 +114,8 @@ class EnvelopeModel:
     ) -> dict[str, Block]:
         """From a Jacobian of what reaches the stations, for what they record."""
         mixing = self.simulation.backend.namespace.asarray(reverberated.mixing, np.float32)
-        return medium_blocks(
-            self.simulation.basis, stage, mixing @ jacobian, self.simulation.profiles(state.coefficients)
-        )
+        profiles = self.simulation.profiles(state.coefficients)
+        return medium_blocks(self.simulation.basis, stage, mixing @ jacobian, profiles, state.held)
 
     def linearise(
         self, simulated: Simulated, sensitivity: Sensitivity | None, state: State, stage: Stage
@@ -121,7 +126,7 @@ class EnvelopeModel:
         compared = self.compare(simulated, state.shares)
         shares = state.shares[data.stations]
         reverberated = reverberate((sensitivity or simulated).log_energies, data.delays_s, shares)
-        blocks, linear_data = {}, compared.residuals
+        blocks, bounds, linear_data = {}, [], compared.residuals
         plain = stage == Stage.UNIFORM
         if sensitivity:
             blocks = self._medium_blocks(reverberated, sensitivity.jacobian, state, stage)
@@ -129,6 +134,7 @@ class EnvelopeModel:
                 blocks |= surface_block(reverberated.mixing @ simulation.by_surface_shares, state.surface_cases)
             if sensitivity.by_mean_cosine is not None:
                 blocks |= pattern_block(apply(reverberated.mixing, sensitivity.by_mean_cosine))
+                bounds.append(Bounds.between(MEAN_COSINE, 0, MOST_MEAN_COSINE))
         if plain:
             blocks |= self.sites.gain_blocks()
         else:
@@ -138,20 +144,21 @@ class EnvelopeModel:
             # The common shares can be mimicked too, so they are steadied; see steadying.py.
             by_common = simulation.geometry.smooth(reverberated.by_shares, 1.0 * np.isfinite(compared.variance))
             blocks |= self.sites.reverberation_blocks(reverberated.by_shares, by_common)
+            bounds.append(self.sites.share_bounds(state.shares))
             linear_data = linear_data + self.sites.of_shares(blocks, state.shares)
 
         components = error_components(data.windows, plain)
         spreads = np.array([state.spreads.get(name, component.usual) for name, component in components.items()])
         variance = compared.variance + state.outlier_variance
         covariance = DataCovariance(data.events, data.paths, components, spreads, state.robust_weights, variance)
-        mixed = MixedModel(simulation.backend, blocks, covariance)
+        mixed = MixedModel(simulation.backend, blocks, covariance, bounds)
         start = unknowns_of(simulation.basis, stage, state.medium, state.surface_cases)
         start = {name: own for name, own in start.items() if name in blocks}
         return Linearisation(mixed, linear_data + mixed.predict(start), compared, reverberated)
 
     def with_jacobian(self, linear: Linearisation, jacobian: DeviceArray, state: State, stage: Stage) -> MixedModel:
         """Only the medium's blocks, with another design."""
-        return replace(linear.mixed, blocks=self._medium_blocks(linear.reverberated, jacobian, state, stage))
+        return replace(linear.mixed, blocks=self._medium_blocks(linear.reverberated, jacobian, state, stage), bounds=())
 
     def parameters(self, mixed: MixedModel, state: State) -> dict[str, Array]:
         return {name: state.parameters.get(name, block.family.usual) for name, block in mixed.blocks.items()}

@@ -50,7 +50,9 @@ def reverberate(log_energies: Array, delays_s: Array, shares: Array, times_s: Ar
     return Reverberated(np.where(present, np.log(totals), np.nan), parts / totals[..., None], by_shares)
 
 
-def next_shares(shares: Array, wanted: Array) -> Array:
-    """Possible shares, toward those that a linearised fit wants. Such a fit overshoots on the way down."""
-    shares = np.maximum(wanted, _FASTEST_FALL * shares)
-    return shares * _MOST_HELD / np.maximum(shares.sum(axis=1, keepdims=True), _MOST_HELD)
+def share_limits(shares: Array) -> tuple[Array, float]:
+    """The least shares that a step from these may take, and a station's greatest sum of them.
+
+    A linearised fit overshoots on the way down, so it nears zero by steps.
+    """
+    return _FASTEST_FALL * shares, _MOST_HELD

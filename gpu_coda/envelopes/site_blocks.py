@@ -14,8 +14,9 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.basis import matern
 from gpu_coda.envelopes.data import EnvelopeData
 from gpu_coda.envelopes.medium_blocks import MOST_EVIDENCE
-from gpu_coda.envelopes.reverberation import LONG, TIMES
+from gpu_coda.envelopes.reverberation import LONG, TIMES, share_limits
 from gpu_coda.inference.blocks import Block, ByBlock
+from gpu_coda.inference.bounds import Bounds
 from gpu_coda.inference.data_covariance import Component, apply
 from gpu_coda.inference.evidence import Family, Hyperprior
 
@@ -106,6 +107,20 @@ class Sites:
             COMMON_SHARES: Block(by_common, _shared_family(common, times)),
         }
 
+    def share_bounds(self, shares: Array) -> Bounds:
+        """Of a step from these (stations, times) shares."""
+        from scipy.sparse import eye_array, kron, vstack
+
+        least, most = share_limits(shares)
+        each = np.eye(len(TIMES))
+        limited = vstack([eye_array(shares.size), -kron(eye_array(len(shares)), np.ones((1, len(TIMES))))], "csr")
+        rows = {
+            SHARES: limited,
+            NEAR_SHARES: limited @ np.kron(self._patterns, each),
+            COMMON_SHARES: limited @ np.tile(each, (len(shares), 1)),
+        }
+        return Bounds(rows, np.r_[least.ravel(), np.full(len(shares), -most)])
+
     def of_shares(self, blocks: Mapping[str, Block], shares: Array) -> Array | float:
         """(records, windows): what those blocks predict for these (stations, times) shares."""
         if SHARES not in blocks:
@@ -148,10 +163,10 @@ class Sites:
         return self._with_neighbours(unknowns, CURVES, NEAR_CURVES)
 
     def shares(self, unknowns: ByBlock) -> Array:
-        """(stations, times) of reverberation."""
+        """(stations, times) of reverberation. The bounds hold only to rounding."""
         if SHARES not in unknowns:
             return np.zeros((len(self._patterns), len(TIMES)))
-        return self._with_neighbours(unknowns, SHARES, NEAR_SHARES) + unknowns[COMMON_SHARES]
+        return np.maximum(self._with_neighbours(unknowns, SHARES, NEAR_SHARES) + unknowns[COMMON_SHARES], 0)
 
     def _with_neighbours(self, unknowns: ByBlock, own: str, near: str) -> Array:
         return unknowns[own] + self._patterns @ unknowns[near].reshape(self._patterns.shape[1], -1)

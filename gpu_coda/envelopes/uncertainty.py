@@ -83,7 +83,7 @@ def uncertainty_of(fitting: Fitting, step: Step, shown: Array, opacity: Array) -
     # A cover is thinner than its level, by an unknown amount, so its excess says little of the level's own value.
     for field, profile in enumerate(fitting.simulation.profiles(state.coefficients)):
         variances[field] += (basis.cover_excess(profile)[basis.modes.groups] / 2) ** 2
-        variances[field] += (_COVER_ERRORS[field] * state.shares.sum(axis=1).mean()) ** 2
+        variances[field] += (_COVER_ERRORS[field] * state.held) ** 2
     credited = 1 / (1 + opacity**4)
     reductions[ABSORPTION] *= credited
     variances[ABSORPTION] += (1 - credited) * spreads[MODES[ABSORPTION]] ** 2

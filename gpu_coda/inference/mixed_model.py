@@ -15,6 +15,7 @@ import numpy as np
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array, DeviceArray, sums_by
 from gpu_coda.inference.blocks import Block, ByBlock
+from gpu_coda.inference.bounds import Bounds
 from gpu_coda.inference.cross_validation import Split
 from gpu_coda.inference.data_covariance import DataCovariance
 from gpu_coda.inference.evidence import Likelihood
@@ -33,6 +34,7 @@ class MixedModel:
     backend: Backend
     blocks: Mapping[str, Block]
     covariance: DataCovariance
+    bounds: Sequence[Bounds] = ()
 
     @cached_property
     def assembly(self) -> Assembly:
@@ -79,7 +81,8 @@ class MixedModel:
         """With the `information` of all the records, unless another is given. Without data, its mean is zero."""
         right_hand_side = np.zeros(self.assembly.layout.size) if right_hand_side is None else right_hand_side
         information = self.information if information is None else information
-        return Posterior(self.assembly, PriorPrecision(self.assembly, priors), information, right_hand_side)
+        prior = PriorPrecision(self.assembly, priors)
+        return Posterior(self.assembly, prior, information, right_hand_side, self.bounds)
 
     def improved_parameters(
         self, posterior: Posterior, priors: ByBlock, parameters: ByBlock, noise: ByBlock
@@ -165,6 +168,6 @@ class Folds:
         for (_, records), (information, right_hand_side), prior in zip(
             self.splits, self.equations, precisions, strict=True
         ):
-            mean = Posterior(assembly, prior, information, right_hand_side).mean
+            mean = Posterior(assembly, prior, information, right_hand_side, self.model.bounds).mean
             held_out[records] = self.model.predict(mean)[records]
         return held_out

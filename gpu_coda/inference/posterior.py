@@ -14,6 +14,7 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.inference.blocks import ByBlock
+from gpu_coda.inference.bounds import Bounds, multipliers, stacked
 from gpu_coda.inference.information import Assembly, Information
 from gpu_coda.inference.levels import FREE_VARIANCE
 from gpu_coda.inference.normal_equations import Arrow, ArrowFactor, Factor
@@ -46,17 +47,33 @@ class PriorPrecision:
 
 
 class Posterior:
-    """Right-hand sides and means are on the host, and covariances on the device."""
+    """Right-hand sides and means are on the host, and covariances on the device. Only `mean` heeds the bounds."""
 
     def __init__(
-        self, assembly: Assembly, prior: PriorPrecision, information: Information, right_hand_side: Array
+        self,
+        assembly: Assembly,
+        prior: PriorPrecision,
+        information: Information,
+        right_hand_side: Array,
+        bounds: Sequence[Bounds] = (),
     ) -> None:
         # Not the assembly, whose designs a posterior may outlive.
         self._backend, self._layout = assembly.backend, assembly.layout
         self._centred = [name for name, block in assembly.blocks.items() if block.centred]
         self._factor = prior.factor_with(information)
         self._eliminated, self._levels = assembly.eliminated_and_added
-        self.mean = self.solve(right_hand_side)
+        self._right_hand_side, self._bounds = right_hand_side, bounds
+
+    @cached_property
+    def mean(self) -> dict[str, Array]:
+        """The most probable unknowns within the bounds."""
+        unknowns = self.times(self._right_hand_side)
+        if self._bounds:
+            rows, least = stacked(self._bounds, self._layout)
+            if (slack := rows @ unknowns - least).min() < 0:
+                covariances = self.times(rows.T.toarray())
+                unknowns += covariances @ multipliers(rows @ covariances, slack)
+        return self._by_block(unknowns)
 
     def _unconstrained(self, columns: Array) -> Array:
         """Σ times them. The weights of data eliminate the levels, so their right-hand side is zero."""
@@ -78,22 +95,17 @@ class Posterior:
         solved = self._unconstrained(summing)
         return solved @ inverse_roots(summing.T @ solved).T
 
-    def times(self, vector: Array) -> Array:
-        """The covariance times it."""
-        return self._unconstrained(vector[:, None])[:, 0] - self._constrained @ (vector @ self._constrained)
+    def times(self, columns: Array) -> Array:
+        """The covariance times a vector or a matrix."""
+        solved = self._unconstrained(columns.reshape(len(columns), -1)).reshape(columns.shape)
+        return solved - self._constrained @ (self._constrained.T @ columns)
 
     def solve(self, right_hand_side: Array) -> dict[str, Array]:
-        """The mean for other data."""
-        unknowns = self.times(right_hand_side)
-        return {name: unknowns[places] for name, places in self._layout.places.items()}
+        """The mean for other data, without bounds."""
+        return self._by_block(self.times(right_hand_side))
 
-    def bound(self, name: str, least: float, most: float) -> None:
-        """Move the mean to the most probable unknowns for which this block's only one is within bounds."""
-        (place,), (value,) = self._layout.places[name], self.mean[name]
-        if excess := value - np.clip(value, least, most):
-            covariances = self.solve(1.0 * (np.arange(self._layout.size) == place))
-            self.mean = {key: own - excess * covariances[key] / covariances[name] for key, own in self.mean.items()}
-            self.mean[name] = self.mean[name].clip(least, most)  # of rounding
+    def _by_block(self, unknowns: Array) -> dict[str, Array]:
+        return {name: unknowns[places] for name, places in self._layout.places.items()}
 
     def marginal(self, name: str) -> DeviceArray:
         """The covariance of one block, or of each owner's terms in it."""

@@ -16,7 +16,7 @@ from gpu_coda.envelopes.medium_blocks import ABSORPTION, MODES, PROFILES
 from gpu_coda.envelopes.missing_physics import MISSING, on_records
 from gpu_coda.envelopes.model import EnvelopeModel
 from gpu_coda.envelopes.opacity import opacity
-from gpu_coda.envelopes.reverberation import TIMES, next_shares
+from gpu_coda.envelopes.reverberation import TIMES
 from gpu_coda.envelopes.scoring import shapes
 from gpu_coda.envelopes.site_blocks import COMMON_SHARES, COSINES, CURVES, SHARES
 from gpu_coda.envelopes.uncertainty import uncertainty_of
@@ -115,7 +115,7 @@ def _sites_and_residuals(fitting: Fitting, judged: Judged) -> tuple[Sites, Mediu
         simulated = simulated._replace(log_energies=simulated.log_energies + added)
         state.medium = state.medium._replace(missing=unknowns[MISSING])
         if own.reverberation:
-            state.shares = next_shares(state.shares, model.sites.shares(unknowns))
+            state.shares = model.sites.shares(unknowns)
     residuals = linear.data - mixed.predict(unknowns)
     curves = model.sites.curves(unknowns)
     log_gains = curves.mean(axis=1)

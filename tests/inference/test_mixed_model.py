@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal
 
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.inference import information
+from gpu_coda.inference.bounds import Bounds
 from gpu_coda.inference.cross_validation import split_events
 from gpu_coda.inference.data_covariance import Component, DataCovariance
 from gpu_coda.inference.evidence import Family, Hyperprior, IndependentLikelihood, Likelihood
@@ -214,24 +215,26 @@ def test_both_forms_of_the_evidence_are_a_ratio_of_gaussian_densities():
     assert found == pytest.approx([2 * (with_terms - without)] * 2)
 
 
-@pytest.mark.parametrize("limits", [(2.0, 3.0), (-3.0, -2.0), (-9.0, 9.0)])
-def test_a_bound_gives_the_solution_of_bounded_least_squares(limits):
+@pytest.mark.parametrize("limits", [(2.0, 3.0), (-0.02, 0.02), (-9.0, 9.0)])
+def test_bounds_give_the_solution_of_bounded_least_squares(limits):
     random = np.random.default_rng(1)
     owners, covariance, dense = survey(random, FEW_LEVELS, 3)
-    design, data = random.normal(size=(len(owners), 3, 4)), random.normal(size=(len(owners), 3))
-    priors = {"bounded": np.eye(1), "free": np.eye(3)}
+    design = random.normal(size=(len(owners), 3, 9)) + 2 * random.normal(size=(len(owners), 3, 1))
+    data = random.normal(size=(len(owners), 3))
+    priors = {"one": np.eye(1), "many": np.eye(6), "free": np.eye(2)}
     blocks = {
         name: Block(part, Family.fixed(priors[name]))
-        for name, part in zip(priors, np.split(design, [1], 2), strict=True)
+        for name, part in zip(priors, np.split(design, [1, 7], 2), strict=True)
     }
-    model = MixedModel(choose_backend("numpy"), blocks, covariance)
+    bounds = Bounds.between("one", *limits), Bounds({"many": np.eye(6)}, np.zeros(6))
+    model = MixedModel(choose_backend("numpy"), blocks, covariance, bounds)
     posterior = model.posterior(priors, model.right_hand_side(covariance.weighted(data)))
-    posterior.bound("bounded", *limits)
 
     kept = np.isfinite(covariance.own_variance).ravel()
     white = np.linalg.solve(
-        np.linalg.cholesky(dense[np.ix_(kept, kept)]), np.c_[design.reshape(-1, 4), data.ravel()][kept]
+        np.linalg.cholesky(dense[np.ix_(kept, kept)]), np.c_[design.reshape(-1, 9), data.ravel()][kept]
     )
-    bounds = np.transpose([limits, *[(-np.inf, np.inf)] * 3])
-    expected = lsq_linear(np.r_[white[:, :4], np.eye(4)], np.r_[white[:, 4], np.zeros(4)], bounds, "bvls").x
-    assert np.r_[posterior.mean["bounded"], posterior.mean["free"]] == pytest.approx(expected, abs=1e-5)
+    box = np.transpose([limits, *[(0, np.inf)] * 6, *[(-np.inf, np.inf)] * 2])
+    expected = lsq_linear(np.r_[white[:, :9], np.eye(9)], np.r_[white[:, 9], np.zeros(9)], box, "bvls").x
+    assert (expected == 0).any()
+    assert np.concatenate(list(posterior.mean.values())) == pytest.approx(expected, abs=1e-4)
