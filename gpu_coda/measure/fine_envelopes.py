@@ -14,6 +14,7 @@ from gpu_coda.measure.waveform import Waveform
 MISSING = np.iinfo(np.uint16).max
 STEPS_PER_NEPER = 1000
 
+_FILTER_ORDER = 4
 _BINS_IN_RINGING = 12  # so that the ripple at twice the frequency is not aliased
 _MOST_BINS_TO_S = 100  # finer than this is far below the error of any pick
 
@@ -88,7 +89,7 @@ class RecordEnvelopes:
 def _sections(band_hz: tuple[float, float], rate_hz: float) -> Array:
     from scipy.signal import butter
 
-    return butter(4, band_hz, "bandpass", fs=rate_hz, output="sos")
+    return butter(_FILTER_ORDER, band_hz, "bandpass", fs=rate_hz, output="sos")
 
 
 def band_pass(samples: Array, rate_hz: float, band_hz: tuple[float, float]) -> Array:
@@ -97,6 +98,23 @@ def band_pass(samples: Array, rate_hz: float, band_hz: tuple[float, float]) -> A
 
     sections = _sections(band_hz, rate_hz)
     return sosfilt(sections, sosfilt(sections, samples)[..., ::-1])[..., ::-1]
+
+
+def noise_bandwidth_hz(band_hz: tuple[float, float], rate_hz: float = math.inf) -> float:
+    """The integral over frequency of the power response of `band_pass`, which is |H|⁴ for its two passes.
+
+    A mean square in the band, over this, is the one-sided spectral density. With no rate, it is the limit for a band
+    far below the Nyquist frequency: 0.898 of the band's width.
+    """
+    if math.isinf(rate_hz):
+        angle = math.pi / (2 * _FILTER_ORDER)
+        return (band_hz[1] - band_hz[0]) * (1 - 1 / (2 * _FILTER_ORDER)) * angle / math.sin(angle)
+    from scipy.signal import sosfreqz
+
+    width_hz = band_hz[1] - band_hz[0]
+    edges_hz = np.linspace(max(band_hz[0] - 2 * width_hz, 0), min(band_hz[1] + 2 * width_hz, rate_hz / 2), 2001)
+    response = sosfreqz(_sections(band_hz, rate_hz), (edges_hz[:-1] + edges_hz[1:]) / 2, fs=rate_hz)[1]
+    return float(np.abs(response) ** 4 @ np.diff(edges_hz))
 
 
 def bin_length_s(band_hz: tuple[float, float], s_travel_s: float) -> float:
