@@ -1,12 +1,13 @@
 """The study file's [data] table."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from gpu_coda.common.settings import Positive, Section
 
 PickHeader = Literal["auto", "none", "a", "t0", "t1", "t2", "t3", "t4", "t5", "t6", "t7", "t8", "t9"]
+Units = Literal["m", "m/s", "m/s**2", "nm", "nm/s", "nm/s**2"]
 
 
 def _components(letters: str) -> str:
@@ -30,6 +31,7 @@ class DataSettings(Section):
     s_header: PickHeader = "auto"
     depth_unit: Literal["auto", "km", "m"] = "auto"
     remove_response: bool = False
+    units: Units | None = None
     decluster_km: Positive | None = None
 
     @model_validator(mode="after")
@@ -39,3 +41,16 @@ class DataSettings(Section):
         if self.residuals and not (self.events and self.stations):
             raise ValueError("residuals need events and stations, for their positions")
         return self
+
+    @model_validator(mode="after")
+    def _corrected_once(self) -> Self:
+        if self.units and self.remove_response:
+            raise ValueError(
+                "units says that the waveforms are already corrected, and remove_response that they are not; keep one"
+            )
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_unset_units(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Stored results are known by a digest of this table, which a key that is not used must not change."""
+        return {key: value for key, value in serialise(self).items() if key != "units" or value}

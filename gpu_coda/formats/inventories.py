@@ -10,9 +10,10 @@ import obspy
 from gpu_coda.common.errors import InputError
 from gpu_coda.common.text import read_text, text_head
 from gpu_coda.formats.channel import Position
-from gpu_coda.formats.deconvolution import Response
 from gpu_coda.formats.listings import Epoch, Sensor, Station
 from gpu_coda.formats.obspy_access import read_side_file, scratch_file, side_format
+from gpu_coda.formats.staged_responses import response_of
+from gpu_coda.formats.station_xml import read_without_bad_responses
 
 _FDSN_HEADER = re.compile(r"\s*# *Network *\| *Station *\|.*\| *EndTime *(\n|$)", re.IGNORECASE)
 _NO_ELEVATION_M = 123456  # ObsPy's mark, where a format such as RESP has no coordinates
@@ -20,7 +21,12 @@ _NO_ELEVATION_M = 123456  # ObsPy's mark, where a format such as RESP has no coo
 
 def inventory_format(path: Path) -> str | None:
     """ObsPy's name for the file's format, if it is an inventory."""
-    return "STATIONTXT" if _FDSN_HEADER.match(text_head(path)) else side_format(path, "inventory")
+    return "STATIONTXT" if is_fdsn_text(text_head(path)) else side_format(path, "inventory")
+
+
+def is_fdsn_text(head: str) -> bool:
+    """From a file's first lines. Of a response, such a file has only the sensitivity."""
+    return bool(_FDSN_HEADER.match(head))
 
 
 def read_inventory(path: Path, format_name: str) -> list[Station]:
@@ -48,7 +54,12 @@ def read_inventory(path: Path, format_name: str) -> list[Station]:
 
 def _inventory(path: Path, format_name: str) -> Any:
     if format_name != "STATIONTXT":
-        return read_side_file(path, format_name, obspy.read_inventory)
+        try:
+            return read_side_file(path, format_name, obspy.read_inventory)
+        except InputError:
+            if format_name == "STATIONXML" and (inventory := read_without_bad_responses(path)):
+                return inventory
+            raise
     # ObsPy trips over empty lines, and over the second header of two answers that were joined.
     header, *lines = (line for line in read_text(path).replace("\u2212", "-").split("\n") if line.strip(" \t|"))
     with scratch_file("\n".join([header, *(line for line in lines if not line.startswith("#"))])) as scratch:
@@ -73,7 +84,7 @@ def _sensor(channel: Any, station: Any, oriented: bool) -> Sensor:
         dip_degrees=dip_degrees,
         azimuth_degrees=azimuth_degrees,
         epoch=_epoch(channel),
-        response=Response(channel.response) if channel.response else None,
+        response=response_of(channel.response),
     )
 
 

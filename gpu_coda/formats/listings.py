@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gpu_coda.formats.channel import Position
-from gpu_coda.formats.deconvolution import Response
+from gpu_coda.formats.instrument_responses import Response
 
 # Why an event of a file is left out.
 UNLOCATED = "event without a full origin"

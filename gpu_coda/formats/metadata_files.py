@@ -12,6 +12,7 @@ from gpu_coda.formats.hypodd import hypodd_event
 from gpu_coda.formats.inventories import inventory_format, read_inventory
 from gpu_coda.formats.line_formats import has_line, read_lines
 from gpu_coda.formats.listings import Entry, Pick, Station
+from gpu_coda.formats.pole_zero_files import is_pole_zero, read_pole_zeros
 from gpu_coda.formats.quakeml import is_quakeml, read_quakeml
 from gpu_coda.formats.station_lists import listed_station, read_station_list
 
@@ -74,16 +75,19 @@ def read_stations(path: Path) -> list[Station]:
     Parameters
     ----------
     path
-        An inventory, a list or a table.
+        An inventory, a SAC pole-zero file, a list or a table.
 
     Returns
     -------
     Every epoch of every station, in the file's order.
     """
+    head = text_head(path)
+    if is_pole_zero(head):
+        return read_pole_zeros(path)
     if format_name := inventory_format(path):
         return read_inventory(path, format_name)
     _refuse_xml(path, "StationXML")
-    if _is_station_list(text_head(path)):
+    if _is_station_list(head):
         return read_station_list(path)
     return [Station(name, position) for name, position in catalogue.read_station_table(path).items()]
 

@@ -27,7 +27,8 @@ HEADER_BYTES = 632
 _UNSET = -12345
 _FOOTER = ("delta", "b", "e", "o", *PICK_HEADERS, "f", "evlo", "evla", "stlo", "stla", "sb", "sdelta")
 _USED = (*_FOOTER, "evdp", "stel", "stdp", "cmpinc", "cmpaz", "mag")
-_MOTIONS = {layout.ENUM_VALS[name]: name for name in ("idisp", "ivel", "iacc")}
+_UNITS = {"idisp": "nm", "ivel": "nm/s", "iacc": "nm/s**2"}
+_MOTIONS = {layout.ENUM_VALS[name]: name for name in _UNITS}
 _FLOAT_SLOTS = {name: layout.FLOATHDRS.index(name) for name in _USED if name in layout.FLOATHDRS}
 
 
@@ -176,6 +177,11 @@ def _reference_s(headers: Mapping[str, Any]) -> float:
 def _instrument(headers: Mapping[str, Any]) -> str:
     """Its name, and what it records if the header says."""
     return f"{headers.get('kinst', '')} {_MOTIONS.get(headers.get('idep', 0), '')}".strip()
+
+
+def declared_units(channel: Channel) -> str:
+    """What idep says that the samples are, by SAC's convention. Empty if it names no ground motion."""
+    return _UNITS.get(channel.instrument.rpartition(" ")[2], "")
 
 
 def pick_header(headers: Mapping[str, Any], phase: str, chosen: str, other: str) -> str:

@@ -38,12 +38,20 @@ class Enveloper:
 
     def key(self, record: Record) -> str:
         """Of all that the envelopes are made from. Picks and the velocity model only say which part is read."""
+        bands_hz = self.settings.bands_hz
         channels = [
-            (one.file_states, one.code, one.component, one.start_s, one.end_s, one.correct and one.correct.key)
+            (
+                one.file_states,
+                one.code,
+                one.component,
+                one.start_s,
+                one.end_s,
+                one.correct and one.correct.key(bands_hz),
+            )
             for one in record.channels
         ]
         event = record.event if record.lead.event_known else record.lead.source  # headers' names change with company
-        return digest(__version__, self.settings.bands_hz, event, record.station_key[:2], channels)
+        return digest(__version__, bands_hz, event, record.station_key[:2], channels)
 
     def covers(self, envelopes: RecordEnvelopes, record: Record, last_s: float) -> bool:
         """Whether they reach from the noise to the lapse time `last_s`, or as far as the trace does."""
@@ -75,7 +83,9 @@ class Enveloper:
         from_s = self.noise_from_s(record) - record.p_travel_s  # with room for the picks to change
         to_s = _FIRST_TRY * (last_s + self.margin_s)
         for _ in range(_MOST_DOUBLINGS):
-            waveforms = [load_waveform(channel, record.origin_s, from_s, to_s) for channel in record.channels]
+            waveforms = [
+                load_waveform(one, record.origin_s, from_s, to_s, self.settings.bands_hz) for one in record.channels
+            ]
             envelopes = self._envelopes(record, waveforms, from_s, to_s)
             if math.isinf(envelopes.read_s[1]) or self._ended(record, envelopes, last_s):
                 break

@@ -108,7 +108,7 @@ class Measurer:
     def steps(self, record: Record, energy: BandEnergy) -> dict[str, Array]:
         """What a figure needs to show one record's way from its waveform to its residuals, as far as it gets."""
         span_s = self.enveloper.noise_from_s(record), self.last_s(record) + self.enveloper.margin_s
-        waveform = load_waveform(record.lead, record.origin_s, *span_s)
+        waveform = load_waveform(record.lead, record.origin_s, *span_s, self.bands_hz)
         coda = self.tables["coda"]
         lapse_s = waveform.lapse_s
         smooth_s = max(coda.smoothing_s(energy.band_hz), coda.step_s)

@@ -8,6 +8,7 @@ import numpy as np
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import RecordError
 from gpu_coda.formats.channel import Channel
+from gpu_coda.formats.deconvolution import Bands
 
 DEAD_TRACE = "dead trace"
 
@@ -38,8 +39,8 @@ class Waveform:
         return self.start_s + np.arange(len(self.samples)) / self.rate_hz
 
 
-def load_waveform(channel: Channel, origin_s: float, from_s: float, to_s: float) -> Waveform:
-    """The part between two lapse times."""
+def load_waveform(channel: Channel, origin_s: float, from_s: float, to_s: float, bands_hz: Bands = ()) -> Waveform:
+    """The part between two lapse times. If it is corrected to ground velocity, that is true in all of `bands_hz`."""
     assert channel.read
     taper_s = _TAPER_SHARE * (channel.end_s - channel.start_s)
     try:
@@ -71,7 +72,7 @@ def load_waveform(channel: Channel, origin_s: float, from_s: float, to_s: float)
     spoilt = spoilt[wanted] | clipped
     level = _levelled(samples)
     if channel.correct:
-        level = _levelled(channel.correct(level))
+        level = _levelled(channel.correct(level, bands_hz))
     counts = samples - np.median(samples[:: len(samples) // 500 + 1])
     return Waveform(start_s - origin_s, rate_hz, level, counts, spoilt, bool(clipped.any()))
 

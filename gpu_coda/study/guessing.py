@@ -12,6 +12,7 @@ import numpy as np
 from gpu_coda.common.errors import RecordError
 from gpu_coda.common.groups import grouped
 from gpu_coda.formats.channel import Channel
+from gpu_coda.formats.sac import declared_units
 from gpu_coda.measure.coda import fit_coda
 from gpu_coda.measure.energy import BandEnergy
 from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings
@@ -22,6 +23,7 @@ from gpu_coda.survey.record import Record
 Item = TypeVar("Item")
 
 _SAMPLE_RECORDS = 60
+_SAMPLE_FOR_COUNTS = 9
 _USABLE_SHARE = 0.5  # of the records that the best band keeps
 _LEAK = 0.03  # of an octave's energy, which the filter lets into the next
 _PERIODS_IN_CODA = 5  # in tens, the length of smoothing
@@ -32,6 +34,8 @@ _ROUND = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 class Guess(NamedTuple):
     value: Any
     reason: str
+    hint: bool = False
+    """It is written as a comment, for the user to confirm."""
 
 
 def sample(items: Sequence[Item], count: int = _SAMPLE_RECORDS) -> list[Item]:
@@ -71,14 +75,40 @@ def guess_components(channels: list[Channel]) -> Guess:
     return Guess(chosen, f"found {counts}")
 
 
-def guess_response(records: list[Record]) -> Guess | None:
-    """None if no record has one. The channels have been read with data.remove_response."""
+def guess_correction(records: list[Record]) -> dict[str, Guess]:
+    """How the records become ground velocity. The channels have been read with data.remove_response."""
+    response = _guess_response(records)
+    guesses = {"data.remove_response": response} if response else {}
+    units, count = Counter(declared_units(record.lead) for record in records).most_common(1)[0]
+    # Converters set idep on raw counts too, and programs that correct to metres leave it to claim nm.
+    if not units or 2 * sum(map(_holds_counts, tried := sample(records, _SAMPLE_FOR_COUNTS))) > len(tried):
+        return guesses
+    if response:
+        guesses["data.remove_response"] = Guess(False, "CHECK THIS: there are responses, but see units")
+    why = f"CHECK THIS: idep says so in {count} of {len(records)} records, but they may be in {units[1:]} or counts"
+    return guesses | {"data.units": Guess(units, why, hint=True)}
+
+
+def _holds_counts(record: Record) -> bool:
+    """Its samples step by whole numbers, which they still do once a mean is removed."""
+    lead = record.lead
+    assert lead.read
+    try:
+        steps = np.abs(np.diff(lead.read(lead.start_s, lead.start_s + 500 / lead.rate_hz).samples))
+    except Exception:  # measuring will report it
+        return False
+    steps = steps[steps > 0]
+    return bool(len(steps) and steps.min() > 0.5 and np.median(np.abs(steps - steps.round())) < 0.01)
+
+
+def _guess_response(records: list[Record]) -> Guess | None:
+    """None if no record has one."""
     known = sum(all(one.correct and not one.correct.problem for one in record.channels) for record in records)
     if not known:
         return None
     if known == len(records):
         return Guess(True, "to ground velocity")
-    lacking = f"{len(records) - known} of {len(records)} records have no response"
+    lacking = f"{len(records) - known} of {len(records)} records have no usable response"
     # Counts cannot be fitted beside m/s.
     return Guess(True, f"{lacking}, and are dropped") if 2 * known >= len(records) else Guess(False, lacking)
 

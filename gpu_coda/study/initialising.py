@@ -23,8 +23,9 @@ from gpu_coda.formats import sac
 from gpu_coda.formats.channel import Channel
 from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.formats.finding import find_waveforms
+from gpu_coda.formats.pole_zero_files import NAME_PREFIX
 from gpu_coda.methods.table import METHODS
-from gpu_coda.study.guessing import Guess, guess_components, guess_response, guess_windows, sample
+from gpu_coda.study.guessing import Guess, guess_components, guess_correction, guess_windows, sample
 from gpu_coda.study.guessing_speeds import guess_speeds
 from gpu_coda.study.remedies import nothing_usable
 from gpu_coda.survey.discovery import discover_side_files
@@ -77,8 +78,7 @@ def initialise(waveforms: list[str], path: Path, side: Mapping[str, list[Path]])
     guesses |= reading | {"data.components": guess_components(channels)}
     records = group_records(channels, guesses["data.components"].value)
     usable = _usable(path, records)
-    if response := guess_response(usable):
-        guesses["data.remove_response"] = response
+    guesses |= guess_correction(usable)
     for channel in channels:  # the guesses that follow need no units, and every record
         channel.correct = None
     frame = frame_around(usable)
@@ -111,7 +111,7 @@ def initialise(waveforms: list[str], path: Path, side: Mapping[str, list[Path]])
     )
     for key, guess in guesses.items():
         if guess.reason:
-            _log.info("  %s = %s: %s", key, _toml(guess.value), guess.reason)
+            _log.info("  %s%s = %s: %s", "# " * guess.hint, key, _toml(guess.value), guess.reason)
     _log.info("Wrote %s. Next: gpu-coda run %s", path, path)
 
 
@@ -214,15 +214,21 @@ def _relative(name: str | Path, base: Path) -> str:
 
 def _as_globs(files: list[Path]) -> Iterator[Path]:
     """A file for each event would fill the study, so a pattern stands for many, if it matches no others."""
-    for _, run in itertools.groupby(files, lambda file: file.suffix):
+    for name, run in itertools.groupby(files, _name_pattern):
         alike = list(run)
         folder = Path(os.path.commonpath([file.absolute().parent for file in alike]))
-        pattern = f"**/*{alike[0].suffix}"
-        many = len(alike) > _MOST_LISTED and alike[0].suffix and not glob.has_magic(str(folder))
+        pattern = f"**/{name}"
+        many = len(alike) > _MOST_LISTED and name != "*" and not glob.has_magic(str(folder))
         if many and sorted(folder.glob(pattern)) == [file.absolute() for file in alike]:
             yield folder / pattern
         else:
             yield from alike
+
+
+def _name_pattern(file: Path) -> str:
+    """Pole-zero files may share how their names begin, and end in a channel or a date."""
+    prefix = NAME_PREFIX.match(file.name)
+    return f"{prefix[0]}*" if prefix else f"*{file.suffix}"
 
 
 def _one_or_list(names: list[str]) -> str | list[str]:
@@ -240,5 +246,5 @@ def _lines(guesses: Mapping[str, Guess]) -> Iterator[str]:
         yield f"\n[{table}]\n" + (f"# {_TABLE_NOTES[table]}\n" if table in _TABLE_NOTES else "")
         for key, guess in guesses.items():
             if key.startswith(f"{table}."):
-                line = f"{key.partition('.')[2]} = {_toml(guess.value)}"
+                line = "# " * guess.hint + f"{key.partition('.')[2]} = {_toml(guess.value)}"
                 yield f"{line:<32} # {guess.reason}\n" if guess.reason else f"{line}\n"

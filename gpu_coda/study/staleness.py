@@ -17,7 +17,8 @@ from gpu_coda.methods.table import known_measurements
 from gpu_coda.study.schema import Study
 
 # The keys of [data] that change what is measured, and not only where the files are.
-_READING_KEYS = {"components", "p_header", "s_header", "depth_unit", "remove_response", "decluster_km"}
+_READING_KEYS = {"components", "p_header", "s_header", "depth_unit", "remove_response", "units", "decluster_km"}
+_UNSET_DATA = {"units": None}  # plain data leave it out
 _FILE_KEYS = ("data.waveforms", *(f"data.{key}" for key in SIDE_KEYS), "velocity.file")
 
 _log = logging.getLogger(__name__)
@@ -63,6 +64,7 @@ def needing_waveforms(study: Study, measurements: Measurements) -> list[str]:
     """The keys whose values or files have changed in a way that the stored envelopes cannot follow."""
     tables = study.tables("data", "velocity", "measure")
     del tables["data"]["decluster_km"], tables["measure"]["noise_s"]
+    tables["data"] = _UNSET_DATA | tables["data"]
     then = measurements.settings
     keys = [f"{name}.{key}" for name in tables for key, value in tables[name].items() if then[name].get(key) != value]
     return list(dict.fromkeys(keys + _changed_files(study, measurements)))
@@ -107,10 +109,10 @@ def _changed_settings(study: Study, measurements: Measurements) -> list[str]:
     made = known_measurements(measurements.made)
     now = study.settings.measuring(made)
     then = study.settings.as_measured(measurements.settings).measuring(made)
-    now["data"] = study.settings.data.model_dump(include=_READING_KEYS)
+    now["data"] = _UNSET_DATA | study.settings.data.model_dump(include=_READING_KEYS)
     now["velocity"] = study.settings.velocity.model_dump(mode="json", exclude={"file"})
     for table in ("data", "velocity"):
-        then[table] = now[table] | measurements.settings[table]
+        then[table] = now[table] | (_UNSET_DATA if table == "data" else {}) | measurements.settings[table]
     changed = []
     for table, values in now.items():
         changed += [f"{table}.{key}" for key, value in values.items() if then[table][key] != value]

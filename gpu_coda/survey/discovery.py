@@ -8,7 +8,9 @@ from typing import Literal, get_args
 from gpu_coda.common.omissions import noting_omissions
 from gpu_coda.common.text import text_head
 from gpu_coda.formats.finding import walk
+from gpu_coda.formats.inventories import is_fdsn_text
 from gpu_coda.formats.metadata_files import kind_of
+from gpu_coda.formats.pole_zero_files import is_pole_zero
 from gpu_coda.formats.waveform_files import carries_positions
 
 DataKey = Literal["events", "stations", "picks"]
@@ -19,6 +21,7 @@ _OTHERS = re.compile(
     r"\.(xml|qml|quakeml|out|nordic|nor|sfile|s\d{6}|hyp|obs|pha|phs|sum|dat|sel|loc|reloc|sta|event|picks|dataless|resp)",
     re.IGNORECASE,
 )
+_OF_RESPONSES = re.compile("pa?z|pole|resp", re.IGNORECASE)  # in the name of a file or its folder
 
 
 def discover_side_files(places: Sequence[Path], skip: Collection[Path]) -> dict[str, list[Path]]:
@@ -33,7 +36,8 @@ def discover_side_files(places: Sequence[Path], skip: Collection[Path]) -> dict[
 
     Returns
     -------
-    The files for each key of [data]. Tables and then relocations come last, so that they override.
+    The files for each key of [data]. Tables and then relocations come last, so that they override,
+    and fuller responses come after plainer ones.
     """
     skipped = {folder.resolve() for folder in skip}
     inside: list[Path] = []
@@ -41,9 +45,31 @@ def discover_side_files(places: Sequence[Path], skip: Collection[Path]) -> dict[
         if place.is_dir():
             inside += walk(place, skipped)
     beside = []
-    for parent in {place.resolve().parent for place in places if place.exists()}:
-        beside += [path for path in sorted(parent.glob("*")) if path.is_file()]
+    with_responses: list[Path] = []
+    for parent in sorted({place.resolve().parent for place in places if place.exists()}):
+        for path in sorted(parent.glob("*")):
+            if path.is_file():
+                beside.append(path)
+            elif _OF_RESPONSES.search(path.name) and path not in skipped:
+                with_responses += walk(path, skipped)
 
+    # These say nothing of stations that they do not name, so those next door serve any waveforms.
+    pole_zeros = _pole_zero_files(inside) or _pole_zero_files(beside + with_responses)
+    taken = set(pole_zeros)
+    found = _inside_or_beside([path for path in inside if path not in taken], beside, places)
+    plain = [path for path in found["stations"] if is_fdsn_text(text_head(path))]
+    found["stations"] = plain + pole_zeros + [path for path in found["stations"] if path not in plain]
+    return found
+
+
+def _pole_zero_files(paths: Sequence[Path]) -> list[Path]:
+    likely = (
+        path for path in paths if _may_be_metadata(path) or _OF_RESPONSES.search(f"{path.parent.name}/{path.name}")
+    )
+    return [path for path in likely if is_pole_zero(text_head(path))]
+
+
+def _inside_or_beside(inside: Sequence[Path], beside: Sequence[Path], places: Sequence[Path]) -> dict[str, list[Path]]:
     found = _by_key(inside)
     # SAC and shot gathers carry their own positions, which a stray table next door must not override.
     sample = (inside or places)[:20]
@@ -65,11 +91,19 @@ def _is_table(path: Path) -> bool:
     return path.suffix.lower() in _TABLES
 
 
+def _may_be_metadata(path: Path) -> bool:
+    return bool(
+        _is_table(path) or _OTHERS.fullmatch(path.suffix) or path.name.upper().startswith(("RESP.", "DATALESS"))
+    )
+
+
 def _key_of(path: Path) -> str | None:
-    may_be = _is_table(path) or _OTHERS.fullmatch(path.suffix) or path.name.upper().startswith(("RESP.", "DATALESS"))
-    if not may_be or not path.is_file() or path.stat().st_size > _LARGEST_BYTES:
+    if not _may_be_metadata(path) or not path.is_file() or path.stat().st_size > _LARGEST_BYTES:
         return None
-    if not (text_head(path) or "dataless" in path.name.lower()):  # recorders call their gathers .dat too
+    head = text_head(path)
+    if not (head or "dataless" in path.name.lower()):  # recorders call their gathers .dat too
+        return None
+    if is_pole_zero(head):  # they are gathered apart
         return None
     with noting_omissions(say=False):
         return kind_of(path)

@@ -66,7 +66,9 @@ class Metadata:
                 metadata.stations += [station._replace(file=file, file_number=number) for station in stations]
         responses = (sensor.response for station in metadata.stations for sensor in station.sensors)
         if settings.remove_response and not any(responses):
-            raise InputError("data.remove_response needs StationXML in data.stations, with responses")
+            raise InputError(
+                "data.remove_response needs StationXML with responses, RESP or SAC pole-zero files in data.stations"
+            )
         return metadata
 
     def event_named(self, name: str, time_s: float = math.nan) -> Event | None:

@@ -13,6 +13,7 @@ from gpu_coda.formats.channel import Channel, Position
 from gpu_coda.formats.channel_problems import NO_EVENT_POSITION, NO_STATION_POSITION
 from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.formats.finding import shown_name
+from gpu_coda.formats.instrument_responses import PoleZeroResponse
 from gpu_coda.formats.listings import in_time_order
 from gpu_coda.formats.waveform_files import read_waveform_file
 from gpu_coda.survey.continuous import cut_channels, day_without_events, further_events
@@ -68,6 +69,10 @@ def read_channels(files: list[Path], settings: DataSettings, metadata: Metadata)
     readable = [channel for channel in channels if not channel.problem]
     _say_unused_events(readable, metadata)
     place_stations(readable, metadata)
+    if settings.units:
+        declared = PoleZeroResponse(settings.units)
+        for channel in readable:
+            channel.correct = declared.deconvolution(channel.rate_hz)
     orient(readable)
     place_picks(readable, metadata)
     for channel in readable:

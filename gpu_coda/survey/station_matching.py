@@ -5,12 +5,15 @@ import math
 from typing import NamedTuple
 
 from gpu_coda.common.groups import grouped
-from gpu_coda.common.omissions import leave_out
+from gpu_coda.common.omissions import first_names, leave_out
 from gpu_coda.formats.channel import Channel, Position
-from gpu_coda.formats.deconvolution import NO_RESPONSE, Deconvolution
+from gpu_coda.formats.channel_problems import NO_RESPONSE
+from gpu_coda.formats.deconvolution import Deconvolution
 from gpu_coda.formats.listings import Sensor, Station
 from gpu_coda.survey.metadata import Metadata, warn_if_none_match
 from gpu_coda.survey.station_names import Match, StationIndex, folded
+
+_MOST_NAMED = 12
 
 _log = logging.getLogger(__name__)
 
@@ -39,11 +42,26 @@ def place_stations(channels: list[Channel], metadata: Metadata) -> None:
         used.update(station.name for station in stations)
         for channel in alike:
             _apply(_listings(channel, stations), channel, metadata.remove_response)
+    _say_faulty_responses(channels)
     unused = dict.fromkeys((station.file, station.name) for station in metadata.stations if station.name not in used)
     for file, name in unused:
         leave_out(file, "station that matches no waveform", [name], expected=all_listed)
     wanted = sorted({channel.station for channel in channels})
     warn_if_none_match("data.stations", [station.name for station in metadata.stations], used, wanted)
+
+
+def _say_faulty_responses(channels: list[Channel]) -> None:
+    doubtful = set()
+    for channel in channels:
+        if channel.correct and channel.component:
+            name = f"{channel.network}.{channel.station}.{channel.location}.{channel.code}"
+            if channel.correct.problem not in ("", NO_RESPONSE):
+                leave_out("data.stations", f"trace whose {channel.correct.problem}", [name])
+            elif channel.correct.doubtful:
+                doubtful.add(name)
+    if doubtful:
+        names = first_names(sorted(doubtful), _MOST_NAMED)
+        _log.warning("The responses of %s are used, but differ from their sensitivities by 5 to 20%%.", names)
 
 
 def _precedence(match: Match[Station]) -> tuple[bool, int, int]:
@@ -78,7 +96,7 @@ def _sensor(channel: Channel, station: Station, moment_s: float) -> Sensor | Non
     sensors = [one for one in station.sensors if one.code.upper() == code and one.epoch.holds(moment_s)]
     location = folded(channel.location)
     if exact := [sensor for sensor in sensors if folded(sensor.location) == location]:
-        return exact[0]
+        return max(exact, key=lambda sensor: sensor.epoch.start_s)  # an old epoch is often left open
     return sensors[0] if len(sensors) == 1 and not (location and folded(sensors[0].location)) else None
 
 

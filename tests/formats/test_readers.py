@@ -9,8 +9,8 @@ from obspy.core import event as quakes
 
 import gpu_coda as gc
 from gpu_coda.formats.data_settings import DataSettings
-from gpu_coda.formats.deconvolution import Response
 from gpu_coda.formats.sac import read_channel
+from gpu_coda.formats.staged_responses import response_of
 from gpu_coda.measure.fine_envelopes import band_pass
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.survey.metadata import Metadata
@@ -75,7 +75,7 @@ def test_a_sampled_response_gives_what_obspy_does():
     """On its real example, a broadband sensor with a chain of filters."""
     trace = obspy.read()[0].detrend().taper(0.1)
     response = obspy.read_inventory().get_response(trace.id, trace.stats.starttime)
-    ours = Response(response).deconvolution(trace.stats.sampling_rate)(trace.data)
+    ours = response_of(response).deconvolution(trace.stats.sampling_rate)(trace.data)
     trace.stats.response = response
     theirs = trace.remove_response(output="VEL", taper=False).data
     for band_hz in ((0.5, 1), (4, 8), (16, 32)):
