@@ -159,18 +159,36 @@ def write_waveforms(case, folder):
     """A record's level scatters by 0.3 in ln E, and its direct wave by 0.6 more. Returns the ln sizes and gains."""
     survey = two_bodies.survey(case.seed, case.stations, case.events, case.records)
     random = np.random.default_rng([case.seed, 1])
-    energies = envelopes(case, survey)
     log_sizes = random.normal(0, 1.5, case.events)
     log_gains = random.normal(0, 0.7, case.stations)
-    levels = log_sizes[survey.events] + log_gains[survey.stations]
-    energies *= np.exp(30 + levels + random.normal(0, 0.3, len(levels)))[:, None]
-    energies[:, 0] *= random.lognormal(0, 0.6, len(levels))
+    energies = envelopes(case, survey) * np.exp(30 + log_sizes[survey.events] + log_gains[survey.stations])[:, None]
+    write_records(survey, case.direct_s(survey), {None: energies}, random, folder)
+    return log_sizes, log_gains
+
+
+def _noise(random, samples, band_hz):
+    """Of unit variance, and white if there is no band."""
+    white = random.normal(size=samples)
+    if band_hz is None:
+        return white
+    frequencies_hz = np.fft.rfftfreq(samples, 1 / RATE_HZ)
+    within = (frequencies_hz >= band_hz[0]) & (frequencies_hz < band_hz[1])
+    return np.fft.irfft(np.fft.rfft(white) * within / np.sqrt(within.mean()), samples)
+
+
+def write_records(survey, directs_s, energies_by_band, random, folder):
+    """From (records, bins) mean squares. The errors of a record's level and of its direct wave are in all bands."""
+    factors = np.exp(random.normal(0, 0.3, (len(directs_s), 1))) * np.ones(int(AFTER_S / BIN_S))
+    factors[:, 0] *= random.lognormal(0, 0.6, len(directs_s))
     (folder / "sac").mkdir(parents=True, exist_ok=True)
-    for record, direct_s in enumerate(case.direct_s(survey)):
+    for record, direct_s in enumerate(directs_s):
         lapse_s = np.arange(-BEFORE_S, direct_s + AFTER_S, 1 / RATE_HZ)
         bins = np.floor((lapse_s - direct_s) / BIN_S).astype(int)
-        energy = np.where(bins >= 0, energies[record, bins.clip(0, energies.shape[1] - 1)], 0)
-        samples = np.sqrt(energy + 0.01 * energies[record, -8:].mean()) * random.normal(size=len(lapse_s))
+        samples = np.zeros(len(lapse_s))
+        for band_hz, energies in energies_by_band.items():
+            own = energies[record] * factors[record]
+            energy = np.where(bins >= 0, own[bins.clip(0, len(own) - 1)], 0)
+            samples += np.sqrt(energy + 0.01 * own[-8:].mean()) * _noise(random, len(lapse_s), band_hz)
         trace = SACTrace(data=samples.astype(np.float32), delta=1 / RATE_HZ, lcalda=False)
         trace._flush_headers()
         trace.reftime = UTCDateTime(2020, 1, 1) + 3600 * int(survey.events[record])
@@ -180,7 +198,6 @@ def write_waveforms(case, folder):
         trace.evdp, trace.stel, trace.kcmpnm = float(survey.sources_km[record, 2]), 0.0, "HHZ"
         trace.kevnm, trace.kstnm = f"E{survey.events[record]}", f"S{survey.stations[record]}"
         trace.write(str(folder / "sac" / f"{trace.kevnm}.{trace.kstnm}.sac"))
-    return log_sizes, log_gains
 
 
 def study_of(name, work, methods=("envelope",)):

@@ -29,6 +29,25 @@ def labels_of(name: str, values: ArrayLike, records: int) -> Array:
     return labels.astype(str)
 
 
+def clusters_of(sources_km: Array, stations_km: Array, events: Array) -> Array:
+    """See `EnvelopeData.clusters`. `events` are each record's number."""
+    from scipy.cluster.hierarchy import fcluster, linkage
+
+    events_km = sources_km[np.unique(events, return_index=True)[1]]
+    reach_km = max(_CLUSTER_SHARE * float(np.median(np.linalg.norm(sources_km - stations_km, axis=1))), 1e-9)
+    for cell_km in reach_km * 2.0 ** np.arange(-6, 20):  # linkage grows as the square of its points
+        cells, numbers = np.unique(np.round(events_km / cell_km), axis=0, return_inverse=True)
+        if len(cells) <= _MOST_PLACES:
+            break
+    if len(cells) == 1:
+        return np.zeros(len(events), int)
+    return fcluster(linkage(cells * cell_km, "average"), reach_km, "distance")[numbers.ravel()][events] - 1
+
+
+def paths_of(clusters: Array, stations: Array) -> Array:
+    return np.unique(clusters * (stations.max() + 1) + stations, return_inverse=True)[1]
+
+
 def _places_named(places_km: Array) -> Array:
     return np.unique(places_km, axis=0, return_inverse=True)[1].ravel()
 
@@ -121,22 +140,12 @@ class EnvelopeData:
     @cached_property
     def clusters(self) -> Array:
         """Each record's number. Events of one cluster reach a station by nearly one path, and so share its errors."""
-        from scipy.cluster.hierarchy import fcluster, linkage
-
-        events_km = self.sources_km[np.unique(self.events, return_index=True)[1]]
-        reach_km = max(_CLUSTER_SHARE * float(np.median(self.distances_km)), 1e-9)
-        for cell_km in reach_km * 2.0 ** np.arange(-6, 20):  # linkage grows as the square of its points
-            cells, numbers = np.unique(np.round(events_km / cell_km), axis=0, return_inverse=True)
-            if len(cells) <= _MOST_PLACES:
-                break
-        if len(cells) == 1:
-            return np.zeros(len(self.events), int)
-        return fcluster(linkage(cells * cell_km, "average"), reach_km, "distance")[numbers.ravel()][self.events] - 1
+        return clusters_of(self.sources_km, self.stations_km, self.events)
 
     @cached_property
     def paths(self) -> Array:
         """Each record's number among the pairs of cluster and station."""
-        return np.unique(self.clusters * (self.stations.max() + 1) + self.stations, return_inverse=True)[1]
+        return paths_of(self.clusters, self.stations)
 
     def select(self, records: ArrayLike) -> Self:
         """Some of the records, by their numbers or by a mask."""

@@ -6,15 +6,14 @@ when a step, and the Monte Carlo noise of its end, are both small beside the pos
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gpu_coda.common.arrays import Array
+from gpu_coda.common.arrays import Array, sums_by
 from gpu_coda.common.checkpoint import Checkpoint
-from gpu_coda.common.progress import track
 from gpu_coda.envelopes.basis import Stage
-from gpu_coda.envelopes.effort import PLANS, SHOWN_LAYERS, STEP_SHARE, Effort, Particles, Plan, Sizes
+from gpu_coda.envelopes.effort import SHOWN_LAYERS, STEP_SHARE, Effort, Particles, Plan, Sizes
 from gpu_coda.envelopes.forward import Medium, Sensitivity, Simulated
 from gpu_coda.envelopes.local_spreads import local_variances, round_weights
 from gpu_coda.envelopes.medium_blocks import FIELDS, medium_of, unknowns_of
@@ -24,8 +23,9 @@ from gpu_coda.envelopes.scoring import cluster_losses
 from gpu_coda.envelopes.steadying import Steadying
 from gpu_coda.envelopes.step_sizes import Solved
 from gpu_coda.envelopes.surface_response import SURFACE, case_probabilities
-from gpu_coda.inference.cross_validation import Split, split_events
+from gpu_coda.inference.cross_validation import Split, deal_events
 from gpu_coda.inference.mixed_model import Folds, MixedModel
+from gpu_coda.inference.posterior import Borrowed
 from gpu_coda.inference.verdict import support_from
 
 FOLDS = 5
@@ -52,6 +52,8 @@ class Course:
     particles_at_unit_error: float = 0.0
     round_weights: list[float] = field(default_factory=lambda: [1.0])
     """Of the even lateral prior, and of each round of adapting it."""
+    borrowed_by_folds: list[list[Any]] = field(default_factory=list)
+    """The parts of a Borrowed for each fold, as they were before the prior adapted."""
     rough_p_value: float = 0.0
     """Of the lateral structure, once the 3-D medium has roughly converged."""
     step_changes: list[float] = field(default_factory=list)
@@ -72,14 +74,16 @@ class Ended(NamedTuple):
     """(records, windows): from the residuals of those two alone, to those of a whole fit without the cluster."""
     by_constants: Array
     """(fields, records, windows): the change of ln E for a unit of each field everywhere."""
+    constant_deviations: Array
+    """Of each field's constant, from how far each station and each cluster pulls it."""
 
     @property
     def parts(self) -> list[Array]:
-        return [*self.medium, self.shares, self.held_out_shifts, self.by_constants]
+        return [*self.medium, *self[1:]]
 
     @classmethod
     def of(cls, parts: list[Array]) -> Self:
-        return cls(Medium(*parts[:-3]), *parts[-3:])
+        return cls(Medium(*parts[:-4]), *parts[-4:])
 
 
 class Step(NamedTuple):
@@ -98,6 +102,14 @@ class Step(NamedTuple):
         return self.solved.linear
 
 
+def folds_of(clusters: Array) -> Array:
+    """Each record's number. Clusters are dealt whole, and alike whatever the seed."""
+    folds = np.zeros(len(clusters), int)
+    for fold, records in enumerate(deal_events(clusters, min(FOLDS, clusters.max() + 1), seed=0)):
+        folds[records] = fold
+    return folds
+
+
 @dataclass
 class Fitting:
     model: EnvelopeModel
@@ -105,6 +117,8 @@ class Fitting:
     """The study's simulation_noise."""
     seed: int
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    dealt: Array | None = None
+    """Each record's fold, if they were dealt with those of other bands."""
 
     def __post_init__(self) -> None:
         self.simulation = self.model.simulation
@@ -120,39 +134,42 @@ class Fitting:
         )
 
     @cached_property
-    def splits(self) -> list[Split]:
-        """Of whole clusters, whatever the seed. None, if there is only one."""
-        clusters = self.simulation.data.clusters
-        return split_events(clusters, min(FOLDS, clusters.max() + 1), seed=0) if clusters.any() else []
+    def folds(self) -> Array:
+        return folds_of(self.simulation.data.clusters) if self.dealt is None else self.dealt
 
-    def run(self, last: Stage = Stage.VOLUME) -> tuple[Step, Folds]:
-        """Returns the last step, which is never saved, so that it is there after a restart too."""
-        for stage in track(list(Stage)[self.course.stage : last + 1], "Fitting envelopes"):
-            step = self._converged(stage, PLANS[stage])
-            if stage == Stage.LAYERED:
-                self._layered_state = replace(self.state)
-            folds = Folds(step.linear.mixed, step.linear.data, self.splits)
-            ended = [*self.course.ended, self._ended(step, folds, stage).parts]
-            self.course = replace(self.course, stage=stage + 1, steps=0, particles=[], pool=[], ended=ended)
-        return step, folds
+    @cached_property
+    def splits(self) -> list[Split]:
+        """None, if all the records are in one fold."""
+        masks = [self.folds == fold for fold in np.unique(self.folds)]
+        return [Split(np.flatnonzero(~mask), np.flatnonzero(mask)) for mask in masks if not mask.all()]
+
+    def end(self, stage: Stage, step: Step, folds: Folds) -> None:
+        """Given its last step."""
+        if stage == Stage.LAYERED:
+            self._layered_state = replace(self.state)
+        self.state.borrowed = []
+        ended = [*self.course.ended, self._ended(step, folds, stage).parts]
+        self.course = replace(self.course, stage=stage + 1, steps=0, particles=[], pool=[], ended=ended)
 
     def refined_layers(self) -> tuple[State, Sizes]:
-        """After `run`: the layered fit, with as little noise as an image should have."""
+        """After the last stage: the layered fit, with as little noise as an image should have."""
         other = replace(self, checkpoint=Checkpoint())
         other.state, other.course = replace(self._layered_state), replace(self.course, steps=1)
-        sizes = other._converged(Stage.LAYERED, SHOWN_LAYERS).sizes
-        return other.state, sizes
+        while other.goes_on(step := other.step(Stage.LAYERED, SHOWN_LAYERS), SHOWN_LAYERS):
+            pass
+        return other.state, step.sizes
 
-    def _converged(self, stage: Stage, plan: Plan) -> Step:
-        while self._goes_on(step := self._step(stage, plan), stage, plan):
-            del step  # and its Jacobians
-            self._save()
-        return step
-
-    def _save(self) -> None:
+    def keep(self) -> None:
+        """For the checkpoint, as things now stand."""
         for saved, now in zip(self._saved, (self.state, self.course, self._layered_state), strict=True):
             vars(saved).update(vars(now))
-        self.checkpoint.offer()
+
+    @property
+    def adapts_next(self) -> bool:
+        return self.course.stage == Stage.VOLUME and self.course.steps == _EVEN_STEPS
+
+    def _early_folds(self, mixed: MixedModel, data: Array) -> Folds:
+        return Folds(mixed, data, self.splits, [Borrowed(*parts) for parts in self.course.borrowed_by_folds])
 
     @property
     def effort(self) -> Effort:
@@ -163,12 +180,12 @@ class Fitting:
         """Of the way to what this step wants."""
         return STEP_SHARE if self.course.steps >= _FULL_STEPS else 1
 
-    def _goes_on(self, step: Step, stage: Stage, plan: Plan) -> bool:
+    def goes_on(self, step: Step, plan: Plan) -> bool:
         """If so, sets the next step's particles."""
         course = self.course
         if course.steps >= _FULL_STEPS:
             course.particles = list(self.effort.after(step.sizes, step.spent, step.pooled, plan))
-        if stage == Stage.VOLUME and course.steps > _EVEN_STEPS and not course.rough_p_value:
+        if step.solved.stage == Stage.VOLUME and course.steps > _EVEN_STEPS and not course.rough_p_value:
             if self.effort.has_converged(Sizes(*np.divide(step.sizes, _ROUGH)), plan):
                 course.rough_p_value = max(self._rough_p_value(step.linear), 1e-300)
             if course.rough_p_value > HOPELESS:  # the layered medium will be shown, so this one need not be refined
@@ -180,7 +197,7 @@ class Fitting:
         """It errs low, since the held-out clusters share their particles with the rest."""
         if not self.splits:
             return 1.0
-        folds = Folds(linear.mixed, linear.data, self.splits)
+        folds = self._early_folds(linear.mixed, linear.data)
         priors = self.model.priors(linear.mixed, self.state)
         data = np.where(np.isfinite(linear.compared.variance), linear.data, np.nan)
         plain, lateral = (
@@ -216,7 +233,7 @@ class Fitting:
         course.secants = [*course.secants[1 - _KEPT_SECANTS :], steadying.smooth(secants[..., None])[..., 0]]
         return np.mean(course.secants, axis=0)
 
-    def _step(self, stage: Stage, plan: Plan) -> Step:
+    def step(self, stage: Stage, plan: Plan) -> Step:
         model, state, course, basis = self.model, self.state, self.course, self.simulation.basis
         state.medium = state.medium.padded(basis.size(stage))
         spent = Particles(*course.particles) if course.particles else self.effort.first(plan)
@@ -251,7 +268,7 @@ class Fitting:
         mixed, covariance, cases = linear.mixed, linear.mixed.covariance, state.surface_cases
         right_hand_side = mixed.right_hand_side(covariance.weighted(linear.data))
         priors = model.priors(mixed, state, state.local_variances)
-        posterior = mixed.posterior(priors, right_hand_side)
+        posterior = mixed.posterior(priors, right_hand_side, state.from_others)
         if stage != Stage.UNIFORM:
             of_noise = posterior.solve(mixed.right_hand_side(covariance.weighted(noise)))
             earlier = model.parameters(mixed, state)
@@ -260,9 +277,11 @@ class Fitting:
             if stage == Stage.VOLUME:
                 self._adapt(linear, noise, right_hand_side)
             priors = model.priors(mixed, state, state.local_variances)
-            posterior = mixed.posterior(priors, right_hand_side)
-            of_surface = posterior.mean[SURFACE], mixed.backend.to_host(posterior.marginal(SURFACE)), priors[SURFACE]
-            state.surface_cases = cases + self._share * (case_probabilities(*of_surface, cases) - cases)
+            posterior = mixed.posterior(priors, right_hand_side, state.from_others)
+            of_surface = posterior.free_mean[SURFACE], mixed.backend.to_host(posterior.marginal(SURFACE))
+            state.surface_cases = cases + self._share * (
+                case_probabilities(*of_surface, priors[SURFACE], cases) - cases
+            )
             state.shares = model.sites.shares(posterior.mean)
 
         residuals = linear.data - mixed.predict(posterior.mean)
@@ -277,9 +296,9 @@ class Fitting:
 
     def _adapt(self, linear: Linearisation, noise: Array, right_hand_side: Array) -> None:
         model, state, course = self.model, self.state, self.course
-        if course.steps == _EVEN_STEPS and self.splits:
+        if self.adapts_next and self.splits:
             # One half of the particles fits and the other tests, or the freer prior would predict their noise.
-            folds = Folds(linear.mixed, linear.data - noise, self.splits)
+            folds = self._early_folds(linear.mixed, linear.data - noise)
             course.round_weights = round_weights(model, folds, linear.data + noise, state).tolist()
         if course.round_weights[0] < _SURELY_EVEN:
             weights = np.array(course.round_weights)
@@ -293,7 +312,15 @@ class Fitting:
         # Local spreads were drawn round what all the events show, and would give the held-out ones away.
         shifts = own - folds.predictions(model.priors(mixed, state))
         by_constants = np.array([mixed.predict({name: np.ones(1)}) for name in FIELDS])
-        return Ended(state.medium, state.shares, shifts, by_constants)
+        return Ended(state.medium, state.shares, shifts, by_constants, self._constant_deviations(step))
+
+    def _constant_deviations(self, step: Step) -> Array:
+        """A sandwich estimate, since records of one station or one cluster err alike in a model that is too simple."""
+        mixed, posterior, data = step.linear.mixed, step.solved.posterior, self.simulation.data
+        influences = mixed.influences(posterior, step.linear.data, [{name: np.ones(1)} for name in FIELDS])
+        pulls = [sums_by(labels, influences) for labels in (data.stations, data.clusters)]
+        sampled = sum((own**2).sum(axis=0) * len(own) / max(len(own) - 1, 1) for own in pulls)
+        return np.sqrt(np.maximum(sampled, mixed.backend.to_host(posterior.joint(FIELDS)).diagonal()) + self.error**2)
 
     def ended(self, stage: Stage) -> Ended:
         return Ended.of(self.course.ended[stage])

@@ -58,10 +58,7 @@ def _rounds(
 def round_weights(model: EnvelopeModel, folds: Folds, tested: Array, state: State) -> Array:
     """How likely the even prior and each round make the held-out clusters. Each fold adapts without them."""
     mixed = folds.model
-    by_fold = [
-        _rounds(model, mixed, state, partial(mixed.posterior, right_hand_side=right_hand_side, information=information))
-        for information, right_hand_side in folds.equations
-    ]
+    by_fold = [_rounds(model, mixed, state, partial(folds.posterior, fold)) for fold in range(len(folds.splits))]
     losses = []
     for of_round in zip(*by_fold, strict=True):
         predicted = folds.predictions([priors for _, priors in of_round])
@@ -76,7 +73,8 @@ def local_variances(
     model: EnvelopeModel, mixed: MixedModel, state: State, right_hand_side: Array, weights: Array
 ) -> Array:
     """(fields, groups): the rounds' weighted geometric mean. The best alone would jump with the noise."""
-    rounds = _rounds(model, mixed, state, partial(mixed.posterior, right_hand_side=right_hand_side))
+    posterior_of = partial(mixed.posterior, right_hand_side=right_hand_side, borrowed=state.from_others)
+    rounds = _rounds(model, mixed, state, posterior_of)
     return np.exp(np.tensordot(weights, [np.log(variances) for variances, _ in rounds], 1))
 
 

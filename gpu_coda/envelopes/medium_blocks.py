@@ -20,7 +20,7 @@ PROFILES = tuple(f"{field} profile" for field in FIELDS)
 MODES = tuple(f"{field} modes" for field in FIELDS)
 MEAN_COSINE = "mean cosine"
 
-_UNIFORM_SPREAD = 3.0
+UNIFORM_SPREAD = 3.0
 _MEAN_COSINE_SPREAD = 0.5
 
 # Of each logarithm. Scattering is known to differ tenfold within a survey, and absorption by far less. An image that
@@ -28,7 +28,6 @@ _MEAN_COSINE_SPREAD = 0.5
 _SPREADS = Hyperprior(0.7, 1.5, 0.3), Hyperprior(0.35, 1.5, 0.3)
 _PROFILE_SPREADS = Hyperprior(0.2, 1.0, 0.3), Hyperprior(0.1, 1.0, 0.3)  # beside the modes' own change with depth
 _COVER_SPREAD = Hyperprior(0.2, 0.8, 0.8)  # data fix a cover weakly, so it is slight unless they ask for more
-_RINGING_COVER_SPREAD = 2.0  # is added to that, times the share of the energy that the stations hold
 _LATERAL_COVER_SPREADS = Hyperprior(0.22, 0.8, 0.7), Hyperprior(0.1, 1.0, 0.8)
 _LENGTH_RANGE = 0.45, 0.7
 
@@ -36,17 +35,13 @@ _LENGTH_RANGE = 0.45, 0.7
 MOST_EVIDENCE = 30.0
 
 
-def profile_family(basis: Basis, field: int, held: float) -> Family:
-    """The cover has a spread of its own, or it would make all the depths below seem as changeable.
-
-    Ground that holds back a share of the energy is unlike the crust, and scatters and absorbs what it holds.
-    """
-    cover = _COVER_SPREAD._replace(usual=_COVER_SPREAD.usual + _RINGING_COVER_SPREAD * held)
+def profile_family(basis: Basis, field: int) -> Family:
+    """The cover has a spread of its own, or it would make all the depths below seem as changeable."""
     length = Hyperprior(basis.length_km, *_LENGTH_RANGE)
     of_cover = (np.outer(basis.covers, basis.covers) + np.diag(basis.covers**2)) / 2
     return Family(
         lambda chosen: chosen[0] ** 2 * basis.level_covariance(chosen[1]) + chosen[2] ** 2 * of_cover,
-        {"spread": _PROFILE_SPREADS[field], "length_km": length, "cover": cover},
+        {"spread": _PROFILE_SPREADS[field], "length_km": length, "cover": _COVER_SPREAD},
         MOST_EVIDENCE,
     )
 
@@ -88,15 +83,13 @@ def _parts(basis: Basis, stage: Stage) -> Iterator[tuple[str, int, slice]]:
             yield name, field, slice(*run)
 
 
-def medium_blocks(basis: Basis, stage: Stage, jacobian: DeviceArray, profiles: Array, held: float) -> dict[str, Block]:
+def medium_blocks(basis: Basis, stage: Stage, jacobian: DeviceArray, profiles: Array) -> dict[str, Block]:
     """Round a medium with these logarithms by level, in the order of the Jacobian's columns."""
 
     def family(name: str, field: int) -> Family:
         if name in MODES:
             return mode_family(basis, field, profiles)
-        if name in PROFILES:
-            return profile_family(basis, field, held)
-        return Family.fixed(np.array([[_UNIFORM_SPREAD**2]]))
+        return profile_family(basis, field) if name in PROFILES else Family.fixed(np.array([[UNIFORM_SPREAD**2]]))
 
     by_field = jacobian.reshape(*jacobian.shape[:2], len(FIELDS), -1)
     return {name: Block(by_field[:, :, field, run], family(name, field)) for name, field, run in _parts(basis, stage)}

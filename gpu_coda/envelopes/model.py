@@ -6,14 +6,22 @@ ln E = ln(reverberation ∗ (G(g, b, pattern) × surface response × missing phy
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.forward import MOST_MEAN_COSINE, Medium, Sensitivity, Simulated, Simulation
-from gpu_coda.envelopes.medium_blocks import FIELDS, MEAN_COSINE, MODES, medium_blocks, mode_family, pattern_block, unknowns_of
+from gpu_coda.envelopes.medium_blocks import (
+    FIELDS,
+    MEAN_COSINE,
+    MODES,
+    medium_blocks,
+    mode_family,
+    pattern_block,
+    unknowns_of,
+)
 from gpu_coda.envelopes.missing_physics import missing_block, none_missing
 from gpu_coda.envelopes.reverberation import TIMES, Reverberated, reverberate
 from gpu_coda.envelopes.site_blocks import Sites, error_components
@@ -22,6 +30,7 @@ from gpu_coda.inference.blocks import Block
 from gpu_coda.inference.bounds import Bounds
 from gpu_coda.inference.data_covariance import DataCovariance, apply
 from gpu_coda.inference.mixed_model import MixedModel
+from gpu_coda.inference.posterior import Borrowed
 
 
 @dataclass
@@ -42,6 +51,12 @@ class State:
     """(fields, groups), if the lateral spreads change from place to place."""
     surface_cases: Array = field(default_factory=USUAL_PROBABILITIES.copy)
     """The probabilities of surface_response.py."""
+    borrowed: list[Any] = field(default_factory=list)
+    """The parts of a `Borrowed`, from the other bands."""
+
+    @property
+    def from_others(self) -> Borrowed | None:
+        return Borrowed(*self.borrowed) if self.borrowed else None
 
     @property
     def medium(self) -> Medium:
@@ -115,7 +130,7 @@ class EnvelopeModel:
         """From a Jacobian of what reaches the stations, for what they record."""
         mixing = self.simulation.backend.namespace.asarray(reverberated.mixing, np.float32)
         profiles = self.simulation.profiles(state.coefficients)
-        return medium_blocks(self.simulation.basis, stage, mixing @ jacobian, profiles, state.held)
+        return medium_blocks(self.simulation.basis, stage, mixing @ jacobian, profiles)
 
     def linearise(
         self, simulated: Simulated, sensitivity: Sensitivity | None, state: State, stage: Stage

@@ -29,6 +29,8 @@ class Uncertainty(NamedTuple):
     """Over (depth, y, x): the correlation between the errors of the two fields."""
     variance_reductions: Array
     """The share of the variance of a lateral anomaly that the data would remove."""
+    level_deviations: Array
+    """(fields, levels): of the logarithms' means, where the records are sensitive."""
 
 
 def uncertainty_of(fitting: Fitting, step: Step, shown: Array, opacity: Array) -> Uncertainty:
@@ -57,6 +59,10 @@ def uncertainty_of(fitting: Fitting, step: Step, shown: Array, opacity: Array) -
     # The Jacobian's noise passes for sensitivity, so what it alone would tell is taken off. And it moves the image.
     noisy = step.noise_model.blocks
     seeming, of_noise = information_of(mixed), information_of(replace(mixed, blocks={**mixed.blocks, **noisy}))
+    if borrowed := step.solved.posterior.borrowed:  # which is about as noisy
+        joint = backend.to_host(step.solved.posterior.joint(names))
+        of_noise *= 1 + max((joint * borrowed.precision).sum(), 0) / (joint * seeming).sum()
+        seeming += borrowed.precision
     information = _without_negatives(seeming - of_noise, precision)
     damped = np.linalg.inv(seeming + precision)
     covariance = np.linalg.inv(information + precision) + damped @ of_noise @ damped
@@ -81,16 +87,21 @@ def uncertainty_of(fitting: Fitting, step: Step, shown: Array, opacity: Array) -
         unseen = (_UNSEEN_SPREAD * families[name].usual[0]) ** 2 * np.clip(1 - reductions[-1], 0, 1)
         variances.append(own + unrepresented * state.parameters[name][0] ** 2 + unseen)
     # A cover is thinner than its level, by an unknown amount, so its excess says little of the level's own value.
+    level_means = basis.level_means(Stage.VOLUME)
+    of_levels = (level_means @ (state.coefficients - shown).T).T ** 2
     for field, profile in enumerate(fitting.simulation.profiles(state.coefficients)):
-        variances[field] += (basis.cover_excess(profile)[basis.modes.groups] / 2) ** 2
-        variances[field] += (_COVER_ERRORS[field] * state.held) ** 2
+        of_cover = (basis.cover_excess(profile)[basis.modes.groups] / 2) ** 2 + (_COVER_ERRORS[field] * state.held) ** 2
+        variances[field] += of_cover
+        own = (level_means @ covariance[wholes[field], wholes[field]] * level_means).sum(axis=1)
+        of_levels[field] += own + of_cover.mean(axis=(1, 2))
     credited = 1 / (1 + opacity**4)
     reductions[ABSORPTION] *= credited
     variances[ABSORPTION] += (1 - credited) * spreads[MODES[ABSORPTION]] ** 2
     # An unsupported image leaves out structure that may yet be real.
     deviations = np.sqrt(variances + basis.logarithms(state.coefficients - shown) ** 2)
     shared = by_cell(shapes, covariance[wholes[0], wholes[1]])
-    return Uncertainty(deviations, shared / np.maximum(deviations.prod(axis=0), 1e-20), np.clip(reductions, 0, 1))
+    trade_off = shared / np.maximum(deviations.prod(axis=0), 1e-20)
+    return Uncertainty(deviations, trade_off, np.clip(reductions, 0, 1), np.sqrt(of_levels))
 
 
 def _without_negatives(information: Array, prior_precision: Array) -> Array:

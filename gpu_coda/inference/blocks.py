@@ -1,6 +1,6 @@
 """Named blocks of unknowns, and where each stands in the normal equations."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -63,6 +63,17 @@ class Layout(NamedTuple):
             for name, block in blocks.items()
         }
         return cls(owned, shared, places, shape)
+
+    def places_of(self, names: Sequence[str]) -> Array:
+        """Of some blocks without owners, in that order."""
+        return np.concatenate([self.places[name] for name in names])
+
+    def vector(self, unknowns: ByBlock) -> Array:
+        """With zeros for the other blocks."""
+        whole = np.zeros(self.size)
+        for name, own in unknowns.items():
+            whole[self.places[name]] = own
+        return whole
 
     @property
     def size(self) -> int:

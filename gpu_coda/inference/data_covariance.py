@@ -77,8 +77,7 @@ class DataCovariance:
 
         Zero for a lone one. With W the whitening, E = W G eliminates the groups; see `OwnedDesign.eliminating`.
         """
-        powers, vectors = np.linalg.eigh(self._total(shared=True))
-        prior_root = vectors * np.sqrt(np.maximum(powers, 0))
+        prior_root = self._group_prior_root
         roots = np.zeros((self.groups.max() + 1, *prior_root.shape))
         if self.in_company.any():
             groups, members = np.unique(self.groups[self.in_company], return_inverse=True)
@@ -119,6 +118,21 @@ class DataCovariance:
     def weighted(self, residuals: Array) -> Array:
         """C⁻¹ times the residuals."""
         return apply(self.precisions, self.less_groups(self.less_levels(residuals)))
+
+    def drawn(self, random: np.random.Generator) -> Array:
+        """Errors with this covariance, but for the levels."""
+        own = apply(self._own_roots, random.normal(size=self.own_variance.shape))
+        of_groups = random.normal(size=(self.groups.max() + 1, own.shape[1])) @ self._group_prior_root.T
+        return own + of_groups[self.groups] * self.in_company[:, None]
+
+    @cached_property
+    def _own_roots(self) -> Array:
+        return np.linalg.inv(self.whitening)
+
+    @cached_property
+    def _group_prior_root(self) -> Array:
+        powers, vectors = np.linalg.eigh(self._total(shared=True))
+        return vectors * np.sqrt(np.maximum(powers, 0))
 
     def robust(self, residuals: Array, known_variance: Array) -> Self:
         """With weights by Student's t, and more variance for any one wild value than the `known_variance` of each."""

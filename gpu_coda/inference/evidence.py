@@ -1,6 +1,6 @@
 """Choosing a Gaussian prior's spreads and lengths by their evidence: the likelihood with the unknowns averaged out."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -101,17 +101,27 @@ class Family:
         return np.array([hyperprior.usual for hyperprior in self.hyperpriors.values()])
 
     def improved(self, namespace: Any, likelihood: Likelihood, start: Array) -> Array:
-        """By a step of Newton's method in the logarithm of each. It is smooth, so a little noise changes little."""
+        return improved_by_score(
+            lambda parameters: likelihood.evidence(namespace, self.covariance(parameters)),
+            list(self.hyperpriors.values()),
+            start,
+            self.most_evidence,
+        )
 
-        def score(parameters: Array) -> float:
-            gain = likelihood.evidence(namespace, self.covariance(parameters))
-            surprise = sum(map(Hyperprior.surprise, self.hyperpriors.values(), parameters))
-            return gain / (1 + max(gain, 0) / self.most_evidence) - surprise
 
-        parameters = start
-        for unit in np.eye(len(start)):
-            lower, here, higher = (score(parameters * np.exp(shift * unit)) for shift in (-_PROBE, 0, _PROBE))
-            slope = (higher - lower) / 2
-            curvature = max(2 * here - lower - higher, abs(slope) * _PROBE / _LONGEST_MOVE, 1e-12)
-            parameters = parameters * np.exp(_PROBE * slope / curvature * unit)
-        return parameters
+def improved_by_score(
+    evidence: Callable[[Array], float], hyperpriors: Sequence[Hyperprior], start: Array, most_evidence: float = np.inf
+) -> Array:
+    """By a step of Newton's method in each one's logarithm. It is smooth, so a little noise changes little."""
+
+    def score(parameters: Array) -> float:
+        gain = evidence(parameters)
+        return gain / (1 + max(gain, 0) / most_evidence) - sum(map(Hyperprior.surprise, hyperpriors, parameters))
+
+    parameters = start
+    for unit in np.eye(len(start)):
+        lower, here, higher = (score(parameters * np.exp(shift * unit)) for shift in (-_PROBE, 0, _PROBE))
+        slope = (higher - lower) / 2
+        curvature = max(2 * here - lower - higher, abs(slope) * _PROBE / _LONGEST_MOVE, 1e-12)
+        parameters = parameters * np.exp(_PROBE * slope / curvature * unit)
+    return parameters

@@ -8,20 +8,20 @@ The normal equations are made and solved on the backend's device.
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import repeat
 
 import numpy as np
 
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array, DeviceArray, sums_by
 from gpu_coda.inference.blocks import Block, ByBlock
+from gpu_coda.inference.borrowing import symmetric_root
 from gpu_coda.inference.bounds import Bounds
 from gpu_coda.inference.cross_validation import Split
 from gpu_coda.inference.data_covariance import DataCovariance
 from gpu_coda.inference.evidence import Likelihood
 from gpu_coda.inference.information import Assembly, Information
-from gpu_coda.inference.owned_design import OwnedDesign
-from gpu_coda.inference.posterior import Posterior, PriorPrecision
+from gpu_coda.inference.owned_design import OwnedDesign, inverse_roots
+from gpu_coda.inference.posterior import Borrowed, Posterior, PriorPrecision
 
 _PRIOR_RECORDS = 5.0  # what an error's usual spread is worth
 _PROBED_RECORDS = 1000
@@ -76,13 +76,30 @@ class MixedModel:
         return self.assembly.information_of(np.arange(len(self.covariance.levels)))
 
     def posterior(
-        self, priors: ByBlock, right_hand_side: Array | None = None, information: Information = None
+        self, priors: ByBlock, right_hand_side: Array | None = None, borrowed: Borrowed | None = None
     ) -> Posterior:
-        """With the `information` of all the records, unless another is given. Without data, its mean is zero."""
+        """Without data, its mean is zero."""
         right_hand_side = np.zeros(self.assembly.layout.size) if right_hand_side is None else right_hand_side
-        information = self.information if information is None else information
-        prior = PriorPrecision(self.assembly, priors)
-        return Posterior(self.assembly, prior, information, right_hand_side, self.bounds)
+        prior = PriorPrecision(self.assembly, priors, borrowed)
+        return Posterior(self.assembly, prior, self.information, right_hand_side, self.bounds)
+
+    def drawn_errors(self, posterior: Posterior, priors: ByBlock, count: int) -> Iterator[dict[str, Array]]:
+        """Seeded draws with the posterior's covariance: its solutions for noise in the data and in the priors."""
+        random, layout = np.random.default_rng(0), self.assembly.layout
+        of_priors = np.zeros((layout.size, count))
+        for name, places in layout.places.items():
+            of_priors[places] = inverse_roots(priors[name]).T @ random.normal(size=(*places.shape, count))
+        if borrowed := posterior.borrowed:
+            root = symmetric_root(borrowed.precision)
+            of_priors[layout.places_of(borrowed.names)] += root @ random.normal(size=(len(root), count))
+        for own in of_priors.T:
+            yield posterior.solve(own + self.right_hand_side(self.covariance.weighted(self.covariance.drawn(random))))
+
+    def influences(self, posterior: Posterior, data: Array, features: Sequence[ByBlock]) -> Array:
+        """(records, features): how far each record's residuals move each weighted sum of the unknowns."""
+        weighted = self.covariance.weighted(data - self.predict(posterior.mean))
+        moved = (self.predict(posterior.solve(self.assembly.layout.vector(feature))) for feature in features)
+        return np.transpose([(self.covariance.less_levels(own) * weighted).sum(axis=1) for own in moved])
 
     def improved_parameters(
         self, posterior: Posterior, priors: ByBlock, parameters: ByBlock, noise: ByBlock
@@ -99,7 +116,7 @@ class MixedModel:
         for name, block in self.blocks.items():
             free = 1 - block.centred / block.shape[0]
             if block.family.hyperpriors and free:
-                means = namespace.asarray(np.stack([posterior.mean[name], noise[name]], axis=-1) / np.sqrt(free))
+                means = namespace.asarray(np.stack([posterior.free_mean[name], noise[name]], axis=-1) / np.sqrt(free))
                 likelihood = Likelihood.behind(namespace, means, posterior.marginal(name) / free, priors[name], free)
                 improved[name] = block.family.improved(namespace, likelihood, parameters[name])
         return improved
@@ -130,13 +147,15 @@ class MixedModel:
         return np.array(spreads)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Folds:
     """A model's normal equations without each fold of its clusters."""
 
     model: MixedModel
     data: Array
     splits: Sequence[Split]
+    borrowed: Sequence[Borrowed] = ()
+    """By each, if anything is."""
 
     @cached_property
     def equations(self) -> list[tuple[Information, Array]]:
@@ -156,18 +175,16 @@ class Folds:
             equations.append((information, model.right_hand_side(weighted * fitted)))
         return equations
 
+    def posterior(self, fold: int, priors: ByBlock) -> Posterior:
+        assembly = self.model.assembly
+        prior = PriorPrecision(assembly, priors, self.borrowed[fold] if self.borrowed else None)
+        information, right_hand_side = self.equations[fold]
+        return Posterior(assembly, prior, information, right_hand_side, self.model.bounds)
+
     def predictions(self, priors: ByBlock | Sequence[ByBlock]) -> Array:
         """Of each fold from the others, under one set of priors, or one for each fold."""
-        assembly = self.model.assembly
         held_out = np.full(self.data.shape, np.nan)
-        precisions: Iterator[PriorPrecision]
-        if isinstance(priors, Mapping):
-            precisions = repeat(PriorPrecision(assembly, priors), len(self.splits))
-        else:
-            precisions = (PriorPrecision(assembly, own) for own in priors)
-        for (_, records), (information, right_hand_side), prior in zip(
-            self.splits, self.equations, precisions, strict=True
-        ):
-            mean = Posterior(assembly, prior, information, right_hand_side, self.model.bounds).mean
+        for fold, (_, records) in enumerate(self.splits):
+            mean = self.posterior(fold, priors if isinstance(priors, Mapping) else priors[fold]).mean
             held_out[records] = self.model.predict(mean)[records]
         return held_out

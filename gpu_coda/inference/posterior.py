@@ -9,6 +9,7 @@ whichever unknowns the factors have eliminated.
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +22,22 @@ from gpu_coda.inference.normal_equations import Arrow, ArrowFactor, Factor
 from gpu_coda.inference.owned_design import inverse_roots
 
 
-class PriorPrecision:
-    """Of each block's covariance, laid out as the information is."""
+class Borrowed(NamedTuple):
+    """What other data add to the normal equations of some blocks without owners; see borrowing.py."""
 
-    def __init__(self, assembly: Assembly, priors: ByBlock) -> None:
+    names: Sequence[str]
+    precision: Array
+    right_hand_side: Array
+
+
+class PriorPrecision:
+    """Of each block's covariance and of what is borrowed, laid out as the information is."""
+
+    def __init__(self, assembly: Assembly, priors: ByBlock, borrowed: Borrowed | None = None) -> None:
         layout = assembly.layout
         self._backend = assembly.backend
         eliminated, levels = assembly.eliminated_and_added
+        self.borrowed, self.right_hand_side = borrowed, np.zeros(layout.size)
         self._own = np.zeros((layout.shape[1],) * 2)
         dense = np.diag(np.r_[np.zeros(layout.size - eliminated), np.full(levels, 1 / FREE_VARIANCE)])
         for name, places in layout.places.items():
@@ -37,6 +47,10 @@ class PriorPrecision:
             else:
                 for first in np.atleast_1d(places[..., 0]) - eliminated:
                     dense[first : first + len(precision), first : first + len(precision)] = precision
+        if borrowed:
+            places = layout.places_of(borrowed.names)
+            dense[np.ix_(places - eliminated, places - eliminated)] += borrowed.precision
+            self.right_hand_side[places] += borrowed.right_hand_side
         self._dense = self._backend.namespace.asarray(dense)
 
     def factor_with(self, information: Information) -> Factor | ArrowFactor:
@@ -62,12 +76,18 @@ class Posterior:
         self._centred = [name for name, block in assembly.blocks.items() if block.centred]
         self._factor = prior.factor_with(information)
         self._eliminated, self._levels = assembly.eliminated_and_added
-        self._right_hand_side, self._bounds = right_hand_side, bounds
+        self._right_hand_side, self._bounds = right_hand_side + prior.right_hand_side, bounds
+        self.borrowed = prior.borrowed
+
+    @cached_property
+    def free_mean(self) -> dict[str, Array]:
+        """Without the bounds. It is the one that goes with the covariance."""
+        return self.solve(self._right_hand_side)
 
     @cached_property
     def mean(self) -> dict[str, Array]:
         """The most probable unknowns within the bounds."""
-        unknowns = self.times(self._right_hand_side)
+        unknowns = self._layout.vector(self.free_mean)
         if self._bounds:
             rows, least = stacked(self._bounds, self._layout)
             if (slack := rows @ unknowns - least).min() < 0:
@@ -101,7 +121,7 @@ class Posterior:
         return solved - self._constrained @ (self._constrained.T @ columns)
 
     def solve(self, right_hand_side: Array) -> dict[str, Array]:
-        """The mean for other data, without bounds."""
+        """The mean for other data, without bounds or a borrowed mean."""
         return self._by_block(self.times(right_hand_side))
 
     def _by_block(self, unknowns: Array) -> dict[str, Array]:
@@ -117,7 +137,11 @@ class Posterior:
 
     def joint(self, names: Sequence[str]) -> DeviceArray:
         """The covariance of some blocks without owners, in that order."""
-        return self._among(np.concatenate([self._layout.places[name] for name in names]))
+        return self._among(self._layout.places_of(names))
+
+    def columns(self, names: Sequence[str]) -> dict[str, Array]:
+        """Each block's covariance with those, on the host."""
+        return self.solve(1.0 * (np.arange(self._layout.size)[:, None] == self._layout.places_of(names)))
 
     def _among(self, places: Array) -> DeviceArray:
         rows = self._backend.namespace.asarray(places - self._eliminated)

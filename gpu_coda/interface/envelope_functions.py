@@ -22,9 +22,10 @@ from gpu_coda.formats.media_files import MediumFile
 from gpu_coda.interface.envelope_fit import EnvelopeFit
 from gpu_coda.measure.envelope_windows import EnvelopeSettings
 from gpu_coda.methods.budget import require_memory
-from gpu_coda.methods.envelope import FEWEST_RECORDS, Envelope, model_of
+from gpu_coda.methods.envelope import FEWEST_RECORDS, Envelope
+from gpu_coda.methods.envelope_bands import Posed, fitted, model_of
 from gpu_coda.methods.envelope_checks import warnings_of
-from gpu_coda.methods.envelope_result import Posed, hits_of
+from gpu_coda.methods.envelope_result import hits_of
 from gpu_coda.methods.envelope_setting import Setting, grid_of
 from gpu_coda.methods.image import to_dataset
 from gpu_coda.methods.inputs import Inputs
@@ -110,7 +111,7 @@ def fit_envelopes(
         raise InputError(
             "no record samples any block; check that the grid and the positions are in km, from one origin"
         )
-    result = _METHOD.fitted(posed, checked, Checkpoint())
+    (result,) = fitted([posed], checked, Checkpoint())
     for warning in warnings_of(result):
         _log.warning("%s", warning)
     return EnvelopeFit(to_dataset(result, _METHOD.quantities, grid, chosen.name), grid, velocity, data)

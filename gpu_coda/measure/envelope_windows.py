@@ -25,6 +25,7 @@ class EnvelopeSettings(Section):
     simulation_noise: Annotated[Number, Field(ge=0.005, le=0.5)] = 0.04
     reverberation: bool | Literal["auto"] = "auto"
     reference: Annotated[str, Field(min_length=1)] | None = None
+    bands_together: bool = True
     seed: Seed = 0
 
 

@@ -117,6 +117,15 @@ def noise_bandwidth_hz(band_hz: tuple[float, float], rate_hz: float = math.inf) 
     return float(np.abs(response) ** 4 @ np.diff(edges_hz))
 
 
+def power_nodes(band_hz: tuple[float, float]) -> Array:
+    """(2, nodes): frequencies, and weights for a mean over that power response, far below the Nyquist frequency."""
+    offsets = np.linspace(-1.6, 1.6, 17)  # the frequencies of the low-pass filter that it is made from
+    halves_hz = offsets * (band_hz[1] - band_hz[0]) / 2
+    roots_hz = np.sqrt(halves_hz**2 + band_hz[0] * band_hz[1])
+    weights = (1 + halves_hz / roots_hz) / (1 + offsets ** (2 * _FILTER_ORDER)) ** 2
+    return np.array([halves_hz + roots_hz, weights / weights.sum()])
+
+
 def bin_length_s(band_hz: tuple[float, float], s_travel_s: float) -> float:
     """Shorter than anything that the band can resolve, unless the path is so long that this is of no use."""
     finest_s = ringing_s(band_hz) / _BINS_IN_RINGING

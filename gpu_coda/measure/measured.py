@@ -83,6 +83,17 @@ class Measurements:
         return self.attributes["coordinates"] == "local"
 
     @property
+    def components(self) -> str | None:
+        """Those whose energies were summed, if the settings say."""
+        return self.settings.get("data", {}).get("components")
+
+    @property
+    def in_metres_per_second(self) -> bool:
+        """Whether the energies are of ground velocity in that unit."""
+        data = self.settings.get("data", {})
+        return bool(data.get("remove_response") or data.get("units"))
+
+    @property
     def made(self) -> list[str]:
         """The names of the measurements."""
         return list(self.bands[0].statuses)

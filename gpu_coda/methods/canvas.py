@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.measure.measured import Measurements
+from gpu_coda.measure.measurement import Tables
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -34,6 +35,10 @@ class Canvas(Protocol):
     @property
     def has_measurements(self) -> bool:
         """False only for an image that is drawn without its study."""
+
+    @property
+    def settings(self) -> Tables:
+        """The study's, as they are now. Empty without one."""
 
     @property
     def bands(self) -> Mapping[str, "Dataset"]:

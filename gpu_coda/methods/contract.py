@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from gpu_coda.appraisal.linear_problem import Linearised
 from gpu_coda.backends.protocol import Backend
@@ -30,6 +30,9 @@ Posed = TypeVar("Posed")
 class CsvTable(NamedTuple):
     columns: Sequence[str]
     rows: Iterable[Sequence[Any]]
+
+
+Product: TypeAlias = "CsvTable | Dataset | bytes"
 
 
 class ImageKind:
@@ -113,6 +116,13 @@ class Method(ImageKind, ABC, Generic[Posed]):
     def solve(self, posed: Posed, inputs: Inputs, checkpoint: Checkpoint) -> Result:
         """One band's image, made on `inputs.backend`."""
 
+    def joins_bands(self, tables: Tables) -> bool:
+        """If so, `solve_together` takes the place of `solve` wherever several bands have data."""
+        return False
+
+    def solve_together(self, posed: Sequence[Posed], inputs: Inputs, checkpoint: Checkpoint) -> Sequence[Result]:
+        raise NotImplementedError
+
     @abstractmethod
     def linearise(self, posed: Posed, inputs: Inputs, image: "Dataset") -> Linearised:
         """The problem and the solver that `resolution` and `sweep` test, given the band's stored image."""
@@ -131,3 +141,7 @@ class Method(ImageKind, ABC, Generic[Posed]):
     def csv_tables(self, bands: Mapping[str, "Dataset"]) -> Mapping[str, CsvTable]:
         """Tables to write as images/METHOD_KEY.csv, from the image of each band by its label."""
         return {}
+
+    def products(self, bands: Mapping[str, "Dataset"], inputs: Inputs) -> Mapping[str, Product]:
+        """All the files to write as images/METHOD_KEY. They are made anew even if the image is up to date."""
+        return {f"{name}.csv": table for name, table in self.csv_tables(bands).items()}

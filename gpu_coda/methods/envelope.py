@@ -1,7 +1,9 @@
 """Envelope tomography: scattering and absorption together, by fitting whole envelopes with radiative transfer."""
 
-from collections.abc import Iterator, Mapping
+import logging
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,21 +11,20 @@ import numpy as np
 
 from gpu_coda.appraisal.linear_problem import Linearised, Nonlinear
 from gpu_coda.appraisal.results import CrossValidation
-from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.variables import read_record
 from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.grid import Grid
-from gpu_coda.earth.velocity import Velocity
-from gpu_coda.envelopes.basis import Basis, Stage
+from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.data import EnvelopeData
 from gpu_coda.envelopes.fitting import FOLDS, Fitting
 from gpu_coda.envelopes.forward import Simulation
 from gpu_coda.envelopes.linearised import EnvelopeProblem, System
-from gpu_coda.envelopes.model import EnvelopeModel, State
+from gpu_coda.envelopes.model import State
 from gpu_coda.envelopes.responses import Responses
 from gpu_coda.envelopes.steadying import Steadying
+from gpu_coda.envelopes.together import fit_alone
 from gpu_coda.formats.media_files import MediumFile
 from gpu_coda.inference.verdict import Support
 from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings, window_edges_s
@@ -31,16 +32,23 @@ from gpu_coda.measure.measured import Band
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.methods.budget import Need, Workload
 from gpu_coda.methods.canvas import Canvas, Check
-from gpu_coda.methods.contract import CsvTable, Method
+from gpu_coda.methods.contract import Method, Product
+from gpu_coda.methods.envelope_bands import CommonGround, Posed, fitted, model_of
 from gpu_coda.methods.envelope_checks import envelope_checks, warnings_of
 from gpu_coda.methods.envelope_records import FieldFit, StoredFit
-from gpu_coda.methods.envelope_result import Posed, result_of, scalings_of
+from gpu_coda.methods.envelope_result import scalings_of
+from gpu_coda.methods.envelope_sites import reference_mask, require_named
+from gpu_coda.methods.envelope_sources import NO_MAGNITUDES, has_magnitudes
+from gpu_coda.methods.envelope_spectra_figures import spectra_checks
+from gpu_coda.methods.envelope_tables import products_of
 from gpu_coda.methods.image import Result, quantity_view
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.quantity import Quantity
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+_log = logging.getLogger(__name__)
 
 SCATTERING = Quantity(
     name="scattering_per_km",
@@ -64,8 +72,6 @@ ABSORPTION = Quantity(
 )
 
 FEWEST_RECORDS = 2
-_RECORDS_PER_MODE = 2  # more modes could not be fixed, and only cost time
-_FEWEST_MODES = 100
 _TESTING_PARTICLES = 2  # times those of a fit's last step, which builds on the steps before
 _SHARED_SITE_TERMS, _OTHER_SITE_TERMS = 205, 8  # of the network, and of a station beside its curve
 _SITE_S, _RECORD_S = 1.5, 0.01  # for a whole fit, on two cores
@@ -98,18 +104,22 @@ class Envelope(Method[Posed]):
 
     def memory(self, workload: Workload) -> Need:
         settings = workload.tables[self.name]
-        return self.memory_for(settings.modes, settings.windows, workload.stations_km, workload.grid, workload.records)
+        bands = len(workload.tables["measure"].bands_hz) if settings.bands_together else 1
+        sizes = settings.modes, settings.windows, workload.stations_km, workload.grid, workload.records
+        return self.memory_for(*sizes, bands)
 
-    def memory_for(self, modes: int, windows: int, stations_km: Array, grid: Grid, records: int = 0) -> Need:
-        """`stations_km` has a row for each record, unless their number is given."""
+    def memory_for(
+        self, modes: int, windows: int, stations_km: Array, grid: Grid, records: int = 0, bands: int = 1
+    ) -> Need:
+        """`stations_km` has a row for each record, unless their number is given. `bands` are fitted together."""
         records = records or len(stations_km)
         coefficients = 2 * (modes + 40)
         shared = coefficients + _SHARED_SITE_TERMS
         owned = (windows + _OTHER_SITE_TERMS) * len(np.unique(stations_km, axis=0))
         row_bytes = 4 * coefficients * windows * records
-        device_bytes = 6 * row_bytes + 8 * (2 * FOLDS + 6) * (shared + owned) * (shared + min(owned, records // 3))
-        device_bytes += 400_000_000
-        return Need(device_bytes + 100 * grid.size + 15_000 * records, device_bytes)
+        equation_bytes = 8 * (shared + owned) * (shared + min(owned, records // 3))
+        device_bytes = (2 + 4 * bands) * row_bytes + (FOLDS + 3) * (1 + bands) * equation_bytes + 400_000_000
+        return Need(device_bytes + 100 * grid.size + 15_000 * records * bands, device_bytes)
 
     def seconds(self, workload: Workload) -> float:
         sites = min(len(np.unique(ends_km, axis=0)) for ends_km in (workload.sources_km, workload.stations_km))
@@ -130,7 +140,7 @@ class Envelope(Method[Posed]):
             energies=np.transpose(energies),
             events=inputs.measurements.records["event"][usable],
             stations=names[stations],
-            components=inputs.components,
+            components=inputs.measurements.components,
             bandwidth_hz=band.band_hz[1] - band.band_hz[0],
         )
         return data, usable
@@ -139,16 +149,43 @@ class Envelope(Method[Posed]):
         if (found := self.data_of(inputs, band)) is None:
             return None
         data, records = found
+        self._require_names(inputs)
         medium = inputs.files.get(f"{self.name}.reference")
-        reference = medium.on_grid(inputs.grid, inputs.frame, float(np.mean(band.band_hz))) if medium else None
+        reference = medium.on_grid(inputs.grid, inputs.frame, band.centre_hz) if medium else None
         settings = inputs.tables[self.name]
-        return Posed(model_of(data, inputs.grid, inputs.velocity, inputs.backend, settings, reference), records)
+        if not settings.bands_together or (ground := inputs.kept(self.name, partial(self._ground, inputs))) is None:
+            return Posed(model_of(data, inputs.grid, inputs.velocity, inputs.backend, settings, reference), records)
+        return ground.posed(data, records, band.centre_hz, inputs.velocity, inputs.backend, settings, reference)
+
+    def _usable(self, inputs: Inputs) -> list[Array]:
+        """The records of each band that has enough."""
+        usable = (band.usable(ENVELOPE_WINDOWS.name) for band in inputs.measurements.bands)
+        return [own for own in usable if len(own) >= FEWEST_RECORDS]
+
+    def _require_names(self, inputs: Inputs) -> None:
+        """A misspelt one should not be found only after the fit."""
+        records, settings = np.concatenate(self._usable(inputs)), inputs.tables["spectra"]
+        reference_mask(inputs.stations(records)[0], settings.reference_stations)
+        for name in settings.known_mw:
+            require_named("known_mw", name, set(inputs.measurements.records["event"][records]))
+
+    def _ground(self, inputs: Inputs) -> CommonGround | None:
+        """None unless several bands have data."""
+        if len(usable := self._usable(inputs)) < 2:
+            return None
+        records = np.unique(np.concatenate(usable))
+        labels = inputs.measurements.records["event"][records], inputs.stations(records, by_gain=True)[1]
+        ends_km = inputs.sources_km[records], inputs.stations_km[records]
+        return CommonGround.of(records, *ends_km, *labels, inputs.grid, inputs.tables[self.name])
 
     def solve(self, posed: Posed, inputs: Inputs, checkpoint: Checkpoint) -> Result:
-        return self.fitted(posed, inputs.tables[self.name], checkpoint)
+        return fitted([posed], inputs.tables[self.name], checkpoint)[0]
 
-    def fitted(self, posed: Posed, settings: EnvelopeSettings, checkpoint: Checkpoint) -> Result:
-        return result_of(Fitting(posed.model, settings.simulation_noise, settings.seed, checkpoint), posed.records)
+    def joins_bands(self, tables: Tables) -> bool:
+        return tables[self.name].bands_together
+
+    def solve_together(self, posed: Sequence[Posed], inputs: Inputs, checkpoint: Checkpoint) -> Sequence[Result]:
+        return fitted(posed, inputs.tables[self.name], checkpoint)
 
     def linearise(self, posed: Posed, inputs: Inputs, image: "Dataset") -> Linearised:
         model = posed.model
@@ -236,34 +273,13 @@ class Envelope(Method[Posed]):
         return facts
 
     def checks(self, canvas: Canvas) -> Iterator[Check]:
-        return envelope_checks(self.name, self.quantities, canvas)
+        return chain(envelope_checks(self.name, self.quantities, canvas), spectra_checks(self.name, canvas))
 
-    def csv_tables(self, bands: Mapping[str, "Dataset"]) -> Mapping[str, CsvTable]:
-        gains = []
-        sizes = []
-        for image in bands.values():
-            sites = read_record(StoredFit, image).sites
-            band_hz = float(image["low_hz"]), float(image["high_hz"])
-            gains += _rows(band_hz, sites.station, sites.station_gain, sites.station_records)
-            sizes += _rows(band_hz, sites.event, sites.event_size, sites.event_records)
-        return {
-            "sites": CsvTable(("station", "low_hz", "high_hz", "gain", "records"), gains),
-            "events": CsvTable(("event", "low_hz", "high_hz", "size", "records"), sizes),
-        }
-
-
-def model_of(
-    data: EnvelopeData,
-    grid: Grid,
-    velocity: Velocity,
-    backend: Backend,
-    settings: EnvelopeSettings,
-    reference: Array | None = None,
-) -> EnvelopeModel:
-    records = len(data.events)
-    modes = min(settings.modes, max(records // _RECORDS_PER_MODE, min(2 * records, _FEWEST_MODES)))
-    basis = Basis(grid, data.sources_km, data.stations_km, modes)
-    return EnvelopeModel(Simulation(backend, data, basis, velocity, reference), bool(settings.reverberation))
+    def products(self, bands: Mapping[str, "Dataset"], inputs: Inputs) -> Mapping[str, Product]:
+        settings = inputs.tables["spectra"]
+        if not has_magnitudes(inputs.measurements, settings):
+            _log.info("%s: %s.", self.name, NO_MAGNITUDES)
+        return products_of(list(bands.values()), inputs.measurements, settings)
 
 
 def _refit(whole: Simulation, settings: EnvelopeSettings, records: Array, number: int) -> Array:
@@ -271,15 +287,10 @@ def _refit(whole: Simulation, settings: EnvelopeSettings, records: Array, number
     grid = whole.basis.image_grid
     model = model_of(whole.data.select(records), grid, whole.velocity, whole.backend, settings, whole.reference)
     fitting = Fitting(model, settings.simulation_noise, settings.seed + 1 + number)
-    fitting.run()
+    fit_alone(fitting)
     basis = fitting.simulation.basis
     return basis.on_image(basis.lateral_logarithms(fitting.state.coefficients))
 
 
 def _rounded(value: Array | float) -> str:
     return np.format_float_positional(float(value), precision=2, fractional=False, trim="-")
-
-
-def _rows(band_hz: tuple[float, float], names: Array, values: Array, counts: Array) -> list[tuple[object, ...]]:
-    used = np.flatnonzero(np.isfinite(values))
-    return [(str(names[index]), *band_hz, float(values[index]), int(counts[index])) for index in used]

@@ -7,7 +7,9 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import BLOCKS, OWN_UNITS, block_map, curve, labels, number
+from gpu_coda.envelopes.forward import Simulation
 from gpu_coda.envelopes.model import State
+from gpu_coda.envelopes.term_errors import TermErrors
 from gpu_coda.inference.mixed_model import MixedModel
 from gpu_coda.methods.envelope_physics import Physics
 
@@ -30,6 +32,9 @@ class FieldFit:
     layer_length_km: float = number("its correlation length", "km")
     coefficients: Array = curve("coefficient", "of the logarithm: uniform, each level, each mode")
     filled: Array | None = curve(BLOCKS, "value in every block, masked or not", OWN_UNITS, optional=True)
+    uniform_log_uncertainty: float | None = number("standard deviation of ln uniform_fit, by sampling", optional=True)
+    layer_mean: Array | None = curve("depth", "geometric mean where records are sensitive", OWN_UNITS, optional=True)
+    layer_log_uncertainty: Array | None = curve("depth", "standard deviation of its logarithm", optional=True)
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,25 @@ class Sites:
     incidence_cosine: Array | None = curve(
         "incidence_cosine", "of a straight path's angle from the vertical", optional=True
     )
+
+
+@dataclass(frozen=True)
+class ForSpectra:
+    """What magnitudes, site amplification and Q need besides."""
+
+    event_size_log_uncertainty: Array = curve("event", "standard deviation of ln size, less the mean of all")
+    mean_size_log_uncertainty: float = number("standard deviation of that mean")
+    station_gain_log_uncertainty: Array = curve("station", "standard deviation of ln gain")
+    event_speed_km_s: Array = curve("event", "S speed at the source", "km s-1")
+    station_speed_km_s: Array = curve("station", "S speed at the station", "km s-1")
+    block_speed_km_s: Array = curve(BLOCKS, "S speed", "km s-1")
+
+    @classmethod
+    def of(cls, simulation: Simulation, errors: TermErrors) -> Self:
+        data, grid, speed_km_s = simulation.data, simulation.basis.image_grid, simulation.velocity.s_wave.speed_km_s
+        at_events = np.bincount(data.events, speed_km_s(data.sources_km)) / np.bincount(data.events)
+        in_blocks = speed_km_s(grid.centres_km()).reshape(grid.shape).astype(np.float32)
+        return cls(*errors, at_events, speed_km_s(data.station_places_km), in_blocks)
 
 
 @dataclass(frozen=True)
@@ -110,6 +134,15 @@ class Convergence:
     last_step: float = number("change that the last step called for")
     monte_carlo_noise: float = number("what the particles' noise leaves in the image")
     prior_adaptation: float = number("weight of lateral priors that change from place to place, from 0 to 1")
+
+
+@dataclass(frozen=True)
+class AmongBands:
+    """If they were fitted together. `other_band` counts those that have an image."""
+
+    shared_pattern: Array = curve("field", "share of the variance of scattering and of absorption that the bands share")
+    record_error_correlation: Array = curve("other_band", "with its records' errors, as the images feel them")
+    image_error_correlation: Array = curve(("field", "other_band"), "with the errors of its two images")
 
 
 @dataclass(frozen=True)

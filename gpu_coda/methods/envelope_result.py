@@ -1,7 +1,7 @@
 """From a finished envelope fit to the method's result."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,15 +14,25 @@ from gpu_coda.envelopes.forward import Medium, Simulation
 from gpu_coda.envelopes.judging import Judged, judge
 from gpu_coda.envelopes.medium_blocks import ABSORPTION, MODES, PROFILES
 from gpu_coda.envelopes.missing_physics import MISSING, on_records
-from gpu_coda.envelopes.model import EnvelopeModel
 from gpu_coda.envelopes.opacity import opacity
 from gpu_coda.envelopes.reverberation import TIMES
 from gpu_coda.envelopes.scoring import shapes
 from gpu_coda.envelopes.site_blocks import COMMON_SHARES, COSINES, CURVES, SHARES
+from gpu_coda.envelopes.term_errors import term_errors
+from gpu_coda.envelopes.together import Finished
 from gpu_coda.envelopes.uncertainty import uncertainty_of
 from gpu_coda.inference.verdict import Supported
 from gpu_coda.methods.envelope_physics import Physics
-from gpu_coda.methods.envelope_records import Choices, Convergence, FieldFit, HeldOut, Noise, Sites, StoredFit
+from gpu_coda.methods.envelope_records import (
+    Choices,
+    Convergence,
+    FieldFit,
+    ForSpectra,
+    HeldOut,
+    Noise,
+    Sites,
+    StoredFit,
+)
 from gpu_coda.methods.envelope_setting import Setting
 from gpu_coda.methods.image import Estimate, Result
 
@@ -30,12 +40,6 @@ CONSTRAINED, SUPPORTED = 0.02, 0.2
 """The least variance reductions of a block that keeps its value, and of one that is not faded."""
 
 _OPAQUE = 1.0  # mean free paths
-
-
-class Posed(NamedTuple):
-    model: EnvelopeModel
-    records: Array
-    """Their numbers in the measurements."""
 
 
 def scalings_of(simulation: Simulation, coefficients: Array) -> tuple[Scaling, ...]:
@@ -49,9 +53,9 @@ def _profiles(simulation: Simulation, coefficients: Array) -> Array:
     return np.exp(simulation.basis.on_image(logarithms[..., None, None])[..., 0, 0])
 
 
-def result_of(fitting: Fitting, records: Array) -> Result:
-    """Run the fit. `records` are its records' numbers in the measurements."""
-    step, folds = fitting.run()
+def result_of(finished: Finished, records: Array, *others: Any) -> Result:
+    """`records` are its records' numbers in the measurements. `others` are stored with it."""
+    fitting, step, folds = finished
     simulation, state = fitting.simulation, fitting.state
     basis = simulation.basis
     judged = judge(fitting, step, folds)
@@ -61,13 +65,16 @@ def result_of(fitting: Fitting, records: Array) -> Result:
     anomalies = basis.on_image(basis.lateral_logarithms(coefficients))
     media = np.exp(simulation.image_logarithms(coefficients))
     scalings = scalings_of(simulation, coefficients)
-    uniform_profiles = simulation.profiles(fitting.ended(Stage.UNIFORM).medium.coefficients)
+    uniform = fitting.ended(Stage.UNIFORM)
+    uniform_profiles = simulation.profiles(uniform.medium.coefficients)
     uniform_fits = np.exp(np.average(uniform_profiles, axis=1, weights=basis.attention.sum(axis=(1, 2))))
     layered_fits = _profiles(simulation, judged.layered_coefficients)
 
     estimates = []
     for field, (modes, profile) in enumerate(zip(MODES, PROFILES, strict=True)):
         reduction = basis.on_image(uncertainty.variance_reductions[field])
+        sensed = np.where((reduction >= CONSTRAINED).any(axis=(1, 2)), 1, np.nan)
+        layer_means = np.average(np.log(media[field]), axis=(1, 2), weights=basis.on_image(basis.attention))
         record = FieldFit(
             log_uncertainty=basis.on_image(uncertainty.deviations[field]),
             variance_reduction=reduction,
@@ -80,6 +87,9 @@ def result_of(fitting: Fitting, records: Array) -> Result:
             layer_length_km=state.parameters[profile][1],
             coefficients=coefficients[field],
             filled=media[field].astype(np.float32),
+            uniform_log_uncertainty=uniform.constant_deviations[field],
+            layer_mean=np.exp(layer_means) * sensed,
+            layer_log_uncertainty=basis.on_image(uncertainty.level_deviations[field, :, None, None])[:, 0, 0] * sensed,
         )
         well = _well_constrained(anomalies[field], record.log_uncertainty, reduction)
         # However few the data, the blocks that they sense best keep a value, so that there is an image to judge.
@@ -89,7 +99,8 @@ def result_of(fitting: Fitting, records: Array) -> Result:
         own = [record, Supported(well & judged.support.holds)]
         estimates.append(Estimate(scalings[field].model_of(media[field]), scalings[field], constrained, own))
     fit = _envelope_fit(fitting, step, judged, records, basis.on_image(uncertainty.trade_off))
-    return Result(estimates, hits_of(simulation), [judged.support, fit, Setting.of(simulation)])
+    spectra = ForSpectra.of(simulation, term_errors(fitting.model.sites, step.solved))
+    return Result(estimates, hits_of(simulation), [judged.support, fit, Setting.of(simulation), spectra, *others])
 
 
 def _well_constrained(anomalies: Array, deviations: Array, reductions: Array) -> Array:

@@ -51,17 +51,6 @@ class Inputs:
         portable = [entry.name for entry in fields(self) if entry.init and entry.name != "backend"]
         return partial(_on_backend, {name: getattr(self, name) for name in portable})
 
-    @property
-    def components(self) -> str | None:
-        """Those whose energies were summed, if the measurements say."""
-        return self.measurements.settings.get("data", {}).get("components")
-
-    @property
-    def in_metres_per_second(self) -> bool:
-        """Whether the measured energies are those of ground velocity, in (m/s)², and not of counts."""
-        data = self.measurements.settings.get("data", {})
-        return bool(data.get("remove_response") or data.get("units"))
-
     def residuals(self, band: Band) -> Residuals:
         """Of the records whose coda is usable."""
         usable = band.usable()

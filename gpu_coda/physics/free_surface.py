@@ -9,6 +9,11 @@ from gpu_coda.common.arrays import Array
 _DIFFUSE = {"Z": 2.79, "N": 2.47, "E": 2.47}
 
 
+def coda_factor(components: str) -> float:
+    """The summed mean square of these components in a coda, over what a mirror would give them."""
+    return sum(_DIFFUSE[name] for name in components) / len(components)
+
+
 def plane_s_wave(cosines: Array) -> dict[str, Array]:
     """Each component's energy, for equal SV and SH from any azimuth, at these cosines of the angle of incidence."""
     sines = np.sqrt(1 - cosines**2)
@@ -26,4 +31,4 @@ def direct_over_diffuse(cosines: Array, components: str, blur: float) -> Array:
     responses = plane_s_wave(np.cos(angles))
     weights = np.exp(-0.5 * ((np.arccos(cosines)[..., None] - angles) / blur) ** 2) * np.sin(angles)
     direct = weights @ sum(responses[name] for name in components) / weights.sum(axis=-1)
-    return direct / sum(_DIFFUSE[name] for name in components)
+    return direct / (len(components) * coda_factor(components))

@@ -1,7 +1,7 @@
 """The canvas on which methods draw their own check figures."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.measure.measured import Measurements
+from gpu_coda.measure.measurement import Tables
 from gpu_coda.report.layer import Layer
 from gpu_coda.report.slices import overview
 from gpu_coda.report.style import Scale, new_figure, new_panels
@@ -23,6 +24,7 @@ class ReportCanvas:
     _measurements: Measurements | None
     bands: Mapping[str, xr.Dataset]
     view: View
+    settings: Tables = field(default_factory=dict)
 
     @property
     def measurements(self) -> Measurements:

@@ -12,6 +12,7 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.earth.bodies import Body, relative_value
 from gpu_coda.earth.topography import Topography
 from gpu_coda.measure.measured import Measurements
+from gpu_coda.measure.measurement import Tables
 from gpu_coda.report.causes import Cause
 from gpu_coda.report.report_settings import ReportSettings
 from gpu_coda.report.shown import Shown, shown_in
@@ -34,6 +35,8 @@ class Contents:
     settings: ReportSettings
     tables: Mapping[str, Any]
     """All of the study's settings, as plain data."""
+    sections: Tables
+    """As they are now, and as methods take them."""
     warnings: Sequence[str]
     station_notes: Sequence[str]
     """Of clipping, changes of gain and dead periods."""

@@ -221,7 +221,7 @@ def _check_plates(contents: Contents, any_shown: Shown) -> Iterator[Plate]:
         caption = "Where the coefficients stop falling, the rest is noise."
         yield Plate(kind.title, f"{name}_picard", caption, partial(curves.picard, bands, kind.title))
     view = contents.view_of(any_shown)
-    for check in kind.checks(ReportCanvas(contents.measurements, bands, view)):
+    for check in kind.checks(ReportCanvas(contents.measurements, bands, view, contents.sections)):
         yield Plate(kind.title, check.name, check.caption, check.draw)
 
 

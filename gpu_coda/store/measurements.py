@@ -81,9 +81,13 @@ def read_measurements(path: Path) -> Measurements:
     with reading(path, "measurements"), h5py.File(path, "r", locking=False) as file:
         attributes = read_attributes(file)
         check_stamp(path, "measurements", attributes)
+        records = read_columns(file["records"], ".")
+        records["magnitude"] = np.full(len(records["file"]), np.nan)
+        if "envelope_row" in records and "envelopes" in file:
+            records["magnitude"] = file["envelopes/records/magnitude"][:][records["envelope_row"]]
         return Measurements(
             attributes,
-            read_columns(file["records"], "."),
+            records,
             [_band(file, f"bands/{index}") for index in range(len(file["bands"]))],
             read_columns(file, "example"),
             {name: read_columns(file, name) for name in FINDINGS},

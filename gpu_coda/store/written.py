@@ -16,7 +16,7 @@ _log = logging.getLogger(__name__)
 
 
 @contextmanager
-def renewing(output: Path, folder: Path, key: str = "") -> Iterator[None]:
+def renewing(output: Path, folder: Path, key: str = "", part: str = "") -> Iterator[None]:
     """When the block ends well, remove what an earlier one wrote in the folder and this one did not.
 
     Parameters
@@ -27,8 +27,10 @@ def renewing(output: Path, folder: Path, key: str = "") -> Iterator[None]:
         Where the block writes.
     key
         Stands for what the files are made from; see `made_otherwise`.
+    part
+        Names the writer, if the folder has several.
     """
-    name = _ledger_name(output, folder)
+    name = _ledger_name(output, folder) + (part and f" ({part})")
     ledger = _read_ledger(output)
     earlier = ledger.get(name, {}).get("files", {})
     states = {file: file_state(folder / file) for file in earlier}

@@ -21,15 +21,16 @@ from gpu_coda.common.progress import waiting
 from gpu_coda.common.variables import find_record
 from gpu_coda.inference.verdict import Support
 from gpu_coda.measure.coda import CODA
-from gpu_coda.measure.measured import Measurements
+from gpu_coda.measure.measured import Band, Measurements
 from gpu_coda.methods.contract import Method
-from gpu_coda.methods.image import Effort, to_dataset
+from gpu_coda.methods.image import Effort, Result, to_dataset
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.table import METHODS, derived_images, known_measurements
 from gpu_coda.store.checkpoints import BandCheckpoints
 from gpu_coda.store.csv_files import write_csv
 from gpu_coda.store.images import bands_of, join_bands, read_image, write_image
 from gpu_coda.store.stamp import DamagedError, stamp
+from gpu_coda.store.written import renewing
 from gpu_coda.study.needs import require_room_for
 from gpu_coda.study.remedies import explain_causes
 from gpu_coda.study.resolving import with_tests
@@ -139,7 +140,9 @@ class Inversion:
         image = self._stored(name, key)
         if image is None:
             checkpoints = self._checkpoints(f"{name}-invert", key)
-            solved = [self._solve(method, index, checkpoints) for index in range(len(self.measurements.bands))]
+            numbers = range(len(self.measurements.bands))
+            groups = [numbers] if method.joins_bands(self.inputs.tables) else [[index] for index in numbers]
+            solved = [band for group in groups for band in self._solve(method, group, checkpoints)]
             warnings = list(chain.from_iterable(band.warnings for band in solved))
             image = self._store(method, key, [band.image for band in solved], {"warnings": json.dumps(warnings)})
             checkpoints.discard()
@@ -177,17 +180,27 @@ class Inversion:
         stem = self.study.output / "cache" / stage
         return BandCheckpoints(stem, digest(key, self.backend.name), self.backend, self.study.settings.checkpoint_s)
 
-    def _solve(self, method: Method[Any], index: int, checkpoints: BandCheckpoints) -> _Solved:
-        """A band's problem lives only in here, so that one stored matrix is held at a time."""
-        band = self.measurements.bands[index]
-        with waiting(f"{method.name}, {band.label}"):  # CuPy compiles each operation when it is first used
-            posed = method.pose(self.inputs, band)
-            if posed is None:
-                return _Solved()
-            with checkpoints.of_band(index) as checkpoint:
+    def _solve(self, method: Method[Any], numbers: Sequence[int], checkpoints: BandCheckpoints) -> list[_Solved]:
+        """Some bands together. Their problems live only in here, so that few stored matrices are held at a time."""
+        bands = [self.measurements.bands[index] for index in numbers]
+        # CuPy compiles each operation when it is first used.
+        with waiting(", ".join([method.name, *(band.label for band in bands)])):
+            problems = [method.pose(self.inputs, band) for band in bands]
+            if not (posed := [one for one in problems if one is not None]):
+                return [_Solved()] * len(bands)
+            with checkpoints.of_band(numbers[0]) as checkpoint:
                 started_s = time.perf_counter()
-                result = method.solve(posed, self.inputs, checkpoint)
-                effort = Effort(time.perf_counter() - started_s)
+                if len(posed) > 1:
+                    results = iter(method.solve_together(posed, self.inputs, checkpoint))
+                else:
+                    results = iter([method.solve(posed[0], self.inputs, checkpoint)])
+                effort = Effort((time.perf_counter() - started_s) / len(posed))
+        return [
+            _Solved() if one is None else self._described(method, band, one, next(results), effort)
+            for band, one in zip(bands, problems, strict=True)
+        ]
+
+    def _described(self, method: Method[Any], band: Band, posed: Any, result: Result, effort: Effort) -> _Solved:
         timed = replace(result, records=[*result.records, effort])
         image = to_dataset(timed, method.quantities, self.site.grid, method.made_on(self.backend))
         clauses = [_verdict(image), method.summary(image), f"{effort.time_s:.1f} s"]
@@ -227,10 +240,20 @@ class Inversion:
         return image
 
     def _write_tables(self, method: Method[Any], image: xr.Dataset) -> None:
-        for name, table in method.csv_tables(bands_of(image)).items():
-            path = self.study.image_path(method.name).with_name(f"{method.name}_{name}.csv")
-            with replacing(path) as scratch:
-                write_csv(scratch, table.columns, table.rows)
+        folder = self.study.image_path(method.name).parent
+        if not (products := method.products(bands_of(image), self.inputs)):
+            return
+        with renewing(self.study.output, folder, part=method.name):
+            for name, product in products.items():
+                path = folder / f"{method.name}_{name}"
+                if isinstance(product, xr.Dataset):
+                    write_image(path, product)
+                    continue
+                with replacing(path) as scratch:
+                    if isinstance(product, bytes):
+                        scratch.write_bytes(product)
+                    else:
+                        write_csv(scratch, product.columns, product.rows)
 
     def _no_data(self, method: Method[Any]) -> InputError:
         band = self.measurements.bands[0]

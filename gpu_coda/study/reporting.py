@@ -122,6 +122,7 @@ def _contents(
         causes=causes,
         settings=study.settings.report,
         tables=_tables_that_made(study, measurements, images),
+        sections=study.settings.sections,
         warnings=warnings,
         station_notes=station_warnings(measurements.findings, measurements.clipped_stations),
         profiles_km=_profiles_km(study, frame),

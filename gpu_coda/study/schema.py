@@ -18,6 +18,7 @@ from gpu_coda.common.settings import NonNegative, Section, validated
 from gpu_coda.common.text import read_text
 from gpu_coda.common.threads import one_blas_thread
 from gpu_coda.earth.earth_settings import GridSettings, VelocitySettings
+from gpu_coda.envelopes.spectra_settings import SpectraSettings
 from gpu_coda.formats.data_settings import DataSettings
 from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.measure_settings import CodaSettings, MeasureSettings
@@ -44,6 +45,7 @@ class CommonSettings(Section):
     grid: GridSettings = GridSettings()
     measure: MeasureSettings = MeasureSettings()
     coda: CodaSettings = CodaSettings()
+    spectra: SpectraSettings = SpectraSettings()
     resolution: ResolutionSettings = ResolutionSettings()
     report: ReportSettings = ReportSettings()
     synth: SynthSettings | None = None

@@ -20,10 +20,11 @@ from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.fitting import Fitting
 from gpu_coda.envelopes.judging import held_out_residuals, plain_residuals
 from gpu_coda.envelopes.scoring import variance_predicted
+from gpu_coda.envelopes.together import fit_alone
 from gpu_coda.formats.media_files import MediumFile
 from gpu_coda.inference.evidence import Hyperprior
 from gpu_coda.measure.envelope_windows import EnvelopeSettings
-from gpu_coda.methods.envelope import model_of
+from gpu_coda.methods.envelope_bands import model_of
 from scripts import validate_field_envelopes
 from scripts.envelope_cases import QUANTITIES, centres_km
 from scripts.parts import chosen, parser_of
@@ -124,7 +125,7 @@ def layered(work, name):
         model = model_of(data, grid, velocity, choose_backend("auto"), settings, reference)
         fitting = Fitting(model, settings.simulation_noise, settings.seed)
         with held:
-            fitting.run(Stage.LAYERED)
+            fit_alone(fitting, Stage.LAYERED)
         plain = plain_residuals(fitting) if plain is None else plain
         ended = fitting.ended(Stage.LAYERED)
         residuals = held_out_residuals(fitting, ended, fitting.fresh(ended.medium, 1))

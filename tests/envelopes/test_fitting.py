@@ -7,16 +7,19 @@ import pytest
 
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.envelopes import fitting
+from gpu_coda.common.checkpoint import Checkpoint
+from gpu_coda.envelopes import together
 from gpu_coda.envelopes.basis import Basis, Stage
 from gpu_coda.envelopes.effort import Effort, Particles, Plan, Sizes
 from gpu_coda.envelopes.fitting import Fitting
 from gpu_coda.envelopes.forward import Sensitivity
 from gpu_coda.envelopes.opacity import opacity
 from gpu_coda.envelopes.pooling import Pool
+from gpu_coda.envelopes.sharing import Place
+from gpu_coda.envelopes.together import Together, fit_alone
 from gpu_coda.envelopes.uncertainty import uncertainty_of
 from gpu_coda.measure.envelope_windows import EnvelopeSettings
-from gpu_coda.methods.envelope import model_of
+from gpu_coda.methods.envelope_bands import model_of
 from gpu_coda.store.checkpoints import FileCheckpoint
 from gpu_coda.study.trial import _Recording, _Replaying
 from scripts import two_bodies
@@ -38,7 +41,7 @@ def test_a_swarm_is_one_cluster_and_distant_events_are_not():
 def tiny(monkeypatch):
     """A model, with few steps and particles to fit it."""
     plans = {Stage.UNIFORM: Plan(1, 1, 1, 2, 2), Stage.LAYERED: Plan(1, 1, 1, 1, 1), Stage.VOLUME: Plan(1, 1, 1, 3, 3)}
-    monkeypatch.setattr(fitting, "PLANS", plans)
+    monkeypatch.setattr(together, "PLANS", plans)
     for limit in ("_FEWEST_PARTICLES", "_MOST_PARTICLES"):
         monkeypatch.setattr(f"gpu_coda.envelopes.effort.{limit}", 256)
     monkeypatch.setattr("gpu_coda.envelopes.forward._LEAST_DIRECT", 256)
@@ -49,14 +52,17 @@ def tiny(monkeypatch):
 
 def test_a_killed_fit_reaches_the_same_result(tiny, tmp_path):
     backend = tiny.simulation.backend
-    whole = Fitting(tiny, 0.5, 0)
-    whole.run()
+
+    def two_bands(checkpoint):
+        fittings = [Fitting(tiny, 0.5, band, checkpoint.within(str(band))) for band in range(2)]
+        return Together(fittings, [Place(hz, tiny.simulation.data.paths) for hz in (3, 6)], checkpoint)
+
+    whole = two_bands(Checkpoint()).run()
     with pytest.raises(Killed):
-        Fitting(tiny, 0.5, 0, Mortal(tmp_path / "state.npz", "key", backend, 0)).run()
-    resumed = Fitting(tiny, 0.5, 0, FileCheckpoint(tmp_path / "state.npz", "key", backend, 0))
-    assert resumed.course.stage == Stage.VOLUME
-    resumed.run()
-    assert np.array_equal(resumed.state.coefficients, whole.state.coefficients)
+        two_bands(Mortal(tmp_path / "state.npz", "key", backend, 0)).run()
+    resumed = two_bands(FileCheckpoint(tmp_path / "state.npz", "key", backend, 0))
+    assert resumed.fittings[1].course.borrowed_by_folds
+    assert np.array_equal(resumed.run()[1].fitting.state.coefficients, whole[1].fitting.state.coefficients)
 
 
 @pytest.mark.parametrize("backend_name", ["cuda"], indirect=True)
@@ -66,7 +72,7 @@ def test_the_fit_on_a_device_is_that_on_the_host(tiny, backend):
     fits, deviations = [], []
     for own in (recording, _Replaying(recording.runs)):
         fits.append(Fitting(replace(tiny, simulation=replace(tiny.simulation, backend=own)), 0.5, 0))
-        step = fits[-1].run()[0]
+        step = fit_alone(fits[-1]).step
         assert isinstance(step.solved.posterior.marginal("scattering modes"), own.namespace.ndarray)
         deviations.append(uncertainty_of(fits[-1], step, fits[-1].state.coefficients, 0).deviations)
     assert fits[0].state.coefficients == pytest.approx(fits[1].state.coefficients, abs=0.01)

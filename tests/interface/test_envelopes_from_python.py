@@ -8,7 +8,8 @@ import gpu_coda as gc
 from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.backends.choice import choose_backend
 from gpu_coda.measure.envelope_windows import EnvelopeSettings
-from gpu_coda.methods.envelope import SCATTERING, model_of
+from gpu_coda.methods.envelope import SCATTERING
+from gpu_coda.methods.envelope_bands import model_of
 from gpu_coda.methods.envelope_setting import Setting, grid_of
 from gpu_coda.methods.image import Estimate, Result, to_dataset
 from scripts import two_bodies
