@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from gpu_coda.interface.envelope_functions import fit_envelopes, load_envelope_fit, read_envelopes
     from gpu_coda.measure.residuals import Residuals
     from gpu_coda.methods.api import art, backproject, least_squares, shell_operator, sirt
-    from gpu_coda.study.stages import run
+    from gpu_coda.study.stages import monitor, run
     from gpu_coda.transport.simulation import simulate
 
-__version__ = "0.7.0"
+__version__ = "0.8.0"
 
 __all__ = [
     "EnvelopeData",
@@ -32,6 +32,7 @@ __all__ = [
     "fit_envelopes",
     "least_squares",
     "load_envelope_fit",
+    "monitor",
     "read_envelopes",
     "run",
     "shell_operator",
@@ -48,6 +49,7 @@ _HOMES = {
     "Velocity": "earth.velocity",
     "fit_envelopes": "interface.envelope_functions",
     "load_envelope_fit": "interface.envelope_functions",
+    "monitor": "study.stages",
     "read_envelopes": "interface.envelope_functions",
     "run": "study.stages",
     "simulate": "transport.simulation",

@@ -227,6 +227,30 @@ def resolution(
 
 
 @app.command()
+def monitor(
+    study: StudyPath, backend: BackendName = "auto", device: DeviceNumber = None, changes: Changes = None
+) -> None:
+    """After invert: image how the ground has changed from period to period, and renew the report."""
+    opened = _study(study, changes)
+    with _backend(backend, device) as chosen:
+        from gpu_coda.study import stages
+
+        stages.monitor_study(opened, chosen)
+
+
+@app.command()
+def update(
+    study: StudyPath, backend: BackendName = "auto", device: DeviceNumber = None, changes: Changes = None
+) -> None:
+    """After invert: measure new waveforms, and give their magnitudes in the stored medium."""
+    opened = _study(study, changes)
+    with _backend(backend, device) as chosen:
+        from gpu_coda.study import updating
+
+        updating.update(opened, chosen)
+
+
+@app.command()
 def report(
     study: StudyPath, backend: BackendName = "auto", device: DeviceNumber = None, changes: Changes = None
 ) -> None:

@@ -17,7 +17,7 @@ from gpu_coda.envelopes.effort import SHOWN_LAYERS, STEP_SHARE, Effort, Particle
 from gpu_coda.envelopes.forward import Medium, Sensitivity, Simulated
 from gpu_coda.envelopes.local_spreads import local_variances, round_weights
 from gpu_coda.envelopes.medium_blocks import FIELDS, medium_of, unknowns_of
-from gpu_coda.envelopes.model import EnvelopeModel, Linearisation, State, without_modes
+from gpu_coda.envelopes.model import EnvelopeModel, Linearisation, State, reweigh, without_modes
 from gpu_coda.envelopes.pooling import Pool, mean_of
 from gpu_coda.envelopes.scoring import cluster_losses
 from gpu_coda.envelopes.steadying import Steadying
@@ -278,20 +278,13 @@ class Fitting:
                 self._adapt(linear, noise, right_hand_side)
             priors = model.priors(mixed, state, state.local_variances)
             posterior = mixed.posterior(priors, right_hand_side, state.from_others)
-            of_surface = posterior.free_mean[SURFACE], mixed.backend.to_host(posterior.marginal(SURFACE))
+            of_surface = posterior.mean[SURFACE], mixed.backend.to_host(posterior.marginal(SURFACE))
             state.surface_cases = cases + self._share * (
                 case_probabilities(*of_surface, priors[SURFACE], cases) - cases
             )
             state.shares = model.sites.shares(posterior.mean)
 
-        residuals = linear.data - mixed.predict(posterior.mean)
-        spreads = mixed.improved_spreads(posterior, residuals)
-        state.spreads = dict(zip(covariance.components, spreads.tolist(), strict=True))
-        known_variance = linear.compared.variance
-        robust = replace(covariance, spreads=spreads).robust(residuals, known_variance)
-        state.robust_weights = robust.robust_weights
-        present = np.isfinite(known_variance)
-        state.outlier_variance = np.where(present, robust.own_variance, 0) - np.where(present, known_variance, 0)
+        reweigh(state, linear, posterior)
         return Solved(self.simulation, stage, linear, priors, posterior, cases)
 
     def _adapt(self, linear: Linearisation, noise: Array, right_hand_side: Array) -> None:

@@ -30,7 +30,7 @@ from gpu_coda.inference.blocks import Block
 from gpu_coda.inference.bounds import Bounds
 from gpu_coda.inference.data_covariance import DataCovariance, apply
 from gpu_coda.inference.mixed_model import MixedModel
-from gpu_coda.inference.posterior import Borrowed
+from gpu_coda.inference.posterior import Borrowed, Posterior
 
 
 @dataclass
@@ -189,6 +189,18 @@ class EnvelopeModel:
                 family = mode_family(self.simulation.basis, field_number, profiles, unevenness)
                 priors[name] = family.covariance(parameters[name])
         return priors
+
+
+def reweigh(state: State, linear: Linearisation, posterior: Posterior) -> None:
+    """Set the errors' spreads and the robust weights by what a solution leaves."""
+    mixed, known_variance = linear.mixed, linear.compared.variance
+    residuals = linear.data - mixed.predict(posterior.mean)
+    spreads = mixed.improved_spreads(posterior, residuals)
+    state.spreads = dict(zip(mixed.covariance.components, spreads.tolist(), strict=True))
+    robust = replace(mixed.covariance, spreads=spreads).robust(residuals, known_variance)
+    state.robust_weights = robust.robust_weights
+    present = np.isfinite(known_variance)
+    state.outlier_variance = np.where(present, robust.own_variance, 0) - np.where(present, known_variance, 0)
 
 
 def without_modes(priors: dict[str, Array]) -> dict[str, Array]:

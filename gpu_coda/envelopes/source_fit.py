@@ -153,9 +153,9 @@ class SourceFit:
         powers, axes = np.linalg.eigh(curvature)
         return scores, axes / np.sqrt(np.maximum(powers, 1))
 
-    def sources(self) -> Sources:
-        """Every event must have a datum."""
-        chosen = np.random.default_rng(0).permutation(len(self.spectra.log_rates))[:_MOST_EVENTS]
+    def sources(self, choosing: int | None = None) -> Sources:
+        """Every event must have a datum. What all share is chosen by the first so many, or by all."""
+        chosen = np.random.default_rng(0).permutation(choosing or len(self.spectra.log_rates))[:_MOST_EVENTS]
         scores, root = replace(self, spectra=Spectra(*(part[chosen] for part in self.spectra)))._best_scores()
         means, variances, chances = self._moments(scores)
         moves = [(self._moments(scores + move)[0] - self._moments(scores - move)[0]) / 2 for move in root.T]

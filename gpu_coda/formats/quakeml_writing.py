@@ -26,7 +26,7 @@ def quakeml_of(events: Iterable[Sized]) -> bytes:
         stem = f"smi:local/gpu-coda/{number}"
         event = quakeml.Event(resource_id=f"{stem}/event/{re.sub(r'[^A-Za-z0-9_.-]', '_', name)}")
         event.event_descriptions = [quakeml.EventDescription("".join(filter(str.isprintable, name)), "earthquake name")]
-        if position and math.isfinite(origin_s):
+        if position and math.isfinite(origin_s + sum(position)):
             place = {"latitude": position[0], "longitude": position[1], "depth": 1000 * position[2]}
             event.origins = [quakeml.Origin(resource_id=f"{stem}/origin", time=UTCDateTime(origin_s), **place)]
             event.preferred_origin_id = f"{stem}/origin"

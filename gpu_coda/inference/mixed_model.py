@@ -108,6 +108,8 @@ class MixedModel:
 
         `noise` is a draw of what unmodelled noise does to the posterior mean, which would pass for evidence.
 
+        The mean is that within the bounds. The free one would choose priors for a solution that is not used.
+
         Centring takes one owner's freedom in n. So each has 1 - 1 / n of the prior's covariance, and counts as
         that share of an independent one. The evidence then has its true slope.
         """
@@ -116,7 +118,7 @@ class MixedModel:
         for name, block in self.blocks.items():
             free = 1 - block.centred / block.shape[0]
             if block.family.hyperpriors and free:
-                means = namespace.asarray(np.stack([posterior.free_mean[name], noise[name]], axis=-1) / np.sqrt(free))
+                means = namespace.asarray(np.stack([posterior.mean[name], noise[name]], axis=-1) / np.sqrt(free))
                 likelihood = Likelihood.behind(namespace, means, posterior.marginal(name) / free, priors[name], free)
                 improved[name] = block.family.improved(namespace, likelihood, parameters[name])
         return improved

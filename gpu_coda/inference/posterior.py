@@ -80,14 +80,9 @@ class Posterior:
         self.borrowed = prior.borrowed
 
     @cached_property
-    def free_mean(self) -> dict[str, Array]:
-        """Without the bounds. It is the one that goes with the covariance."""
-        return self.solve(self._right_hand_side)
-
-    @cached_property
     def mean(self) -> dict[str, Array]:
         """The most probable unknowns within the bounds."""
-        unknowns = self._layout.vector(self.free_mean)
+        unknowns = self.times(self._right_hand_side)
         if self._bounds:
             rows, least = stacked(self._bounds, self._layout)
             if (slack := rows @ unknowns - least).min() < 0:

@@ -9,17 +9,15 @@ from numpy.typing import ArrayLike
 
 from gpu_coda.common.arrays import Array, digest
 from gpu_coda.common.errors import InputError
-from gpu_coda.common.variables import find_record, read_record
+from gpu_coda.common.variables import read_record
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity
-from gpu_coda.envelopes.data import EnvelopeData, incidence_cosines, labels_of
-from gpu_coda.envelopes.reverberation import reverberate
+from gpu_coda.envelopes.data import EnvelopeData, labels_of
 from gpu_coda.inference.verdict import Support
 from gpu_coda.measure.measured import Measurements
 from gpu_coda.methods.envelope import ABSORPTION, SCATTERING, Envelope
-from gpu_coda.methods.envelope_physics import Physics
+from gpu_coda.methods.envelope_prediction import filled, recorded_log_energies
 from gpu_coda.methods.envelope_records import Sites
-from gpu_coda.methods.quantity import Quantity
 from gpu_coda.store.images import write_image
 from gpu_coda.store.stamp import stamp
 from gpu_coda.transport.simulation import record_ends, simulate
@@ -62,21 +60,17 @@ class EnvelopeFit:
     @property
     def scattering_per_km(self) -> Array:
         """Over (depth, y, x), with a value in every block, as `simulate` takes it."""
-        return self._filled(SCATTERING)
+        return filled(self.image, SCATTERING.name)
 
     @property
     def absorption_per_s(self) -> Array:
         """Likewise."""
-        return self._filled(ABSORPTION)
+        return filled(self.image, ABSORPTION.name)
 
     @property
     def mean_cosine(self) -> float:
         """Of the scattering angle, likewise."""
         return float(self.image.get("mean_cosine", 0))
-
-    def _filled(self, quantity: Quantity) -> Array:
-        stored = self.image.get(f"{quantity.name}_filled", self.image[f"{quantity.name}_uniform_value"])
-        return self.image[quantity.name].fillna(stored).values.astype(float)
 
     def predict(
         self,
@@ -122,17 +116,8 @@ class EnvelopeFit:
         medium = self.grid, self.velocity, self.scattering_per_km, self.absorption_per_s
         sampling: dict[str, Any] = {"particles": particles, "seed": seed, "backend": backend, "device": device}
         arriving = simulate(sources_km, stations_km, delays_s, *medium, mean_cosine=self.mean_cosine, **sampling)
-        log_arriving = np.log(np.maximum(arriving, 1e-300))
-        if physics := find_record(Physics, self.image):
-            log_arriving += physics.log_factors(sources_km, stations_km)
-        recorded = reverberate(log_arriving, delays_s, of_stations @ sites.station_ringing, sites.ringing_time_s)
-        log_energies = recorded.log_energies + (of_events @ np.log(sites.event_size))[:, None]
-        log_energies += of_stations @ (np.log(sites.station_gain)[:, None] + sites.station_curve)
-        if sites.station_incidence is not None and sites.incidence_cosine is not None:
-            pairs = zip(incidence_cosines(sources_km, stations_km), of_stations @ sites.station_incidence, strict=True)
-            by_angle = np.array([np.interp(cosine, sites.incidence_cosine, own) for cosine, own in pairs])
-            log_energies += recorded.mixing[..., 0] * by_angle[:, None]
-        return np.where(log_energies > -600, np.exp(log_energies), 0)
+        log_energies = recorded_log_energies(self.image, arriving, sources_km, stations_km, of_stations)
+        return np.exp(log_energies + (of_events @ np.log(sites.event_size))[:, None])
 
     def figures(self) -> "dict[str, Figure]":
         """The report's figures of it, by name. Each is drawn when it is shown or saved."""

@@ -25,6 +25,7 @@ from gpu_coda.methods.budget import require_memory
 from gpu_coda.methods.envelope import FEWEST_RECORDS, Envelope
 from gpu_coda.methods.envelope_bands import Posed, fitted, model_of
 from gpu_coda.methods.envelope_checks import warnings_of
+from gpu_coda.methods.envelope_prediction import own_part
 from gpu_coda.methods.envelope_result import hits_of
 from gpu_coda.methods.envelope_setting import Setting, grid_of
 from gpu_coda.methods.image import to_dataset
@@ -190,8 +191,7 @@ def _band_of(path: Path, band: int) -> "Dataset":
     image = image.isel(band=band, missing_dims="ignore")
     if not image["hits"].any():
         raise InputError(f"{path}: band {band} has no image")
-    own = {"station": "station_gain", "event": "event_size", "record": "record_number"}
-    return image.isel({dimension: image[name].notnull().values for dimension, name in own.items()})
+    return own_part(image)
 
 
 def _medium(reference: "str | Path | Dataset | EnvelopeFit") -> MediumFile:

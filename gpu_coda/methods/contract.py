@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from gpu_coda.appraisal.linear_problem import Linearised
 from gpu_coda.backends.protocol import Backend
+from gpu_coda.common.arrays import Array
 from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.settings import Section
 from gpu_coda.common.variables import find_record
@@ -65,6 +66,32 @@ class DerivedImage(ImageKind, ABC):
         """From the study's images by method. None if they do not allow it."""
 
 
+class Updated(NamedTuple):
+    products: Mapping[str, Product]
+    kept: Mapping[str, Any]
+    """Plain data, which the next update is given."""
+    lines: Sequence[str]
+    warnings: Sequence[str]
+
+
+class Monitoring(ABC, Generic[Posed]):
+    """What a method does for `monitor` and `update`."""
+
+    @abstractmethod
+    def change(
+        self, posed: Posed, inputs: Inputs, image: "Dataset", periods: Array, count: int, regions: Mapping[str, Array]
+    ) -> "Dataset | None":
+        """One band's, over `count` periods. `periods` has that of each record of the measurements, or -1."""
+
+    @abstractmethod
+    def grid(self, image: "Dataset") -> Grid:
+        """That of one band of a stored image."""
+
+    @abstractmethod
+    def update(self, bands: Mapping[str, "Dataset"], inputs: Inputs, earlier: Mapping[str, Any]) -> Updated:
+        """The measurements may have any of the image's events, and any others."""
+
+
 class Method(ImageKind, ABC, Generic[Posed]):
     """A way from measurements to an image, band by band. It holds no state, and is sent to workers.
 
@@ -79,6 +106,10 @@ class Method(ImageKind, ABC, Generic[Posed]):
     """A study that names no methods runs it."""
     in_new_study = False
     """`init` writes it among the methods."""
+
+    @property
+    def monitoring(self) -> Monitoring[Posed] | None:
+        return None
 
     def needs(self, tables: Tables) -> tuple[Measurement, ...]:
         """Those of its measurements that these settings call for."""

@@ -21,9 +21,7 @@ from gpu_coda.envelopes.data import EnvelopeData
 from gpu_coda.envelopes.fitting import FOLDS, Fitting
 from gpu_coda.envelopes.forward import Simulation
 from gpu_coda.envelopes.linearised import EnvelopeProblem, System
-from gpu_coda.envelopes.model import State
 from gpu_coda.envelopes.responses import Responses
-from gpu_coda.envelopes.steadying import Steadying
 from gpu_coda.envelopes.together import fit_alone
 from gpu_coda.formats.media_files import MediumFile
 from gpu_coda.inference.verdict import Support
@@ -35,7 +33,9 @@ from gpu_coda.methods.canvas import Canvas, Check
 from gpu_coda.methods.contract import Method, Product
 from gpu_coda.methods.envelope_bands import CommonGround, Posed, fitted, model_of
 from gpu_coda.methods.envelope_checks import envelope_checks, warnings_of
+from gpu_coda.methods.envelope_monitoring import EnvelopeMonitoring
 from gpu_coda.methods.envelope_records import FieldFit, StoredFit
+from gpu_coda.methods.envelope_restoring import restored, steady_sensitivity
 from gpu_coda.methods.envelope_result import scalings_of
 from gpu_coda.methods.envelope_sites import reference_mask, require_named
 from gpu_coda.methods.envelope_sources import NO_MAGNITUDES, has_magnitudes
@@ -91,6 +91,10 @@ class Envelope(Method[Posed]):
         "In its own table, held-out variance is that of the envelopes' shapes beyond the best uniform medium; "
         "the verdict's held-out gain is what the lateral structure alone adds."
     )
+
+    @property
+    def monitoring(self) -> EnvelopeMonitoring:
+        return EnvelopeMonitoring(self.name, self.data_of)
 
     def files(self, tables: Tables) -> Mapping[str, str]:
         reference = tables[self.name].reference
@@ -190,37 +194,24 @@ class Envelope(Method[Posed]):
     def linearise(self, posed: Posed, inputs: Inputs, image: "Dataset") -> Linearised:
         model = posed.model
         simulation = model.simulation
-        data = simulation.data
-        # Other bands may have other stations, and more records.
-        stored = read_record(StoredFit, image.sel(station=data.station_names).isel(record=slice(len(posed.records))))
-        assert stored.choices and stored.physics
-        size = simulation.basis.size(Stage.VOLUME)
-        coefficients = np.array([field.coefficients[:size] for field in self._fields(image)])
-        shares = stored.sites.station_ringing
-        medium = stored.physics.medium(simulation, coefficients)
-        state = State(list(medium), shares, stored.scatter.record_trust, stored.scatter.outlier_variance)
-        state.surface_cases = stored.physics.surface_probability
-        state.spreads = stored.choices.spreads
-        seed = inputs.tables[self.name].seed
-        particles = _TESTING_PARTICLES * stored.particles
-        responses = Responses(model, medium, shares, particles, (seed, 1))
-        sensitivity = simulation.sensitivity(medium, particles, (seed, 0), Stage.VOLUME)
+        stored, state = restored(simulation, image)
+        seed, particles = inputs.tables[self.name].seed, _TESTING_PARTICLES * stored.particles
+        responses = Responses(model, state.medium, state.shares, particles, (seed, 1))
         simulated = responses.simulated()
-        Steadying(simulation, simulated).steady(sensitivity.jacobian, Stage.VOLUME)
+        sensitivity = steady_sensitivity(simulation, state, simulated, particles, (seed, 0))
         linear = model.linearise(simulated, sensitivity, state, Stage.VOLUME)
-        state.parameters = stored.choices.parameters(linear.mixed)
-        of_shares = model.sites.of_shares(linear.mixed.blocks, shares)
+        of_shares = model.sites.of_shares(linear.mixed.blocks, state.shares)
         problem = EnvelopeProblem(
             # The spreads are even: local ones were drawn round the very bodies that are under test.
             system=System(linear.mixed, model.priors(linear.mixed, state)),
             data=np.nan_to_num(responses.beyond_layers) + of_shares,
-            scalings=scalings_of(simulation, coefficients),
+            scalings=scalings_of(simulation, state.coefficients),
             responses=responses,
         )
         support = read_record(Support, image)
         validation = CrossValidation(support.held_out_gain) if stored.held_out else None
         # The halves share their stations, and so may agree without any structure.
-        halved = support.holds and data.clusters.max() + 1 >= 2 * FEWEST_RECORDS
+        halved = support.holds and simulation.data.clusters.max() + 1 >= 2 * FEWEST_RECORDS
         refit = partial(_refit, simulation, inputs.tables[self.name]) if halved else None
         return Linearised(problem, EnvelopeProblem.solve, nonlinear=Nonlinear(refit, validation))
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.power_laws import PowerLaw, power_law
+from gpu_coda.methods.envelope_records import QUANTITY_NAMES
 from gpu_coda.methods.envelope_sites import by_band
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-KINDS = {"qs": "scattering_per_km", "qi": "absorption_per_s"}
-"""In the order of the fields."""
+KINDS = dict(zip(("qs", "qi"), QUANTITY_NAMES, strict=True))
 
 _STORED = {
     "uniform": ("_uniform_fit", "_uniform_log_uncertainty"),

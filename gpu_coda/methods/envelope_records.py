@@ -13,6 +13,9 @@ from gpu_coda.envelopes.term_errors import TermErrors
 from gpu_coda.inference.mixed_model import MixedModel
 from gpu_coda.methods.envelope_physics import Physics
 
+QUANTITY_NAMES = "scattering_per_km", "absorption_per_s"
+"""In the order of the fields."""
+
 _BY_WINDOW = ("record", "window")
 _ERROR = "error"
 
@@ -119,11 +122,13 @@ class Choices:
     def spreads(self) -> dict[str, float]:
         return {label.partition(": ")[2]: value for label, value in self._values.items() if label.startswith(_ERROR)}
 
-    def parameters(self, mixed: MixedModel) -> dict[str, Array]:
-        return {
-            name: np.array([self._values[f"{name}: {key}"] for key in block.family.hyperpriors])
-            for name, block in mixed.blocks.items()
-        }
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """By block, in the order in which they were stored."""
+        found: dict[str, list[float]] = {}
+        for label, value in self._values.items():
+            found.setdefault(label.partition(": ")[0], []).append(value)
+        return {name: np.array(values) for name, values in found.items() if name != _ERROR}
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,7 @@ def result_of(finished: Finished, records: Array, *others: Any) -> Result:
             layer_mean=np.exp(layer_means) * sensed,
             layer_log_uncertainty=basis.on_image(uncertainty.level_deviations[field, :, None, None])[:, 0, 0] * sensed,
         )
-        well = _well_constrained(anomalies[field], record.log_uncertainty, reduction)
+        well = well_constrained(anomalies[field], record.log_uncertainty, reduction)
         # However few the data, the blocks that they sense best keep a value, so that there is an image to judge.
         constrained = reduction >= min(CONSTRAINED, 0.5 * reduction.max())
         if field == ABSORPTION:
@@ -103,7 +103,7 @@ def result_of(finished: Finished, records: Array, *others: Any) -> Result:
     return Result(estimates, hits_of(simulation), [judged.support, fit, Setting.of(simulation), spectra, *others])
 
 
-def _well_constrained(anomalies: Array, deviations: Array, reductions: Array) -> Array:
+def well_constrained(anomalies: Array, deviations: Array, reductions: Array) -> Array:
     """A patch that stands apart must be clearly so: cells at the grid's edge also answer for all that is beyond."""
     from scipy.ndimage import binary_propagation
 

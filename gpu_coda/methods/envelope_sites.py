@@ -30,9 +30,13 @@ def require_named(key: str, name: str, known: Collection[str]) -> None:
         )
 
 
+def plain_name(station: str) -> str:
+    return _PERIOD.sub("", station)
+
+
 def reference_mask(stations: Array, wanted: Sequence[str]) -> Array:
     """All of them, if none is wanted. A name may have its network before it."""
-    plain = [_PERIOD.sub("", station) for station in stations]
+    plain = list(map(plain_name, stations))
     names = [name if name in plain else name.rpartition(".")[2] for name in wanted]
     for name in names:
         require_named("reference_stations", name, plain)

@@ -47,17 +47,19 @@ class Magnitudes:
     """Of each band that has one."""
     measurements: Measurements
     settings: SpectraSettings
+    fitted_events: int | None = None
+    """If only the first so many are the image's own. The others then change nothing of theirs."""
 
     @property
     def events(self) -> Array:
         return self.images[0]["event"].values
 
     def of_events(self, column: str) -> Array:
-        """From the measurements' records."""
-        records = self.measurements.records
-        used = self.measurements.used()
+        """From the measurements' records. NaN for an event whose waveforms have gone since the image was made."""
+        records, used = self.measurements.records, self.measurements.used()
         numbers = dict(zip(records["event"][used].astype(str), used, strict=True))
-        return records[column][[numbers[event] for event in self.events]]
+        padded = np.concatenate([records[column], np.full_like(records[column][:1], np.nan)])
+        return padded[[numbers.get(event, -1) for event in self.events]]
 
     @cached_property
     def bands_hz(self) -> Array:
@@ -122,7 +124,7 @@ class Magnitudes:
         spectra = Spectra(
             self._log_rates + shift, errors[:, :, None] * errors[:, None] * correlations, self.speeds_km_s
         )
-        return SourceFit(spectra, self.bands).sources()
+        return SourceFit(spectra, self.bands).sources(self.fitted_events)
 
     @cached_property
     def _calibrated(self) -> tuple[Sources, float]:

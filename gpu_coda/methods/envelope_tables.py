@@ -39,11 +39,15 @@ def products_of(
         "q.nc": quality_maps(bands),
     }
     if has_magnitudes(measurements, settings):
-        magnitudes = Magnitudes(bands, measurements, settings)
-        columns = _source_columns(magnitudes)
-        products["sources.csv"] = CsvTable(list(columns), list(zip(*columns.values(), strict=True)))
-        products["sources.xml"] = quakeml_of(_sized(magnitudes))
+        products |= source_products(Magnitudes(bands, measurements, settings), {})
     return products
+
+
+def source_products(magnitudes: Magnitudes, misfits: Mapping[str, float]) -> dict[str, Product]:
+    """`misfits` are those of the events that came after the image."""
+    columns = _source_columns(magnitudes) | {"update_misfit": [misfits.get(name, np.nan) for name in magnitudes.events]}
+    table = CsvTable(list(columns), list(zip(*columns.values(), strict=True)))
+    return {"sources.csv": table, "sources.xml": quakeml_of(_sized(magnitudes))}
 
 
 def _by_band_table(bands: Sequence["Dataset"], owner: str, columns: Mapping[str, Array]) -> CsvTable:

@@ -24,6 +24,8 @@ class Contents:
     title: str
     measurements: Measurements
     images: Mapping[str, xr.Dataset]
+    changes: Mapping[str, xr.Dataset]
+    """With time, of the images that have one."""
     sources_km: Array
     stations_km: Array
     station_names: Array

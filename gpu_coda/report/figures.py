@@ -16,6 +16,7 @@ from gpu_coda.linear.solution import Convergence
 from gpu_coda.linear.spectrum import Spectrum
 from gpu_coda.measure.measure_settings import band_slug
 from gpu_coda.report import curves
+from gpu_coda.report.changes import change_figures
 from gpu_coda.report.checks import ReportCanvas
 from gpu_coda.report.contents import Contents
 from gpu_coda.report.layer import Layer, on_one_scale
@@ -29,6 +30,7 @@ from gpu_coda.store.images import bands_of
 
 LEAD, PAIRS, TRUTH, DATA = "Lead", "Scattering and absorption", "Truth and images", "Data"
 """The sections of the page besides those of the images, which have their titles."""
+CHANGES = "Change with time"
 
 _KEY = "Triangles are stations and dots are nearby events. Grey ground is air or is not sampled."
 _RESOLVED = "A block counts as resolved where noisy checkerboards come back with a local correlation of 0.5 or more."
@@ -53,6 +55,7 @@ def plates(contents: Contents) -> Iterator[Plate]:
         yield from (
             plate for plate in plates_of_image(contents, name) if plate.name not in {one.name for one in leading}
         )
+    yield from _change_plates(contents)
     yield from data_plates(contents)
 
 
@@ -223,6 +226,13 @@ def _check_plates(contents: Contents, any_shown: Shown) -> Iterator[Plate]:
     view = contents.view_of(any_shown)
     for check in kind.checks(ReportCanvas(contents.measurements, bands, view, contents.sections)):
         yield Plate(kind.title, check.name, check.caption, check.draw)
+
+
+def _change_plates(contents: Contents) -> Iterator[Plate]:
+    for name, change in contents.changes.items():
+        if shown := next((one for one in contents.shown if one.kind.name == name), None):
+            for own, caption, draw in change_figures(change, shown.kind.quantities, contents.view_of(shown)):
+                yield Plate(CHANGES, f"{name}_change_{own}", caption, draw, check=own.endswith("smallest"))
 
 
 def _hits(shown: Shown, title: str = "") -> Layer:

@@ -15,8 +15,9 @@ from gpu_coda.common.files import replacing
 from gpu_coda.common.progress import track
 from gpu_coda.measure.measured import OTHER_EVENTS
 from gpu_coda.methods.table import image_kind
+from gpu_coda.report.change_words import change_sentences
 from gpu_coda.report.contents import Contents
-from gpu_coda.report.figures import DATA, LEAD, PAIRS, TRUTH, Plate, plates
+from gpu_coda.report.figures import CHANGES, DATA, LEAD, PAIRS, TRUTH, Plate, plates
 from gpu_coda.report.findings import findings, headline
 from gpu_coda.report.lead import best_supported, in_words
 from gpu_coda.report.pictures import picture_works
@@ -85,6 +86,12 @@ def write_report(contents: Contents, folder: Path) -> Path:
         lead_pictures=sections.get(LEAD, []),
         pair_pictures=sections.get(PAIRS, []),
         truth_pictures=sections.get(TRUTH, []),
+        change_pictures=sections.get(CHANGES, []),
+        change_lines=[
+            line
+            for name, own in contents.changes.items()
+            for line in change_sentences(own, image_kind(name).quantities)
+        ],
         data_pictures=sections[DATA],
         counts=_counts(contents),
         viewer=viewer_data(contents),

@@ -22,7 +22,7 @@ from gpu_coda.common.variables import find_record
 from gpu_coda.inference.verdict import Support
 from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.measured import Band, Measurements
-from gpu_coda.methods.contract import Method
+from gpu_coda.methods.contract import Method, Product
 from gpu_coda.methods.image import Effort, Result, to_dataset
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.table import METHODS, derived_images, known_measurements
@@ -240,20 +240,9 @@ class Inversion:
         return image
 
     def _write_tables(self, method: Method[Any], image: xr.Dataset) -> None:
-        folder = self.study.image_path(method.name).parent
-        if not (products := method.products(bands_of(image), self.inputs)):
-            return
-        with renewing(self.study.output, folder, part=method.name):
-            for name, product in products.items():
-                path = folder / f"{method.name}_{name}"
-                if isinstance(product, xr.Dataset):
-                    write_image(path, product)
-                    continue
-                with replacing(path) as scratch:
-                    if isinstance(product, bytes):
-                        scratch.write_bytes(product)
-                    else:
-                        write_csv(scratch, product.columns, product.rows)
+        if products := method.products(bands_of(image), self.inputs):
+            with renewing(self.study.output, self.study.image_path(method.name).parent, part=method.name):
+                write_products(self.study, method, products)
 
     def _no_data(self, method: Method[Any]) -> InputError:
         band = self.measurements.bands[0]
@@ -262,6 +251,19 @@ class Inversion:
             causes = explain_causes(band.statuses[name], self.measurements.records["file"])
             lines += [f"  {name}: {cause.count} × {cause.status}. {cause.remedy}" for cause in causes[:3]]
         return InputError("\n".join(lines))
+
+
+def write_products(study: Study, method: Method[Any], products: Mapping[str, Product]) -> None:
+    for name, product in products.items():
+        path = study.image_path(method.name).with_name(f"{method.name}_{name}")
+        if isinstance(product, xr.Dataset):
+            write_image(path, product)
+            continue
+        with replacing(path) as scratch:
+            if isinstance(product, bytes):
+                scratch.write_bytes(product)
+            else:
+                write_csv(scratch, product.columns, product.rows)
 
 
 def _verdict(band: xr.Dataset) -> str:

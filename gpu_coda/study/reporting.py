@@ -3,8 +3,10 @@
 import json
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +19,18 @@ from gpu_coda.common.errors import InputError
 from gpu_coda.common.progress import track
 from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.topography import Topography
+from gpu_coda.measure.measure_settings import band_slug
 from gpu_coda.measure.measured import Measurements
 from gpu_coda.methods.table import METHODS, derived_images
+from gpu_coda.report.change_words import later_periods, period_view
 from gpu_coda.report.contents import Contents
 from gpu_coda.report.shown import shown_in
 from gpu_coda.store.exports import EXPORTS
-from gpu_coda.store.images import read_image
+from gpu_coda.store.images import bands_of, read_image
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.store.written import made_otherwise, renewing
 from gpu_coda.study.inverting import image_key, tables_of_measuring
+from gpu_coda.study.monitoring import change_key, stored_change
 from gpu_coda.study.network_findings import station_warnings
 from gpu_coda.study.remedies import explain_causes
 from gpu_coda.study.schema import Study, writes_output
@@ -98,7 +103,25 @@ def _tables_that_made(study: Study, measurements: Measurements, images: Mapping[
 def gather(study: Study, at_hand: Mapping[str, xr.Dataset] | None = None) -> Contents:
     """All that the report shows, from the study's output folder."""
     measurements = read_measurements(study.measurements_path)
-    return _contents(study, measurements, *stored_images(study, measurements, at_hand))
+    images, warnings = stored_images(study, measurements, at_hand)
+    changes = _stored_changes(study, images, warnings)
+    return replace(_contents(study, measurements, images, warnings), changes=changes)
+
+
+def _stored_changes(study: Study, images: Mapping[str, xr.Dataset], warnings: list[str]) -> dict[str, xr.Dataset]:
+    """One of an earlier image is left out, since its grid may be another. It adds to the warnings."""
+    changes = {}
+    for name, image in images.items():
+        if (change := stored_change(study, name)) is None:
+            continue
+        if change.attrs["image_key"] == image.attrs["key"]:
+            changes[name] = change
+        if change.attrs["key"] != change_key(study, image):
+            warnings.append(
+                "The change with time is from another image or other periods; 'gpu-coda monitor' renews it."
+            )
+            _log.warning("%s", warnings[-1])
+    return changes
 
 
 def _contents(
@@ -115,6 +138,7 @@ def _contents(
         title=study.path.resolve().parent.name if study.path.stem == "study" else study.path.stem,
         measurements=measurements,
         images=images,
+        changes={},
         sources_km=in_km(records["source_position"][used], frame),
         stations_km=in_km(records["station_position"][used], frame),
         station_names=records["station"][used],
@@ -153,15 +177,20 @@ def export(study: Study, formats: Sequence[str], folder: Path | None) -> None:
         raise InputError(f"--format {unknown.pop()} is unknown; choose from {', '.join(EXPORTS)}")
     images, _ = stored_images(study, read_measurements(study.measurements_path))
     folder = folder or study.output / "export"
-    everything = []
-    for name, image in images.items():
-        everything += shown_in(name, image)
-    key = digest({name: [image.attrs.get("key"), image.attrs.get("resolution_key")] for name, image in images.items()})
+    everything = {shown.stem: shown.image for name, image in images.items() for shown in shown_in(name, image)}
+    changes = _stored_changes(study, images, [])
+    for name, change in changes.items():
+        for (label, band), quantity in product(bands_of(change).items(), METHODS[name].quantities):
+            for period in later_periods(band):
+                stem = f"{name}_change_{quantity.name}_{band_slug(label)}_{int(period['period'])}"
+                everything[stem] = period_view(period, quantity)
+    keys = {name: [image.attrs.get("key"), image.attrs.get("resolution_key")] for name, image in images.items()}
+    key = digest(keys, *(change.attrs["key"] for change in changes.values()))
     for kind in formats or EXPORTS:
         written: list[Path] = []
         with renewing(study.output, folder / kind, key):
-            for shown in track(everything, f"Exporting {kind}"):
-                written += EXPORTS[kind](shown.image, folder / kind / shown.stem)
+            for stem in track(list(everything), f"Exporting {kind}"):
+                written += EXPORTS[kind](everything[stem], folder / kind / stem)
         _log.info("Wrote %d files to %s.", len(written), folder / kind)
     for kind in EXPORTS:
         if made_otherwise(study.output, folder / kind, key):

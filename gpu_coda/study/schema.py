@@ -24,6 +24,7 @@ from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.measure_settings import CodaSettings, MeasureSettings
 from gpu_coda.measure.measurement import Measurement, Tables
 from gpu_coda.methods.contract import Method
+from gpu_coda.methods.monitor_settings import MonitorSettings
 from gpu_coda.methods.table import METHODS, known_measurements
 from gpu_coda.report.report_settings import ReportSettings
 from gpu_coda.survey.select_settings import SelectSettings
@@ -46,6 +47,7 @@ class CommonSettings(Section):
     measure: MeasureSettings = MeasureSettings()
     coda: CodaSettings = CodaSettings()
     spectra: SpectraSettings = SpectraSettings()
+    monitor: MonitorSettings = MonitorSettings()
     resolution: ResolutionSettings = ResolutionSettings()
     report: ReportSettings = ReportSettings()
     synth: SynthSettings | None = None
@@ -124,6 +126,8 @@ class Study:
     shared_measurements: Path | None = None
     shared_cache: Path | None = None
     """The cases of a sweep have outputs of their own, but share these."""
+    whole_output: Path | None = None
+    """For an update, whose output lies in this. It takes only waveforms that are no longer being written."""
 
     @property
     def folder(self) -> Path:
@@ -144,6 +148,9 @@ class Study:
 
     def image_path(self, method: str) -> Path:
         return self.output / "images" / f"{method}.nc"
+
+    def change_path(self, method: str) -> Path:
+        return self.image_path(f"{method}_change")
 
     def tables(self, *names: str) -> dict[str, Any]:
         """Some of the settings in the order asked for, or all, as plain data with the defaults filled in."""

@@ -12,6 +12,7 @@ from gpu_coda.backends.protocol import Backend
 from gpu_coda.backends.split import SplitBackend
 from gpu_coda.common.background import in_background
 from gpu_coda.store.measurements import read_measurements
+from gpu_coda.study import monitoring
 from gpu_coda.study.inverting import Inversion, methods_files
 from gpu_coda.study.measuring import measure
 from gpu_coda.study.schema import Study, load_study, writes_output
@@ -60,6 +61,26 @@ def run_study(study: Study, backend: Backend) -> dict[str, xr.Dataset]:
         del inversion  # and with it the operators
         report(study, images)
     return images
+
+
+@writes_output
+def monitor_study(study: Study, backend: Backend) -> xr.Dataset:
+    """Fit the change with time, and report."""
+    from gpu_coda.study.reporting import report
+
+    change = monitoring.monitor(study, backend)
+    report(study)
+    return change
+
+
+def monitor(
+    study: str | Path, backend: str = "auto", *, device: int | None = None, changes: Mapping[str, Any] | None = None
+) -> xr.Dataset:
+    """Fit the change with time in a study that has been inverted, as ``gpu-coda monitor`` does.
+
+    The arguments are as for `run`. Returns images/envelope_change.nc, over (band, period, depth, y, x).
+    """
+    return monitor_study(load_study(study, changes), choose_backend(backend, device))
 
 
 def run(

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -19,13 +20,25 @@ from gpu_coda.study.schema import Study
 # The keys of [data] that change what is measured, and not only where the files are.
 _READING_KEYS = {"components", "p_header", "s_header", "depth_unit", "remove_response", "units", "decluster_km"}
 _UNSET_DATA = {"units": None}  # plain data leave it out
+_SETTLING_S = 1.0
 _FILE_KEYS = ("data.waveforms", *(f"data.{key}" for key in SIDE_KEYS), "velocity.file")
 
 _log = logging.getLogger(__name__)
 
 
 def waveform_files(study: Study) -> list[Path]:
-    return find_waveforms(study.settings.data, study.folder, skip=[study.output, study.path])
+    files = find_waveforms(study.settings.data, study.folder, skip=[study.whole_output or study.output, study.path])
+    return _settled(files) if study.whole_output else files
+
+
+def _settled(files: list[Path]) -> list[Path]:
+    """Without those that are still growing. One that was changed just now is watched for a moment."""
+    states = {path: file_state(path) for path in files}
+    recent = [path for path, (_, _, changed_ns) in states.items() if abs(time.time() - changed_ns / 1e9) < _SETTLING_S]
+    time.sleep(_SETTLING_S if recent else 0)
+    if growing := {path for path in recent if file_state(path) != states[path]}:
+        _log.info("%d files are still being written, and wait for the next run.", len(growing))
+    return [path for path in files if path not in growing]
 
 
 def has_waveforms(study: Study) -> bool:

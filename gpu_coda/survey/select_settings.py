@@ -14,7 +14,7 @@ def _as_names(given: Any) -> Any:
     return [str(name) if type(name) is int else name for name in names]
 
 
-def _as_texts(given: Any) -> Any:
+def as_texts(given: Any) -> Any:
     """TOML has dates of its own, and a bare year is a number."""
     if not isinstance(given, list | tuple):
         return given
@@ -23,10 +23,10 @@ def _as_texts(given: Any) -> Any:
 
 def span_s(dates: tuple[str, str]) -> tuple[float, float]:
     """In POSIX seconds. A last day or year that has no time of day counts whole."""
-    return _moment_s(dates[0], last=False), _moment_s(dates[1], last=True)
+    return moment_s(dates[0], last=False), moment_s(dates[1], last=True)
 
 
-def _moment_s(text: str, last: bool) -> float:
+def moment_s(text: str, last: bool = False) -> float:
     text = text.strip()
     try:
         if len(text) == 4:
@@ -48,7 +48,7 @@ def _in_order(dates: tuple[str, str]) -> tuple[str, str]:
 
 
 Names = Annotated[list[Annotated[str, Field(min_length=1)]], BeforeValidator(_as_names)]
-Dates = Annotated[tuple[str, str], BeforeValidator(_as_texts), AfterValidator(_in_order)]
+Dates = Annotated[tuple[str, str], BeforeValidator(as_texts), AfterValidator(_in_order)]
 
 
 class SelectSettings(Section):

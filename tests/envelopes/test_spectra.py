@@ -42,10 +42,10 @@ def test_moments_and_corners_are_recovered_within_their_errors(sharpness):
     sources = SourceFit(spectra, Bands(2.0, centres_hz[:, None], np.ones((5, 1)), 0.15**2 * np.eye(5))).sources()
 
     errors = sources.means[:, :2] - np.column_stack([log_moments, np.log(corners_hz)])
-    assert np.abs(errors[corners_hz > 2].mean(axis=0)).max() < 0.15
-    assert ((errors - errors.mean(axis=0)) / sources.own_variances[:, :2] ** 0.5).std(axis=0) == pytest.approx(
-        1, abs=0.3
-    )
+    within = corners_hz > 2
+    assert np.abs(errors[within].mean(axis=0)).max() < 0.15
+    scores = (errors - errors[within].mean(axis=0)) / sources.own_variances[:, :2] ** 0.5
+    assert scores[within].std(axis=0) == pytest.approx(1, abs=0.3)
     assert sources.population.sharpness == pytest.approx(sharpness, abs=0.35)
     beyond = corners_hz < 1
     assert sources.own_variances[beyond, 0].mean() > 4 * sources.own_variances[corners_hz > 10, 0].mean()

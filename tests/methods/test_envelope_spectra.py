@@ -7,39 +7,13 @@ import xarray as xr
 
 import gpu_coda as gc
 from gpu_coda.backends.choice import choose_backend
-from gpu_coda.envelopes import fitting, together
-from gpu_coda.envelopes.basis import Stage
-from gpu_coda.envelopes.effort import Plan
 from gpu_coda.methods.table import METHODS
 from gpu_coda.report.figures import plates_of_image
 from gpu_coda.study import reporting, stages
 from gpu_coda.study.inverting import Inversion
 from gpu_coda.study.schema import load_study
-from scripts import validate_magnitudes
 from scripts.validate_magnitudes import columns_of, numbers
-
-CHANGES = {
-    "grid.blocks": [4, 4, 8],
-    "measure.bands_hz": [[2, 4], [4, 8], [8, 16]],
-    "envelope.modes": 6,
-    "envelope.simulation_noise": 0.3,
-}
-
-
-@pytest.fixture(scope="module")
-def caldera(tmp_path_factory):
-    """The study's path after `invert`, and the true magnitudes."""
-    folder = tmp_path_factory.mktemp("caldera")
-    mw, _ = validate_magnitudes.write_caldera(folder, 0, stations=5, events=12, particles=3000)
-    study = load_study(folder / "study.toml", CHANGES)
-    plans = {Stage.UNIFORM: Plan(1, 1, 1, 3, 3), Stage.LAYERED: Plan(1, 1, 1, 2, 2), Stage.VOLUME: Plan(1, 1, 1, 3, 3)}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(together, "PLANS", plans)
-        patch.setattr(fitting, "SHOWN_LAYERS", plans[Stage.LAYERED])
-        patch.setattr("gpu_coda.envelopes.effort._FEWEST_PARTICLES", 512)
-        stages.measure(study)
-        stages.invert(study, choose_backend("numba"))
-    return study.path, mw
+from tests.caldera import CHANGES
 
 
 def tables(path, name, **spectra):

@@ -1,0 +1,171 @@
+"""From what the data say of a change: its maps, its test, its means over regions, and the least that could be seen."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_coda.common.arrays import Array
+from gpu_coda.envelopes.change import USUAL_SPREADS, ChangeBasis, ChangeFit
+from gpu_coda.envelopes.local_spreads import ROUNDS, better_variances
+from gpu_coda.inference.evidence import Likelihood
+from gpu_coda.inference.normal_equations import Factor
+from gpu_coda.inference.verdict import SIGNIFICANCE
+
+BODY_WIDTHS = 0.4, 0.8
+"""Standard deviations of the Gaussian bodies that are looked for, in correlation lengths."""
+
+_NULL_DRAWS = 3999
+_POWER_SCORE = 0.84  # by which a mean must pass a limit, for four trials in five to pass it
+_MOST_SPREAD = 3  # times the usual one, in any place
+
+
+class PeriodChange(NamedTuple):
+    """From the first period. Maps are over (fields, depth, y, x) of the particles' cells, and of logarithms."""
+
+    changes: Array
+    deviations: Array
+    variance_reductions: Array
+    smallest: Array
+    """The peak of the narrower body, centred here, that would be found four times in five."""
+    p_value: float
+    region_changes: Array
+    region_deviations: Array
+    """Both are (fields, regions), and the first region is the whole volume."""
+
+
+class _Gaussian(NamedTuple):
+    mean: Array
+    covariance: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ChangeMaps:
+    change: ChangeBasis
+    fit: ChangeFit
+    regions: Array
+    """(regions, depth, y, x): the share of each cell that is in each."""
+
+    def _posterior(self, covariances: list[Array]) -> _Gaussian:
+        precision, told, _ = self.fit.likelihood
+        covariance = Factor(np, precision + Factor(np, self.change.prior(covariances)).inverse).inverse
+        return _Gaussian(covariance @ told, covariance)
+
+    def _between(self, posterior: _Gaussian, period: int) -> _Gaussian:
+        """Of both fields' terms in this period, less those in the first."""
+        shape, weights = self.change.shape, self.change.contrasts[period] - self.change.contrasts[0]
+        mean = (weights @ posterior.mean.reshape(shape)).ravel()
+        covariance = np.einsum("a,faigbj,b->figj", weights, posterior.covariance.reshape(2 * shape), weights)
+        return _Gaussian(mean, covariance.reshape(len(mean), -1))
+
+    @cached_property
+    def _tested(self) -> tuple[list[Array], _Gaussian]:
+        """An even prior of at least the usual spread, and its posterior."""
+        covariances = [self.change.covariance(spread) for spread in np.maximum(self.fit.spreads, USUAL_SPREADS)]
+        return covariances, self._posterior(covariances)
+
+    @cached_property
+    def _chosen(self) -> tuple[list[Array], _Gaussian]:
+        """Likewise, with the spreads that the data favour."""
+        covariances = [self.change.covariance(spread) for spread in self.fit.spreads]
+        return covariances, self._posterior(covariances)
+
+    @cached_property
+    def _adapted(self) -> _Gaussian:
+        """Changes are taken to be local, so their prior adapts from place to place."""
+        change, basis = self.change, self.change.basis
+        shapes, (covariances, posterior) = basis.group_shapes[:, : change.modes], self._chosen
+        variances = [np.full(len(shapes), spread**2) for spread in self.fit.spreads]
+        for _ in range(ROUNDS):
+            means = posterior.mean.reshape(change.shape)[..., 1:] @ shapes.T
+            left = np.einsum("faifaj->fij", posterior.covariance.reshape(2 * change.shape)) / (change.periods - 1)
+            for field, usual in enumerate(USUAL_SPREADS):
+                explained = (shapes @ (covariances[field] - left[field])[1:, 1:] * shapes).sum(axis=1)
+                rms = np.sqrt(np.mean(means[field] ** 2, axis=0))
+                variances[field] = better_variances(
+                    basis, variances[field], rms, explained, (_MOST_SPREAD * usual) ** 2
+                )
+            covariances = [change.covariance(np.sqrt(own)) for own in variances]
+            posterior = self._posterior(covariances)
+        return posterior
+
+    def _likelihood(self, period: int) -> tuple[Likelihood, Array]:
+        """Of one period's change, with the others averaged out. And its prior."""
+        from scipy.linalg import block_diag
+
+        covariances, posterior = self._chosen
+        prior = 2 * block_diag(*covariances)
+        return Likelihood.behind(np, *self._between(posterior, period), prior), prior
+
+    @cached_property
+    def _bodies(self) -> Array:
+        """(bodies, terms): the narrower ones at every group, then the wider ones, then a change everywhere."""
+        from scipy.spatial.distance import cdist
+
+        basis = self.change.basis
+        squares = cdist(basis.modes.centres_km, basis.modes.centres_km, "sqeuclidean") / basis.length_km**2
+        bodies = [self.change.terms_of(np.exp(-squares / (2 * width**2))) for width in BODY_WIDTHS]
+        return np.vstack([*bodies, np.eye(1, self.change.shape[2])])
+
+    def _scan(self, likelihood: Likelihood) -> tuple[float, Array]:
+        """The chance that noise would show some body so clearly, and the smallest ones over (fields, groups)."""
+        fields, _, terms = self.change.shape
+        powers, axes = np.linalg.eigh(likelihood.precision)
+        root = axes * np.sqrt(np.maximum(powers, 0))
+        noise = root @ np.random.default_rng(0).normal(size=(len(root), _NULL_DRAWS))
+        norms = np.maximum(np.linalg.norm(self._bodies @ root.reshape(fields, terms, -1), axis=2), 1e-9)
+        told = np.column_stack([likelihood.right_hand_side, noise]).reshape(fields, terms, -1)
+        greatest = np.max(
+            [np.abs(self._bodies / own[:, None] @ one).max(axis=0) for own, one in zip(norms, told, strict=True)],
+            axis=0,
+        )
+        limit = np.quantile(greatest[1:], 1 - SIGNIFICANCE)
+        groups = len(self.change.basis.modes.centres_km)
+        return float(np.mean(greatest >= greatest[0])), (limit + _POWER_SCORE) / norms[:, :groups]
+
+    def _in_regions(self, likelihood: Likelihood, prior: Array) -> tuple[Array, Array]:
+        """A region's change is given no prior, so it is not shrunk. Changes elsewhere have theirs."""
+        change, basis = self.change, self.change.basis
+        flat = self.regions.reshape(len(self.regions), basis.grid.size)
+        patterns = change.terms_of(basis.group_means(basis.modes.groups, flat.T).T)
+        weights = flat * basis.attention.ravel()
+        means = (weights @ change.shapes(basis.modes.shapes) * patterns).sum(axis=1) / weights.sum(axis=1)
+        patterns = np.vstack([np.eye(1, change.shape[2]), patterns / means[:, None]])
+        patterns = np.kron(np.eye(change.shape[0]), patterns)
+        # The constant's own prior would pass for noise of the whole volume's change.
+        lateral = prior * (np.arange(len(prior)) % change.shape[2] > 0)
+        weighted = np.linalg.solve(np.eye(len(prior)) + lateral @ likelihood.precision, patterns.T).T
+        precisions = np.maximum((weighted @ likelihood.precision * patterns).sum(axis=1), 1e-12)
+        found = weighted @ likelihood.right_hand_side / precisions, precisions**-0.5
+        return found[0].reshape(change.shape[0], -1), found[1].reshape(change.shape[0], -1)
+
+    def of_period(self, period: int) -> PeriodChange:
+        from scipy.linalg import block_diag
+
+        change, basis = self.change, self.change.basis
+        fields, _, terms = change.shape
+        shapes = change.shapes(basis.modes.shapes)
+
+        def variances(covariance: Array) -> Array:
+            by_field = np.einsum("fifj->fij", covariance.reshape(fields, terms, fields, terms)).astype(np.float32)
+            return (shapes @ by_field * shapes).sum(axis=2).reshape(fields, *basis.grid.shape)
+
+        mean, covariance = self._between(self._adapted, period)
+        tested_prior, tested = 2 * block_diag(*self._tested[0]), self._between(self._tested[1], period).covariance
+        whole = 2 * np.maximum(self.fit.spreads, USUAL_SPREADS)[:, None, None, None] ** 2
+        removed = variances(tested_prior - tested)
+        # The adapted prior is narrow where nothing was seen, and that is no knowledge.
+        unrepresented = np.maximum(whole - variances(tested_prior), 0)
+        deviations = np.sqrt(np.maximum(variances(covariance), variances(tested)) + unrepresented)
+        likelihood, prior = self._likelihood(period)
+        p_value, smallest = self._scan(likelihood)
+        constant = tested_prior[0, 0]
+        return PeriodChange(
+            (mean.reshape(fields, terms) @ shapes.T).reshape(deviations.shape),
+            deviations,
+            np.clip((removed - constant) / whole, 0, 1),
+            smallest[:, basis.modes.groups],
+            p_value,
+            *self._in_regions(likelihood, prior),
+        )

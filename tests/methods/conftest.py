@@ -1,0 +1,3 @@
+from tests.caldera import caldera
+
+__all__ = ["caldera"]
