@@ -8,16 +8,18 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.change import USUAL_SPREADS, ChangeBasis, ChangeFit
-from gpu_coda.envelopes.local_spreads import ROUNDS, better_variances
+from gpu_coda.envelopes.local_spreads import better_variances
 from gpu_coda.inference.evidence import Likelihood
 from gpu_coda.inference.normal_equations import Factor
 from gpu_coda.inference.verdict import SIGNIFICANCE
 
-BODY_WIDTHS = 0.4, 0.8
+BODY_WIDTHS = 0.5, 0.3, 0.9
 """Standard deviations of the Gaussian bodies that are looked for, in correlation lengths."""
 
-_NULL_DRAWS = 3999
+_BODY_SPREAD = 0.7  # of their peaks, in the logarithm
+_NULL_DRAWS = 1999
 _POWER_SCORE = 0.84  # by which a mean must pass a limit, for four trials in five to pass it
+_ROUNDS = 5  # of adapting the prior
 _MOST_SPREAD = 3  # times the usual one, in any place
 
 
@@ -28,7 +30,7 @@ class PeriodChange(NamedTuple):
     deviations: Array
     variance_reductions: Array
     smallest: Array
-    """The peak of the narrower body, centred here, that would be found four times in five."""
+    """The peak of the first of those bodies, centred here, that would be found four times in five."""
     p_value: float
     region_changes: Array
     region_deviations: Array
@@ -77,7 +79,7 @@ class ChangeMaps:
         change, basis = self.change, self.change.basis
         shapes, (covariances, posterior) = basis.group_shapes[:, : change.modes], self._chosen
         variances = [np.full(len(shapes), spread**2) for spread in self.fit.spreads]
-        for _ in range(ROUNDS):
+        for _ in range(_ROUNDS):
             means = posterior.mean.reshape(change.shape)[..., 1:] @ shapes.T
             left = np.einsum("faifaj->fij", posterior.covariance.reshape(2 * change.shape)) / (change.periods - 1)
             for field, usual in enumerate(USUAL_SPREADS):
@@ -100,7 +102,7 @@ class ChangeMaps:
 
     @cached_property
     def _bodies(self) -> Array:
-        """(bodies, terms): the narrower ones at every group, then the wider ones, then a change everywhere."""
+        """(bodies, terms): of each width at every group, then a change everywhere."""
         from scipy.spatial.distance import cdist
 
         basis = self.change.basis
@@ -109,20 +111,24 @@ class ChangeMaps:
         return np.vstack([*bodies, np.eye(1, self.change.shape[2])])
 
     def _scan(self, likelihood: Likelihood) -> tuple[float, Array]:
-        """The chance that noise would show some body so clearly, and the smallest ones over (fields, groups)."""
+        """The chance that noise would favour a body so much, and the smallest ones over (fields, groups).
+
+        The statistic is the mean of the bodies' Bayes factors, so those that could hardly be seen cost it no power.
+        """
+        from scipy.special import logsumexp
+
         fields, _, terms = self.change.shape
         powers, axes = np.linalg.eigh(likelihood.precision)
         root = axes * np.sqrt(np.maximum(powers, 0))
         noise = root @ np.random.default_rng(0).normal(size=(len(root), _NULL_DRAWS))
         norms = np.maximum(np.linalg.norm(self._bodies @ root.reshape(fields, terms, -1), axis=2), 1e-9)
         told = np.column_stack([likelihood.right_hand_side, noise]).reshape(fields, terms, -1)
-        greatest = np.max(
-            [np.abs(self._bodies / own[:, None] @ one).max(axis=0) for own, one in zip(norms, told, strict=True)],
-            axis=0,
-        )
-        limit = np.quantile(greatest[1:], 1 - SIGNIFICANCE)
+        squares = ((self._bodies / norms[..., None]).astype(np.float32) @ told.astype(np.float32)) ** 2
+        signals = ((_BODY_SPREAD * norms[..., None]) ** 2).astype(np.float32)
+        statistics = logsumexp((squares * signals / (1 + signals) - np.log1p(signals)) / 2, axis=(0, 1))
+        limit = np.quantile(squares[..., 1:].max(axis=(0, 1)), 1 - SIGNIFICANCE) ** 0.5
         groups = len(self.change.basis.modes.centres_km)
-        return float(np.mean(greatest >= greatest[0])), (limit + _POWER_SCORE) / norms[:, :groups]
+        return float(np.mean(statistics >= statistics[0])), (limit + _POWER_SCORE) / norms[:, :groups]
 
     def _in_regions(self, likelihood: Likelihood, prior: Array) -> tuple[Array, Array]:
         """A region's change is given no prior, so it is not shrunk. Changes elsewhere have theirs."""
