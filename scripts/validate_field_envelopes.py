@@ -29,13 +29,17 @@ SURVEYS = {
 PARTICLES = 60_000
 
 
-def survey(work, name):
+def field_study(work, name):
     logging.disable(logging.WARNING)
     study = work / name / "study.toml"
     if not study.exists():
         study.parent.mkdir(parents=True, exist_ok=True)
         initialise([str(Path(os.environ["GPU_CODA_FIELD_DATA"], name).resolve())], study, {})
-    return gc.read_envelopes(study, SURVEYS[name][1], changes={"methods": ["envelope"]})
+    return study
+
+
+def survey(work, name):
+    return gc.read_envelopes(field_study(work, name), SURVEYS[name][1], changes={"methods": ["envelope"]})
 
 
 def fitted(path, data, grid, velocity, **settings):

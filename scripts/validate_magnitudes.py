@@ -13,12 +13,12 @@ import numpy as np
 
 import gpu_coda as gc
 from gpu_coda.common.threads import process_pool, thread_count
-from gpu_coda.study.initialising import initialise
 from gpu_coda.study.schema import load_study
 from scripts import envelope_cases, two_bodies
 from scripts.parts import chosen, parser_of
 from scripts.tables import header, row
 from scripts.validate_envelope import image_of
+from scripts.validate_field_envelopes import field_study
 from scripts.validation.fit_waves import folder_of
 from scripts.validation.seismograms import Seismograms
 
@@ -149,10 +149,7 @@ def _site_logarithms(sites, qopen):
 
 
 def of_field(work, name):
-    folder, study = Path(os.environ["GPU_CODA_FIELD_DATA"], name).resolve(), work / name / "study.toml"
-    if not study.exists():
-        study.parent.mkdir(parents=True, exist_ok=True)
-        initialise([str(folder)], study, {})
+    folder, study = Path(os.environ["GPU_CODA_FIELD_DATA"], name), field_study(work, name)
     references = ["MPM", "WBM", "WMF"] if name == "ridgecrest" else []  # as Qopen's were
     sources, sites = tables_of(study, {"methods": ["envelope"], "spectra.reference_stations": references})
     known = columns_of(folder / ("qopen_sources.csv" if name == "ridgecrest" else "magnitudes.csv"))

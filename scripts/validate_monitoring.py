@@ -1,9 +1,13 @@
 """Whether `monitor` finds a new body, and whether it finds change where there is none.
 
 `nulls` shares its surveys and their fits with the calibration of validate_error_bars, so give both one --work.
+`field` needs GPU_CODA_FIELD_DATA, and shares its fits with validate_magnitudes.
 """
 
 import logging
+import subprocess
+import sys
+import time
 from dataclasses import replace
 from functools import partial
 
@@ -15,12 +19,20 @@ from gpu_coda.common.threads import process_pool, thread_count
 from gpu_coda.measure.envelope_windows import EnvelopeSettings
 from gpu_coda.methods.envelope_bands import model_of
 from gpu_coda.methods.envelope_change import change_image
-from scripts import two_bodies, validate_error_bars
+from gpu_coda.methods.monitor_settings import MonitorSettings
+from gpu_coda.methods.table import METHODS
+from gpu_coda.store.measurements import read_measurements
+from gpu_coda.study.inverting import Inversion
+from gpu_coda.study.monitoring import periods_of
+from gpu_coda.study.schema import load_study
+from scripts import two_bodies, validate_error_bars, validate_magnitudes
 from scripts.envelope_cases import QUANTITIES
 from scripts.envelope_trials import VELOCITY, Trial, uniform
 from scripts.parts import chosen, parser_of
 from scripts.tables import header, pair, row
+from scripts.validate_envelope import image_of
 from scripts.validate_error_bars import kept
+from scripts.validate_field_envelopes import field_study
 
 CENTRE_KM, WIDTH_KM, FACTOR = (4, -3, 5), 4, 2.5
 ROUND_THE_BODY = (np.abs(two_bodies.centres_km(two_bodies.GRID) - CENTRE_KM) <= WIDTH_KM).all(axis=-1)
@@ -146,7 +158,61 @@ def nulls(work, pool):
         row(null.__name__.replace("_", " "), fired, f"{own[:, 0].min():.2g}", f"{np.median(own[:, 0]):.2g}", scores)
 
 
-PARTS = {part.__name__: part for part in (bodies, nulls)}
+def of_update(work, events=1000, stations=5):
+    """One event is set aside for `run`, comes back for `update`, and is then in a whole fit."""
+    folder, later = work / "update", f"E{events - 1}"
+    validate_magnitudes.write_caldera(folder, 0, stations, events, particles=20_000)
+
+    def seconds_and_mw(command, *changes):
+        started_s = time.perf_counter()
+        flags = [f"--set={change}" for change in ("measure.bands_hz=[[2,4],[4,8]]", *changes)]
+        subprocess.run([sys.executable, "-m", "gpu_coda", command, folder / "study.toml", *flags], check=True)
+        sources = validate_magnitudes.columns_of(folder / "out" / "images" / "envelope_sources.csv")
+        return time.perf_counter() - started_s, validate_magnitudes.numbers(sources["mw"][sources["event"] == later])
+
+    run_s, _ = seconds_and_mw("run", f"select.exclude_events={later}")
+    (update_s, mw), (_, whole_mw) = seconds_and_mw("update"), seconds_and_mw("run")
+    return f"{run_s:.0f} s", f"{update_s:.0f} s ({update_s / run_s:.0%})", f"{(mw - whole_mw).item():+.3f}"
+
+
+def update(work, _):
+    header("run", "update", "Mw less the whole fit's")
+    row(*of_update(work))
+
+
+FIELD_PERIODS = {"st_helens": [2000, 2001, 2002, 2003, 2004], "ridgecrest": ["2019-07-06T03:19:53"]}
+
+
+def of_field(work, name):
+    """For each band: p with the true dates, and with the events' periods shuffled."""
+    study = load_study(field_study(work, name), {"methods": ["envelope"]})
+    image, method = image_of(study), METHODS["envelope"]
+    inputs = Inversion(study, read_measurements(study.measurements_path), choose_backend("auto")).inputs
+    edges_s, periods = periods_of(inputs.measurements, MonitorSettings(periods=FIELD_PERIODS[name]))
+    used = inputs.measurements.used()
+    _, firsts, events = np.unique(inputs.measurements.records["event"][used], return_index=True, return_inverse=True)
+    shuffled = periods.copy()
+    shuffled[used] = np.random.default_rng(0).permutation(periods[used][firsts])[events]
+    rows = []
+    for index, band in enumerate(inputs.measurements.bands):
+        arguments = method.pose(inputs, band), inputs, image.isel(band=index)
+        true, false = (method.monitoring.change(*arguments, own, len(edges_s) - 1, {}) for own in (periods, shuffled))
+        cells = true.period_events.values, true.change_p_value.values[1:], false.change_p_value.values[1:]
+        whole = [true[f"absorption_per_s_region_log_change{end}"].values[-1, 0] for end in ("", "_uncertainty")]
+        rows.append(
+            (band.label, *(", ".join(f"{one:.2g}" for one in own) for own in cells), "{:+.2f} ± {:.2f}".format(*whole))
+        )
+    return rows
+
+
+def field(work, pool):
+    header("Survey", "Band", "Events in each period", "p", "With shuffled dates", "Last change of ln b, everywhere")
+    for name, rows in zip(FIELD_PERIODS, pool.map(partial(of_field, work), FIELD_PERIODS), strict=True):
+        for cells in rows:
+            row(name, *cells)
+
+
+PARTS = {part.__name__: part for part in (bodies, nulls, update, field)}
 
 if __name__ == "__main__":
     with (
