@@ -20,6 +20,7 @@ _BODY_SPREAD = 0.7  # of their peaks, in the logarithm
 _NULL_DRAWS = 1999
 _POWER_SCORE = 0.84  # by which a mean must pass a limit, for four trials in five to pass it
 _ROUNDS = 5  # of adapting the prior
+_FREE_SPREAD = 10.0
 _MOST_SPREAD = 3  # times the usual one, in any place
 
 
@@ -131,20 +132,23 @@ class ChangeMaps:
         return float(np.mean(statistics >= statistics[0])), (limit + _POWER_SCORE) / norms[:, :groups]
 
     def _in_regions(self, likelihood: Likelihood, prior: Array) -> tuple[Array, Array]:
-        """A region's change is given no prior, so it is not shrunk. Changes elsewhere have theirs."""
+        """Both fields' changes, everywhere and in the region, are free, so none is shrunk or taken for another."""
         change, basis = self.change, self.change.basis
         flat = self.regions.reshape(len(self.regions), basis.grid.size)
         patterns = change.terms_of(basis.group_means(basis.modes.groups, flat.T).T)
         weights = flat * basis.attention.ravel()
         means = (weights @ change.shapes(basis.modes.shapes) * patterns).sum(axis=1) / weights.sum(axis=1)
-        patterns = np.vstack([np.eye(1, change.shape[2]), patterns / means[:, None]])
-        patterns = np.kron(np.eye(change.shape[0]), patterns)
-        # The constant's own prior would pass for noise of the whole volume's change.
+        constant, fields = np.eye(1, change.shape[2]), np.eye(change.shape[0])
         lateral = prior * (np.arange(len(prior)) % change.shape[2] > 0)
-        weighted = np.linalg.solve(np.eye(len(prior)) + lateral @ likelihood.precision, patterns.T).T
-        precisions = np.maximum((weighted @ likelihood.precision * patterns).sum(axis=1), 1e-12)
-        found = weighted @ likelihood.right_hand_side / precisions, precisions**-0.5
-        return found[0].reshape(change.shape[0], -1), found[1].reshape(change.shape[0], -1)
+        damping = np.linalg.inv(np.eye(len(prior)) + likelihood.precision @ lateral)
+        precision, told = damping @ likelihood.precision, damping @ likelihood.right_hand_side
+        found = []
+        for own in (constant, *(np.vstack([constant, pattern]) for pattern in patterns / means[:, None])):
+            free, summing = np.kron(fields, own), np.kron(fields, np.ones(len(own)))
+            covariance = np.linalg.inv(free @ precision @ free.T + np.eye(len(free)) / _FREE_SPREAD**2)
+            found.append([summing @ covariance @ free @ told, np.sqrt((summing @ covariance * summing).sum(axis=1))])
+        changes, deviations = np.moveaxis(np.array(found), 0, -1)
+        return changes, deviations
 
     def of_period(self, period: int) -> PeriodChange:
         from scipy.linalg import block_diag

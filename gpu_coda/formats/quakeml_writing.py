@@ -3,14 +3,16 @@
 import io
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
+
+from gpu_coda.common.arrays import digest
 
 
 class Sized(NamedTuple):
     name: str
     origin_s: float
-    position: tuple[float, float, float] | None
+    position: Sequence[float] | None
     """Latitude, longitude and depth in km."""
     mw: float
     mw_error: float
@@ -22,8 +24,8 @@ def quakeml_of(events: Iterable[Sized]) -> bytes:
     from obspy.core import event as quakeml
 
     catalogue = quakeml.Catalog(resource_id="smi:local/gpu-coda")
-    for number, (name, origin_s, position, mw, mw_error) in enumerate(events):
-        stem = f"smi:local/gpu-coda/{number}"
+    for name, origin_s, position, mw, mw_error in events:
+        stem = f"smi:local/gpu-coda/{digest(str(name))[:12]}"  # the same in every later file
         event = quakeml.Event(resource_id=f"{stem}/event/{re.sub(r'[^A-Za-z0-9_.-]', '_', name)}")
         event.event_descriptions = [quakeml.EventDescription("".join(filter(str.isprintable, name)), "earthquake name")]
         if position and math.isfinite(origin_s + sum(position)):

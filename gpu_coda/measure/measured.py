@@ -1,9 +1,9 @@
 """A study's measurements in memory, as measurements.h5 holds them."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,6 +61,13 @@ class Band:
         return values
 
 
+class ListedEvent(NamedTuple):
+    origin_s: float = np.nan
+    """NaN for a shot too."""
+    position: Sequence[float] = (np.nan,) * 3
+    magnitude: float = np.nan
+
+
 @dataclass(frozen=True)
 class Measurements:
     attributes: dict[str, Any]
@@ -102,6 +109,19 @@ class Measurements:
     def clipped_stations(self) -> Array:
         """That of each record that is clipped or saturated."""
         return self.records["station"][self.records.get("clipped", slice(0))]
+
+    def events(self) -> dict[str, ListedEvent]:
+        """By name, each as its first record with a measurement has it, or else as any has."""
+        records = self.records
+        origins_s = np.where(records["shot"], np.nan, records["origin_s"])
+        rows = {str(records["event"][row]): row for row in (*range(len(origins_s)), *self.used()[::-1])}
+        return {
+            name: ListedEvent(
+                float(origins_s[row]), records["source_position"][row].tolist(), float(records["magnitude"][row])
+            )
+            for name, row in rows.items()
+            if name
+        }
 
     def used(self) -> Array:
         """The records with any measurement."""

@@ -14,7 +14,7 @@ from gpu_coda.common.variables import find_record
 from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.grid import Grid
 from gpu_coda.linear.solution import Prediction
-from gpu_coda.measure.measured import Band
+from gpu_coda.measure.measured import Band, ListedEvent
 from gpu_coda.measure.measurement import Measurement, Tables
 from gpu_coda.methods.budget import Need, Workload
 from gpu_coda.methods.canvas import Canvas, Check
@@ -88,8 +88,14 @@ class Monitoring(ABC, Generic[Posed]):
         """That of one band of a stored image."""
 
     @abstractmethod
-    def update(self, bands: Mapping[str, "Dataset"], inputs: Inputs, earlier: Mapping[str, Any]) -> Updated:
-        """The measurements may have any of the image's events, and any others."""
+    def update(
+        self,
+        bands: Mapping[str, "Dataset"],
+        inputs: Inputs,
+        known: Mapping[str, ListedEvent],
+        earlier: Mapping[str, Any],
+    ) -> Updated:
+        """The measurements may have any events. Those `known` were measured when the image was made."""
 
 
 class Method(ImageKind, ABC, Generic[Posed]):

@@ -94,7 +94,7 @@ class Envelope(Method[Posed]):
 
     @property
     def monitoring(self) -> EnvelopeMonitoring:
-        return EnvelopeMonitoring(self.name, self.data_of)
+        return EnvelopeMonitoring(self.name, partial(self.data_of, fewest=1))
 
     def files(self, tables: Tables) -> Mapping[str, str]:
         reference = tables[self.name].reference
@@ -130,10 +130,10 @@ class Envelope(Method[Posed]):
         effort = (EnvelopeSettings().simulation_noise / workload.tables[self.name].simulation_noise) ** 2
         return 4 + effort * (_SITE_S * sites + _RECORD_S * workload.records)
 
-    def data_of(self, inputs: Inputs, band: Band) -> tuple[EnvelopeData, Array] | None:
+    def data_of(self, inputs: Inputs, band: Band, fewest: int = FEWEST_RECORDS) -> tuple[EnvelopeData, Array] | None:
         """And its records' numbers in the measurements. None if they are too few."""
         usable = band.usable(ENVELOPE_WINDOWS.name)
-        if len(usable) < FEWEST_RECORDS:
+        if len(usable) < fewest:
             return None
         energies = [band.columns[name][usable] for name in ENVELOPE_WINDOWS.energy_columns(inputs.measured_tables)]
         names, stations = inputs.stations(usable, by_gain=True)

@@ -13,7 +13,7 @@ from gpu_coda.envelopes.data import EnvelopeData
 from gpu_coda.envelopes.sizing import sizes_of
 from gpu_coda.methods.envelope_prediction import filled, own_part, recorded_log_energies
 from gpu_coda.methods.envelope_records import QUANTITY_NAMES, Choices
-from gpu_coda.methods.envelope_sites import plain_name
+from gpu_coda.methods.envelope_sites import gain_start_s, plain_name
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.transport.engine import Fields, Sampling, Transport
 
@@ -30,33 +30,34 @@ _WIDTH, _LEAST_DIRECT, _WORST_ERROR = 1.8, 1024, 0.8  # as in a fit
 _SAME_PLACE_KM = 0.002  # of the median path
 _BAD_SHAPE = 2.0  # in standard deviations, of the median record
 _BAD_LEVEL = 4.0  # likewise, of a station's mean; and a factor of e at least
+_FEWEST_FOR_SHAPE = 3  # records of a station, or it would be blamed for one mislocated event
 _LATEST_RECORDS = 10  # of a station, by which it is judged
 
 
-def stored_stations(image: "Dataset", data: EnvelopeData) -> Array:
-    """Each record's number among the image's stations, or -1. Of one that has changed its gain, the latest holds."""
-    names = [plain_name(label) for label in image["station"].values]
+def stored_stations(image: "Dataset", data: EnvelopeData, origins_s: Array) -> Array:
+    """Each record's number among the image's stations, or -1. Of one whose gain has stepped, that at its origin."""
+    labels = image["station"].values
+    names, starts_s = np.array(list(map(plain_name, labels))), np.array(list(map(gain_start_s, labels)))
     places_km = np.column_stack([image["station_x_km"], image["station_y_km"]])
     reach_km = _SAME_PLACE_KM * np.median(data.distances_km)
-    numbers = np.full(len(data.station_names), -1)
+    numbers = np.full(len(origins_s), -1)
     for station, (label, place_km) in enumerate(zip(data.station_names, data.station_places_km, strict=True)):
-        same = (np.array(names) == plain_name(label)) & (np.linalg.norm(places_km - place_km[:2], axis=1) <= reach_km)
-        numbers[station] = max(np.flatnonzero(same), key=lambda one: image["station"].values[one], default=-1)
-    return numbers[data.stations]
+        same = (names == plain_name(label)) & (np.linalg.norm(places_km - place_km[:2], axis=1) <= reach_km)
+        in_turn = np.flatnonzero(same)[np.argsort(starts_s[same])]
+        if len(in_turn):
+            own = data.stations == station
+            numbers[own] = in_turn[np.searchsorted(starts_s[in_turn[1:]], origins_s[own], "right")]
+    return numbers
 
 
 def sized_events(
-    band: "Dataset", data: EnvelopeData, inputs: Inputs, earlier: Mapping[str, Sized]
-) -> tuple[dict[str, Sized], set[str]]:
-    """Those of `data` that the image lacks in every band, and the stations that have no stored terms.
-
-    An event whose records are unchanged is taken from `earlier`.
-    """
+    band: "Dataset", data: EnvelopeData, origins_s: Array, inputs: Inputs, earlier: Mapping[str, Sized]
+) -> dict[str, Sized]:
+    """Of the events of `data`. One whose records are unchanged is taken from `earlier`."""
     image = own_part(band)
-    stations, new = stored_stations(image, data), ~np.isin(data.event_labels, band["event"].values.astype(str))
-    unknown = set(data.station_labels[new & (stations < 0)].tolist())
+    stations = stored_stations(image, data, origins_s)
     found, wanted = {}, []
-    for records in grouped(np.flatnonzero(new & (stations >= 0)).tolist(), data.event_labels.__getitem__):
+    for records in grouped(np.flatnonzero(stations >= 0).tolist(), data.event_labels.__getitem__):
         name = str(data.event_labels[records[0]])
         key = digest(data.energies[records], data.sources_km[records], stations[records])
         found[name] = earlier[name] if earlier.get(name, {}).get("key") == key else {"key": key}
@@ -64,7 +65,7 @@ def sized_events(
     if wanted:
         for name, sized in _sized(image, data.select(wanted), stations[wanted], inputs):
             found[name] |= sized
-    return {name: sized for name, sized in found.items() if "log_size" in sized}, unknown
+    return {name: sized for name, sized in found.items() if "log_size" in sized}
 
 
 def _sized(image: "Dataset", data: EnvelopeData, stations: Array, inputs: Inputs) -> Iterator[tuple[str, Sized]]:
@@ -139,5 +140,5 @@ def bad_fits(sized: Sequence[Mapping[str, Sized]], in_order: Sequence[str], fres
         level, score, shape = np.median(latest, axis=0)
         if abs(level) > 1 and abs(score) * min(len(latest), 4) ** 0.5 > _BAD_LEVEL:
             yield f"Station {station} fits badly: its amplitudes are {np.exp(level / 2):.2g} times those expected."
-        elif shape > _BAD_SHAPE + 1 / len(latest):
+        elif shape > _BAD_SHAPE and len(latest) >= _FEWEST_FOR_SHAPE:
             yield f"Station {station} fits badly: its envelopes are {shape:.1f} standard deviations off in shape."

@@ -10,11 +10,14 @@ import numpy as np
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
 from gpu_coda.envelopes.amplification import Reference, reference_of
+from gpu_coda.survey.select_settings import moment_s
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_PERIOD = re.compile(r"( from \S+)?( \(\d+\))?$")  # as Inputs.stations marks a station that has changed
+_PERIOD = re.compile(
+    r"( from \d{4}-\d\d-\d\dT[\d:]{8})?( \(\d+\))?$"
+)  # as Inputs.stations marks a station that has changed
 
 
 def by_band(bands: Sequence["Dataset"], name: str) -> Array:
@@ -32,6 +35,11 @@ def require_named(key: str, name: str, known: Collection[str]) -> None:
 
 def plain_name(station: str) -> str:
     return _PERIOD.sub("", station)
+
+
+def gain_start_s(station: str) -> float:
+    found = _PERIOD.search(station)
+    return moment_s(found[1].removeprefix(" from ")) if found and found[1] else -np.inf
 
 
 def reference_mask(stations: Array, wanted: Sequence[str]) -> Array:

@@ -1,6 +1,6 @@
 """Source spectra and moment magnitudes, from the event sizes of a stored envelope image."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,7 +11,7 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.source_fit import Bands, SourceFit, Sources, Spectra
 from gpu_coda.envelopes.spectra_settings import SpectraSettings
 from gpu_coda.measure.fine_envelopes import noise_bandwidth_hz, power_nodes
-from gpu_coda.measure.measured import Measurements
+from gpu_coda.measure.measured import ListedEvent, Measurements
 from gpu_coda.methods.envelope_sites import Amplification, by_band, require_named
 from gpu_coda.physics import source_spectra
 from gpu_coda.physics.free_surface import coda_factor
@@ -49,17 +49,17 @@ class Magnitudes:
     settings: SpectraSettings
     fitted_events: int | None = None
     """If only the first so many are the image's own. The others then change nothing of theirs."""
+    catalogue: Mapping[str, ListedEvent] | None = None
+    """By default that of the measurements."""
 
     @property
     def events(self) -> Array:
         return self.images[0]["event"].values
 
-    def of_events(self, column: str) -> Array:
-        """From the measurements' records. NaN for an event whose waveforms have gone since the image was made."""
-        records, used = self.measurements.records, self.measurements.used()
-        numbers = dict(zip(records["event"][used].astype(str), used, strict=True))
-        padded = np.concatenate([records[column], np.full_like(records[column][:1], np.nan)])
-        return padded[[numbers.get(event, -1) for event in self.events]]
+    @cached_property
+    def listed(self) -> list[ListedEvent]:
+        catalogue = self.measurements.events() if self.catalogue is None else self.catalogue
+        return [catalogue.get(event, ListedEvent()) for event in self.events]
 
     @cached_property
     def bands_hz(self) -> Array:

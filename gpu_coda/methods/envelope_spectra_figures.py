@@ -97,7 +97,7 @@ def _draw_sites(canvas: Canvas, bands: Sequence["Dataset"], reference_stations: 
         factors = sites.factors[station]
         axes.plot(frequencies_hz, sites.factors[shown].T, color="gainsboro", linewidth=0.6)
         axes.axhline(1, color="grey", linewidth=0.8)
-        named = bool(reference_stations) and sites.reference.weights[station] > 0
+        named = bool(reference_stations and sites.reference.weights[station] > 0)
         bars = _bars(factors, 2 * sites.log_errors[station])
         axes.errorbar(frequencies_hz, factors, bars, fmt="o-", color=ACCENT if named else LINE, markersize=3)
         axes.set_title(sites.stations[station] + named * " (reference)", fontsize=9, parse_math=False)
@@ -133,7 +133,7 @@ def _draw_sources(canvas: Canvas, magnitudes: Magnitudes) -> Figure:
         xlabel="Frequency (Hz)", ylabel="Moment spectrum (N m)", title="Fall-off {:g}, sharpness {:.1f}".format(*shape)
     )
 
-    listed = magnitudes.of_events("magnitude")
+    listed = np.array([event.magnitude for event in magnitudes.listed])
     if np.isfinite(listed).any():
         of_magnitudes.errorbar(listed, mw, magnitudes.mw_errors, fmt="o", color=LINE, markersize=3, elinewidth=0.6)
         of_magnitudes.axline((mw.mean(), mw.mean()), slope=1, color="grey", linestyle="--")

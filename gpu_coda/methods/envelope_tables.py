@@ -85,12 +85,13 @@ def _quality_rows(bands: Sequence["Dataset"]) -> Iterator[list[Any]]:
 
 def _source_columns(magnitudes: Magnitudes) -> dict[str, Any]:
     names = ("x_km", "y_km") if magnitudes.measurements.local else ("latitude", "longitude")
+    origins_s, positions, catalogue_magnitudes = zip(*magnitudes.listed, strict=True)
     times = [
         (_EPOCH + timedelta(seconds=time_s)).strftime("%Y-%m-%dT%H:%M:%S.%fZ") if np.isfinite(time_s) else ""
-        for time_s in magnitudes.of_events("origin_s").tolist()
+        for time_s in origins_s
     ]
     columns = {"event": magnitudes.events, "time": times}
-    columns |= zip((*names, "depth_km"), magnitudes.of_events("source_position").T, strict=True)
+    columns |= zip((*names, "depth_km"), np.transpose(positions), strict=True)
     columns |= {
         "mw": magnitudes.mw,
         "mw_error": magnitudes.mw_errors,
@@ -104,14 +105,14 @@ def _source_columns(magnitudes: Magnitudes) -> dict[str, Any]:
         columns[f"{name}_above_{unit}"], columns[f"{name}_below_{unit}"] = values[:, 1:].T
     return columns | {
         "sharpness": np.full(len(times), magnitudes.sources.population.sharpness),
-        "catalogue_magnitude": magnitudes.of_events("magnitude"),
+        "catalogue_magnitude": catalogue_magnitudes,
         "bands": np.isfinite(magnitudes.log_rates).sum(axis=1).tolist(),
     }
 
 
 def _sized(magnitudes: Magnitudes) -> Iterator[Sized]:
-    positions = [
-        None if magnitudes.measurements.local else tuple(one) for one in magnitudes.of_events("source_position")
-    ]
-    origins_s = magnitudes.of_events("origin_s")
-    return map(Sized, magnitudes.events, origins_s, positions, magnitudes.mw, magnitudes.mw_errors)
+    local = magnitudes.measurements.local
+    for name, event, *size in zip(
+        magnitudes.events, magnitudes.listed, magnitudes.mw, magnitudes.mw_errors, strict=True
+    ):
+        yield Sized(name, event.origin_s, None if local else event.position, *size)

@@ -82,9 +82,10 @@ def read_measurements(path: Path) -> Measurements:
         attributes = read_attributes(file)
         check_stamp(path, "measurements", attributes)
         records = read_columns(file["records"], ".")
-        records["magnitude"] = np.full(len(records["file"]), np.nan)
-        if "envelope_row" in records and "envelopes" in file:
-            records["magnitude"] = file["envelopes/records/magnitude"][:][records["envelope_row"]]
+        archived = "envelope_row" in records and "envelopes" in file
+        for name, unknown in (("magnitude", np.nan), ("shot", False)):
+            own = file[f"envelopes/records/{name}"][:][records["envelope_row"]] if archived else unknown
+            records[name] = np.full(len(records["file"]), own)
         return Measurements(
             attributes,
             records,

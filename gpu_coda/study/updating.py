@@ -25,6 +25,7 @@ from gpu_coda.methods.contract import Method
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.table import known_measurements
 from gpu_coda.store.images import bands_of, read_image
+from gpu_coda.store.measurements import read_measurements
 from gpu_coda.study.inverting import write_products
 from gpu_coda.study.measuring import measure
 from gpu_coda.study.monitoring import monitoring_method
@@ -32,7 +33,7 @@ from gpu_coda.study.schema import Study, writes_output
 from gpu_coda.survey.timing import in_km
 
 _FOLDER = "update"
-_SHAPING_DATA = ("components", "remove_response", "units")
+_SHAPING_DATA = ("components", "remove_response", "units", "depth_unit", "p_header", "s_header")
 
 _log = logging.getLogger(__name__)
 
@@ -42,7 +43,10 @@ def update(study: Study, backend: Backend) -> None:
     method, monitoring = monitoring_method(study, "update")
     image = read_image(study.image_path(method.name))
     _require_same_measuring(study, method, image)
-    settings = study.settings.model_copy(update={"output": str((study.output / _FOLDER).resolve())})
+    known = read_measurements(study.measurements_path).events()
+    # Every event is wanted here, however near to another.
+    data = study.settings.data.model_copy(update={"decluster_km": None})
+    settings = study.settings.model_copy(update={"output": str((study.output / _FOLDER).resolve()), "data": data})
     own = replace(study, settings=settings, shared_cache=study.cache, whole_output=study.output)
     measurements = measure(own, donor=study.measurements_path)
 
@@ -50,7 +54,7 @@ def update(study: Study, backend: Backend) -> None:
     earlier = _earlier(path, image.attrs["key"])
     bands = bands_of(image)
     grid = monitoring.grid(next(iter(bands.values())))
-    updated = monitoring.update(bands, _inputs(study, measurements, image, backend, grid), earlier)
+    updated = monitoring.update(bands, _inputs(study, measurements, image, backend, grid), known, earlier)
     # The tables come first. After a kill between the two, the next run reports these events again.
     write_products(study, method, updated.products)
     for line in updated.lines:
@@ -74,7 +78,7 @@ def _require_same_measuring(study: Study, method: Method[Any], image: xr.Dataset
 
 
 def _earlier(path: Path, key: str) -> dict[str, Any]:
-    """It is only a cache, so a damaged one counts as none."""
+    """A damaged one counts as none, and the events whose waveforms are here are sized again."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         if (content := json.loads(path.read_text("utf-8")))["key"] == key:
             return dict(content["events"])

@@ -31,6 +31,7 @@ def updated(folder, **changes):
     updating.update(load_study(folder / "study.toml", CHANGES | changes), choose_backend("numba"))
     sources = columns_of(folder / "out" / "images" / "envelope_sources.csv")
     assert len(set(sources["event"])) == len(sources["event"])
+    assert all(sources["time"])
     return dict(zip(sources["event"].tolist(), numbers(sources["mw"]), strict=True))
 
 
@@ -43,14 +44,20 @@ def test_update_sizes_each_new_event_once_and_names_a_bad_station(folder, calder
     assert len(first) == 13
     assert "fits badly" not in caplog.text
 
+    # The last event reuses a name of the image's, so that both are renamed. Other waveforms are put away.
+    for path in (folder / "sac").iterdir():
+        if not path.name.startswith(("E3.", "E4.", "E5.", "E6.")):
+            path.unlink()
     for path in (folder / "later").glob("E13*"):
         trace = SACTrace.read(path)
+        trace.kevnm = "E3"
         trace.data *= 300 if trace.kstnm == "S2" else 1
         trace.write(str(folder / "sac" / path.name))
     second = updated(folder)
-    assert second == pytest.approx(first | {"E13": second["E13"]}, abs=1e-6)
+    last_mw = second.pop("E3 2020-01-01T13:00:00.00")
+    assert second == pytest.approx(first, abs=1e-6)
     offset = np.mean([first[f"E{number}"] - caldera[1][number] for number in range(12)])
-    assert [second["E12"], second["E13"]] == pytest.approx(caldera[1][12:] + offset, abs=0.25)
+    assert [second["E12"], last_mw] == pytest.approx(caldera[1][12:] + offset, abs=0.25)
     assert caplog.text.count("fits badly") == 1
     assert "Station S2 fits badly" in caplog.text
     assert (folder / "out" / "measurements.h5").read_bytes() == stored
@@ -110,6 +117,13 @@ def test_a_change_is_found_where_it_is_and_noise_passes_as_often_as_it_should():
     assert np.corrcoef(found.changes[1].ravel(), body[basis.modes.groups].ravel())[0, 1] > 0.8
     assert found.region_changes[:, 1] == pytest.approx(
         [0, np.average(body[basis.modes.groups], weights=region)], abs=0.25
+    )
+    everywhere = np.zeros(change.shape)
+    everywhere[1, :, 0] = 0.3 * change.contrasts[2]
+    muddled = np.kron([[1, 0.9], [0.9, 1]], (design.T @ design)[: everywhere[0].size, : everywhere[0].size])
+    even = ChangeFit(Likelihood(muddled, muddled @ everywhere.ravel()), np.full(2, 0.01), 1)
+    assert ChangeMaps(change, even, region[None]).of_period(2).region_changes.ravel() == pytest.approx(
+        [0, 0, 0.3, 0.3], abs=0.01
     )
     p_values = [own._scan(own._likelihood(1)[0])[0] for own in (maps(0) for _ in range(40))]
     assert 0.3 < np.mean(p_values) < 0.8

@@ -68,7 +68,7 @@ def test_q_is_that_of_the_image(caldera):
 
 
 def test_the_figures_against_frequency_are_drawn(caldera):
-    contents = reporting.gather(load_study(caldera[0], CHANGES))
+    contents = reporting.gather(load_study(caldera[0], CHANGES | {"spectra.reference_stations": "S1"}))
     plates = {plate.name: plate for plate in plates_of_image(contents, "envelope")}
     assert [len(plates[f"envelope_{name}"].draw().axes) for name in ("q", "sites", "sources")] == [2, 5, 3]
 
