@@ -134,8 +134,8 @@ def waves(work, pool):
         row(*study, *cells)
 
 
-def _site_logarithms(sites, qopen):
-    """(2, pairs of station and band): ours and Qopen's ln amplification, each less the band's mean."""
+def _against_sites(sites, qopen, records, degree):
+    """Of ours and Qopen's ln amplification, each less a polynomial in the stations' distances in each band."""
     pairs = []
     names = {name.rpartition(".")[2]: name for name in qopen}
     for low_hz in np.unique(sites["low_hz"]):
@@ -143,9 +143,13 @@ def _site_logarithms(sites, qopen):
         within = (numbers(qopen["hz"]) >= float(low_hz)) & (numbers(qopen["hz"]) <= float(sites["high_hz"][rows[0]]))
         theirs = [np.log(numbers(qopen[names[name]])[within]).mean() / 2 for name in sites["station"][rows]]
         both = np.array([np.log(numbers(sites["amplification"][rows])), theirs])
-        if (both := both[:, np.isfinite(both).all(axis=0)]).size:
-            pairs.append(both - both.mean(axis=1, keepdims=True))
-    return np.hstack(pairs)
+        distances_km = [
+            np.nanmedian(numbers(records["distance_km"][records["station"] == name])) for name in sites["station"][rows]
+        ]
+        if (kept := np.isfinite(both).all(axis=0)).any():
+            design = np.vander(distances_km, degree + 1)[kept]
+            pairs.append(both[:, kept] - (design @ np.linalg.lstsq(design, both[:, kept].T)[0]).T)
+    return f"{np.corrcoef(np.hstack(pairs))[0, 1]:.2f}, {np.diff(np.hstack(pairs), axis=0).std():.2f}"
 
 
 def of_field(work, name):
@@ -160,20 +164,20 @@ def of_field(work, name):
         return f"{np.nanmean(errors):+.2f} ± {np.nanstd(errors, ddof=1):.3f}"
 
     corners = np.log(numbers(sources["corner_hz"])[ours] / numbers(known["corner_hz_qopen"])[theirs])
-    of_sites = _site_logarithms(sites, columns_of(folder / "qopen_sites.csv"))
+    of_sites = sites, columns_of(folder / "qopen_sites.csv"), columns_of(study.parent / "out" / "records.csv")
     return (
         len(ours),
         against("mw_moment_tensor") if "mw_moment_tensor" in known else "",
         against("mw_qopen"),
         f"{np.exp(np.nanmean(corners)):.2f}, {np.nanstd(corners, ddof=1):.2f}, of {np.isfinite(corners).sum()}",
-        f"{np.corrcoef(of_sites)[0, 1]:.2f}, {np.diff(of_sites, axis=0).std():.2f}",
+        *(_against_sites(*of_sites, degree) for degree in (0, 1)),
     )
 
 
 def field(work, pool):
     names = "west_bohemia", "ridgecrest"
     corners, sites = "Corners over Qopen's, scatter of ln", "Sites: correlation, rms difference of ln"
-    header("Survey", "Events", "Mw less the moment tensors'", "Less Qopen's", corners, sites)
+    header("Survey", "Events", "Mw less the moment tensors'", "Less Qopen's", corners, sites, "Without trends")
     for name, cells in zip(names, pool.map(partial(of_field, work), names), strict=True):
         row(name, *cells)
 
