@@ -165,7 +165,10 @@ def of_update(work, events=1000, stations=5):
 
     def seconds_and_mw(command, *changes):
         started_s = time.perf_counter()
-        flags = [f"--set={change}" for change in ("measure.bands_hz=[[2,4],[4,8]]", *changes)]
+        flags = [
+            f"--set={change}"
+            for change in ("measure.bands_hz=[[2,4],[4,8]]", "envelope.simulation_noise=0.15", *changes)
+        ]
         subprocess.run([sys.executable, "-m", "gpu_coda", command, folder / "study.toml", *flags], check=True)
         sources = validate_magnitudes.columns_of(folder / "out" / "images" / "envelope_sources.csv")
         return time.perf_counter() - started_s, validate_magnitudes.numbers(sources["mw"][sources["event"] == later])

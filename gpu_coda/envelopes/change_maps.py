@@ -8,9 +8,9 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.change import USUAL_SPREADS, ChangeBasis, ChangeFit
-from gpu_coda.envelopes.local_spreads import better_variances
 from gpu_coda.inference.evidence import Likelihood
 from gpu_coda.inference.normal_equations import Factor
+from gpu_coda.inference.single_effects import single_effects
 from gpu_coda.inference.verdict import SIGNIFICANCE
 
 BODY_WIDTHS = 0.5, 0.3, 0.9
@@ -19,9 +19,8 @@ BODY_WIDTHS = 0.5, 0.3, 0.9
 _BODY_SPREAD = 0.7  # of their peaks, in the logarithm
 _NULL_DRAWS = 1999
 _POWER_SCORE = 0.84  # by which a mean must pass a limit, for four trials in five to pass it
-_ROUNDS = 5  # of adapting the prior
+_BACKGROUNDS = {0.1: 0.8, 1.0: 0.2}  # shares of the even prior's variance, and their probabilities
 _FREE_SPREAD = 10.0
-_MOST_SPREAD = 3  # times the usual one, in any place
 
 
 class PeriodChange(NamedTuple):
@@ -74,24 +73,14 @@ class ChangeMaps:
         covariances = [self.change.covariance(spread) for spread in self.fit.spreads]
         return covariances, self._posterior(covariances)
 
-    @cached_property
-    def _adapted(self) -> _Gaussian:
-        """Changes are taken to be local, so their prior adapts from place to place."""
-        change, basis = self.change, self.change.basis
-        shapes, (covariances, posterior) = basis.group_shapes[:, : change.modes], self._chosen
-        variances = [np.full(len(shapes), spread**2) for spread in self.fit.spreads]
-        for _ in range(_ROUNDS):
-            means = posterior.mean.reshape(change.shape)[..., 1:] @ shapes.T
-            left = np.einsum("faifaj->fij", posterior.covariance.reshape(2 * change.shape)) / (change.periods - 1)
-            for field, usual in enumerate(USUAL_SPREADS):
-                explained = (shapes @ (covariances[field] - left[field])[1:, 1:] * shapes).sum(axis=1)
-                rms = np.sqrt(np.mean(means[field] ** 2, axis=0))
-                variances[field] = better_variances(
-                    basis, variances[field], rms, explained, (_MOST_SPREAD * usual) ** 2
-                )
-            covariances = [change.covariance(np.sqrt(own)) for own in variances]
-            posterior = self._posterior(covariances)
-        return posterior
+    def _mean(self, likelihood: Likelihood, prior: Array) -> Array:
+        """A few bodies, over a background that is slight, or else is all that the data ask for."""
+        from scipy.special import softmax
+
+        bodies = np.kron(np.eye(self.change.shape[0]), self._bodies)
+        found = [single_effects(likelihood, share * prior, bodies, _BODY_SPREAD) for share in _BACKGROUNDS]
+        weights = softmax(np.log(list(_BACKGROUNDS.values())) + np.array([one.evidence for one in found]) / 2)
+        return weights @ np.array([one.mean for one in found])
 
     def _likelihood(self, period: int) -> tuple[Likelihood, Array]:
         """Of one period's change, with the others averaged out. And its prior."""
@@ -161,18 +150,17 @@ class ChangeMaps:
             by_field = np.einsum("fifj->fij", covariance.reshape(fields, terms, fields, terms)).astype(np.float32)
             return (shapes @ by_field * shapes).sum(axis=2).reshape(fields, *basis.grid.shape)
 
-        mean, covariance = self._between(self._adapted, period)
         tested_prior, tested = 2 * block_diag(*self._tested[0]), self._between(self._tested[1], period).covariance
         whole = 2 * np.maximum(self.fit.spreads, USUAL_SPREADS)[:, None, None, None] ** 2
         removed = variances(tested_prior - tested)
-        # The adapted prior is narrow where nothing was seen, and that is no knowledge.
+        # The bodies' prior is narrow where nothing was seen, which is no knowledge. So errors are of the even one.
         unrepresented = np.maximum(whole - variances(tested_prior), 0)
-        deviations = np.sqrt(np.maximum(variances(covariance), variances(tested)) + unrepresented)
+        deviations = np.sqrt(variances(tested) + unrepresented)
         likelihood, prior = self._likelihood(period)
         p_value, smallest = self._scan(likelihood)
         constant = tested_prior[0, 0]
         return PeriodChange(
-            (mean.reshape(fields, terms) @ shapes.T).reshape(deviations.shape),
+            (self._mean(likelihood, prior).reshape(fields, terms) @ shapes.T).reshape(deviations.shape),
             deviations,
             np.clip((removed - constant) / whole, 0, 1),
             smallest[:, basis.modes.groups],

@@ -49,7 +49,7 @@ def _rounds(
             removed = priors[name] - mixed.backend.to_host(posterior.marginal(name))
             explained = ((to_crust @ removed) * to_crust).sum(axis=1)
             most_variance = max(parameters[name][0], mixed.blocks[name].family.usual[0]) ** 2
-            better.append(better_variances(basis, own, to_crust @ posterior.mean[name], explained, most_variance))
+            better.append(_better_variances(basis, own, to_crust @ posterior.mean[name], explained, most_variance))
         variances = np.array(better)
         priors = model.priors(mixed, state, variances)
         yield variances, priors
@@ -78,7 +78,7 @@ def local_variances(
     return np.exp(np.tensordot(weights, [np.log(variances) for variances, _ in rounds], 1))
 
 
-def better_variances(basis: Basis, variances: Array, means: Array, explained: Array, most_variance: float) -> Array:
+def _better_variances(basis: Basis, variances: Array, means: Array, explained: Array, most_variance: float) -> Array:
     """One step of MacKay's update of a prior's variance, made in each neighbourhood.
 
     Parameters
