@@ -18,7 +18,7 @@ from gpu_coda.backends.choice import choose_backend
 from gpu_coda.common.threads import process_pool, thread_count
 from gpu_coda.measure.envelope_windows import EnvelopeSettings
 from gpu_coda.methods.envelope_bands import model_of
-from gpu_coda.methods.envelope_change import change_image
+from gpu_coda.methods.envelope_change import Records, change_image
 from gpu_coda.methods.monitor_settings import MonitorSettings
 from gpu_coda.methods.table import METHODS
 from gpu_coda.store.measurements import read_measurements
@@ -38,9 +38,9 @@ CENTRE_KM, WIDTH_KM, FACTOR = (4, -3, 5), 4, 2.5
 ROUND_THE_BODY = (np.abs(two_bodies.centres_km(two_bodies.GRID) - CENTRE_KM) <= WIDTH_KM).all(axis=-1)
 
 
-def change_of(data, image, periods, regions=None):
+def change_of(data, image, periods, noise=0.0, regions=None):
     model = model_of(data, two_bodies.GRID, VELOCITY, choose_backend("auto"), EnvelopeSettings())
-    return change_image(model, image, periods, 2, regions or {}, 0).isel(period=1)
+    return change_image(model, image, Records(periods, noise + 0 * periods), 2, regions or {}, 0).isel(period=1)
 
 
 def with_energies(data, energies):
@@ -66,7 +66,7 @@ def body_scores(work, case):
 
     data = kept(stem.with_suffix(".data"), made)
     image = kept(stem.with_suffix(".image"), lambda: gc.fit_envelopes(data, trial.grid, VELOCITY).image)
-    change, name = change_of(data, image, data.events % 2, {"body": ROUND_THE_BODY}), QUANTITIES[field]
+    change, name = change_of(data, image, data.events % 2, regions={"body": ROUND_THE_BODY}), QUANTITIES[field]
     points_km = two_bodies.centres_km(trial.grid)
     truth, found = (
         np.log(with_body(field, points_km) / uniform()(points_km))[field],
@@ -105,7 +105,7 @@ def _under_noise(data, random, log_ratios):
     noise = np.exp(by_event[data.events] + np.nanmedian(late - by_event[data.events, None]) - 2 + log_ratios)[:, None]
     measured = data.energies + noise * random.normal(0, 0.35, data.energies.shape)
     faint = np.logical_or.accumulate(~(measured > 1.25 * noise), axis=1) & (np.arange(data.windows) >= 3)
-    return with_energies(data, np.where(faint | ~(measured > 0), np.nan, measured))
+    return with_energies(data, np.where(faint, np.nan, np.maximum(measured, noise / 10))), noise[:, 0]
 
 
 def gain_steps(data, random):
@@ -124,14 +124,16 @@ def migration(data, random):
 
 
 def larger_events_later(data, random):
+    """They are 50 times as far above the noise. Their sizes are free in any case."""
     periods = _by_chance(data, random)
-    data = _under_noise(data, random, 2.0 - 4 * periods)
-    return with_energies(data, data.energies * np.exp(4 * periods[:, None])), periods
+    data, noise = _under_noise(data, random, 2.0 - 4 * periods)
+    return data, periods, noise
 
 
 def seasonal_noise(data, random):
     periods = _by_chance(data, random)
-    return _under_noise(data, random, periods * random.uniform(1, 3, data.stations.max() + 1)[data.stations]), periods
+    data, noise = _under_noise(data, random, periods * random.uniform(1, 3, data.stations.max() + 1)[data.stations])
+    return data, periods, noise
 
 
 NULLS = gain_steps, migration, larger_events_later, seasonal_noise
@@ -142,8 +144,8 @@ def null_p_value(work, case):
     kind, number = case
     validate_error_bars.score_of(work, validate_error_bars.in_random_medium, kind, number)
     data, image = (kept(work / f"in_random_medium {kind} {number}.{part}", None) for part in ("data", "image"))
-    data, periods = NULLS[number % len(NULLS)](data, np.random.default_rng([len(kind), number]))
-    change = change_of(data, image, periods)
+    data, *records = NULLS[number % len(NULLS)](data, np.random.default_rng([len(kind), number]))
+    change = change_of(data, image, *records)
     scores = [change[f"{one}_region_log_change"] / change[f"{one}_region_log_change_uncertainty"] for one in QUANTITIES]
     return float(change.change_p_value), float(change.variance_factor), *(one.item() for one in scores)
 

@@ -1,7 +1,7 @@
 """One band's change with time, as images/envelope_change.nc has it. See docs/formats.md."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import BLOCKS
 from gpu_coda.envelopes.change import ChangeBasis, fit_change, with_periods
 from gpu_coda.envelopes.change_maps import BODY_WIDTHS, ChangeMaps, PeriodChange
+from gpu_coda.envelopes.forward import Simulated
 from gpu_coda.envelopes.model import EnvelopeModel
 from gpu_coda.inference.verdict import SIGNIFICANCE
 from gpu_coda.methods.envelope_records import QUANTITY_NAMES
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _ENERGY_PARTICLES, _JACOBIAN_PARTICLES = 2, 4  # times those of the fit's last step, which built on the steps before
+_CLEAR_OF_NOISE = 4.0  # in energy
 
 _MAPS = {
     "log_change": "change of the natural logarithm since the first period",
@@ -33,17 +35,36 @@ _SERIES = {
 }
 
 
+def _clear_of_noise(simulated: Simulated, fitted_log_energies: Array, noise_energies: Array) -> Simulated:
+    """Without the last windows of a record, where it is expected to be near the noise.
+
+    Those were measured only if chance raised them. So a noisier period, or smaller events, would seem to absorb less.
+    """
+    clear = fitted_log_energies > np.log(_CLEAR_OF_NOISE * np.fmax(noise_energies, 1e-300))[:, None]
+    kept = np.logical_or.accumulate(clear[:, ::-1], axis=1)[:, ::-1]
+    return Simulated(np.where(kept, simulated.log_energies, np.nan), np.where(kept, simulated.variance, np.inf))
+
+
+class Records(NamedTuple):
+    """Of a band, in the order of its data."""
+
+    periods: Array
+    """Those of period -1 help to fix the medium, and no more."""
+    noise_energies: Array
+
+
 def changes_of(
-    model: EnvelopeModel, image: "Dataset", periods: Array, regions: Mapping[str, Array], seed: int
+    model: EnvelopeModel, image: "Dataset", records: Records, regions: Mapping[str, Array], seed: int
 ) -> tuple[dict[int, PeriodChange], float]:
-    """By period, and the factor on their variances. Records of period -1 help to fix the medium, and no more."""
-    simulation = model.simulation
+    """By period, and the factor on their variances."""
+    simulation, periods = model.simulation, records.periods
     stored, state = restored(simulation, image)
     numbers = np.unique(periods)
     numbers = np.r_[numbers[numbers >= 0], numbers[numbers < 0]]
     dense = (periods[:, None] == numbers).argmax(axis=1)
     simulated = simulation.simulate(state.medium, _ENERGY_PARTICLES * stored.particles, (seed, 2))
     sensitivity = steady_sensitivity(simulation, state, simulated, _JACOBIAN_PARTICLES * stored.particles, (seed, 3))
+    simulated = _clear_of_noise(simulated, stored.fitted_log_energy, records.noise_energies)
     model, stations = with_periods(model, dense)
     state.shares = state.shares[stations]
     fit = fit_change(model, state, simulated, sensitivity, dense)
@@ -55,14 +76,15 @@ def changes_of(
 
 
 def change_image(
-    model: EnvelopeModel, image: "Dataset", periods: Array, count: int, regions: Mapping[str, Array], seed: int
+    model: EnvelopeModel, image: "Dataset", records: Records, count: int, regions: Mapping[str, Array], seed: int
 ) -> "Dataset | None":
-    """`periods` are each record's number, up to `count`. None unless the first and another have records."""
+    """Over `count` periods. None unless the first and another have records."""
     import xarray
 
+    periods = records.periods
     if not ((periods == 0).any() and (periods > 0).any()):
         return None
-    found, inflation = changes_of(model, image, periods, regions, seed)
+    found, inflation = changes_of(model, image, records, regions, seed)
     basis, events = model.simulation.basis, model.simulation.data.events
     maps = np.full((len(_MAPS), len(QUANTITY_NAMES), count, *basis.image_grid.shape), np.nan, np.float32)
     series = np.full((len(_SERIES), len(QUANTITY_NAMES), count, 1 + len(regions)), np.nan)

@@ -17,7 +17,7 @@ from gpu_coda.measure.measured import Band, ListedEvent, Measurements
 from gpu_coda.measure.measurement import OK
 from gpu_coda.methods.contract import Monitoring, Updated
 from gpu_coda.methods.envelope_bands import Posed
-from gpu_coda.methods.envelope_change import change_image
+from gpu_coda.methods.envelope_change import Records, change_image
 from gpu_coda.methods.envelope_new_events import (
     MOST_NAMED,
     Sized,
@@ -46,7 +46,9 @@ class EnvelopeMonitoring(Monitoring[Posed]):
     def change(
         self, posed: Posed, inputs: Inputs, image: "Dataset", periods: Array, count: int, regions: Mapping[str, Array]
     ) -> "Dataset | None":
-        return change_image(posed.model, image, periods[posed.records], count, regions, inputs.tables[self.name].seed)
+        band = next(band for band in inputs.measurements.bands if band.band_hz == (image["low_hz"], image["high_hz"]))
+        records = Records(periods[posed.records], band.columns["noise_energy"][posed.records])
+        return change_image(posed.model, image, records, count, regions, inputs.tables[self.name].seed)
 
     def grid(self, image: "Dataset") -> Grid:
         return grid_of(image)
