@@ -9,8 +9,8 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 
-FREE_VARIANCE = 100.0
-"""Of a level, about its records' mean."""
+FREE_VARIANCE = 1e6
+"""Of a level. Many levels' priors add up, and must still not pull on whatever shifts them all alike."""
 
 
 @dataclass(frozen=True, eq=False)

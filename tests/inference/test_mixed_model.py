@@ -14,6 +14,7 @@ from gpu_coda.inference.bounds import Bounds
 from gpu_coda.inference.cross_validation import split_events
 from gpu_coda.inference.data_covariance import Component, DataCovariance
 from gpu_coda.inference.evidence import Family, Hyperprior, IndependentLikelihood, Likelihood
+from gpu_coda.inference.levels import FREE_VARIANCE
 from gpu_coda.inference.mixed_model import Block, Folds, MixedModel
 
 
@@ -36,7 +37,7 @@ def survey(random, clusters, stations):
     together = groups[:, None] == groups
     dense = np.kron(np.diag(1 / weights), 0.5**2 + 0.3**2 * np.eye(3)) + np.diag(own_variance.ravel())
     dense += 0.4**2 * np.kron(together / np.where(together.sum(axis=1) > 1, 1, weights), np.eye(3))
-    dense += 100 * np.kron(levels[:, None] == levels, np.ones((3, 3)))
+    dense += FREE_VARIANCE * np.kron(levels[:, None] == levels, np.ones((3, 3)))
     return (
         owners,
         DataCovariance(levels, groups, components(3), np.array([0.5, 0.3, 0.4]), weights, own_variance),
@@ -238,3 +239,15 @@ def test_bounds_give_the_solution_of_bounded_least_squares(limits):
     expected = lsq_linear(np.r_[white[:, :9], np.eye(9)], np.r_[white[:, 9], np.zeros(9)], box, "bvls").x
     assert (expected == 0).any()
     assert np.concatenate(list(posterior.mean.values())) == pytest.approx(expected, abs=1e-4)
+
+
+def test_thousands_of_levels_do_not_pull_on_what_shifts_them_all():
+    events = np.arange(4000)
+    covariance = DataCovariance(
+        events, events, components(3), np.array([0.5, 0.3, 0]), np.ones(4000), np.zeros((4000, 3))
+    )
+    model = MixedModel(
+        choose_backend("numpy"), {"all": Block(np.ones((4000, 3, 1)), Family.fixed(np.eye(1)))}, covariance
+    )
+    right_hand_side = model.right_hand_side(covariance.weighted(np.full((4000, 3), 5.0)))
+    assert abs(model.posterior({"all": np.eye(1)}, right_hand_side).mean["all"].item()) < 0.05
