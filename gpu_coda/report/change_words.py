@@ -39,10 +39,11 @@ def change_sentences(change: xr.Dataset, quantities: Sequence[Quantity]) -> Iter
                 )
                 whole.append(f"{quantity.title} {mean:+.2f} ± {error:.2f}")
                 smallest = float(period[f"{quantity.name}_smallest_log_change"].min())
-                least.append(f"{np.exp(smallest):.2g}" if smallest < np.log(99) else "over 100")
+                factor = f"{np.exp(smallest):.2g}" if smallest < np.log(99) else "over 100"
+                least.append(f"{factor} in {quantity.title}")
             yield (
                 f"{label}, {period_label(period)}: {change_verdict(period)}. Over the whole volume, ln "
-                f"{' and ln '.join(whole)}. At best, a body would have shown from factors of {' and '.join(least)}."
+                f"{' and ln '.join(whole)}. To show, a body would need a factor of {' or '.join(least)}."
             )
 
 
