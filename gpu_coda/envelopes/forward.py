@@ -27,7 +27,7 @@ _JACOBIAN_WIDTH = 3.0
 _JACOBIAN_FORWARDNESS = 0.6
 _LEAST_DIRECT = 1024
 _SECANT = 0.25  # of the mean cosine, each way
-_WORST_ERROR = 0.8  # a simulated window that rests on one or two particles is left out
+WORST_ERROR = 0.8  # a simulated window that rests on one or two particles is left out
 
 
 class Medium(NamedTuple):
@@ -68,6 +68,11 @@ class Sensitivity(NamedTuple):
     """(records, windows, coefficients of both fields), in float32."""
     by_mean_cosine: Array | None = None
     """None if that is held."""
+
+
+def sampling_of(particles: int, seed: int | tuple[int, ...]) -> Sampling:
+    """For the energies that data are compared with."""
+    return Sampling(particles, seed, _WIDTH, least_direct=_LEAST_DIRECT, direct_width=_WIDTH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +159,7 @@ class Simulation:
         """The receivers do not change with what is `added`."""
         sampling = Sampling(particles, seed, width, self.fields(medium.coefficients), _LEAST_DIRECT, _WIDTH)
         found = self._envelopes(medium, sampling, added)
-        usable = (found.relative_error < _WORST_ERROR) & (self.transport.direct_s > 1e-9)[:, None]
+        usable = (found.relative_error < WORST_ERROR) & (self.transport.direct_s > 1e-9)[:, None]
         variance = np.where(usable, found.relative_error**2, np.inf)
         # The logarithm of a noisy mean is too low by half its variance.
         return Simulated(np.log(np.where(usable, found.energy_per_km3, np.nan)) + variance / 2, variance)

@@ -47,7 +47,6 @@ def multipliers(covariance: Array, slack: Array) -> Array:
     slack = slack / deviations
     active = slack < 0
     fewest, patience = len(slack) + 1, _PATIENCE
-    found = np.zeros(len(slack))
     for _ in range(10 * len(slack) + 10):
         found = np.zeros(len(slack))
         found[active] = solve(correlations[np.ix_(active, active)], -slack[active], assume_a="sym")

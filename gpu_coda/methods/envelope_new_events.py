@@ -10,12 +10,13 @@ from gpu_coda.common.groups import grouped
 from gpu_coda.common.omissions import first_names
 from gpu_coda.common.variables import read_record
 from gpu_coda.envelopes.data import EnvelopeData
+from gpu_coda.envelopes.forward import WORST_ERROR, sampling_of
 from gpu_coda.envelopes.sizing import sizes_of
 from gpu_coda.methods.envelope_prediction import filled, own_part, recorded_log_energies
 from gpu_coda.methods.envelope_records import QUANTITY_NAMES, Choices
 from gpu_coda.methods.envelope_sites import gain_start_s, plain_name
 from gpu_coda.methods.inputs import Inputs
-from gpu_coda.transport.engine import Fields, Sampling, Transport
+from gpu_coda.transport.engine import Fields, Transport
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -26,7 +27,6 @@ its station, its level's residual and score, and its shape's score."""
 
 MOST_NAMED = 20
 
-_WIDTH, _LEAST_DIRECT, _WORST_ERROR = 1.8, 1024, 0.8  # as in a fit
 _SAME_PLACE_KM = 0.002  # of the median path
 _BAD_SHAPE = 2.0  # in standard deviations, of the median record
 _BAD_LEVEL = 4.0  # likewise, of a station's mean; and a factor of e at least
@@ -72,12 +72,12 @@ def _sized(image: "Dataset", data: EnvelopeData, stations: Array, inputs: Inputs
     ends_km = data.sources_km, data.stations_km
     transport = Transport.of(*ends_km, data.delays_s, inputs.grid, inputs.velocity.s_wave)
     fields = Fields(*(filled(image, name) for name in QUANTITY_NAMES))
-    sampling = Sampling(2 * int(image["particles"]), 0, _WIDTH, least_direct=_LEAST_DIRECT, direct_width=_WIDTH)
+    sampling = sampling_of(2 * int(image["particles"]), 0)
     arriving = transport.forward_envelopes(inputs.backend, fields, float(image["mean_cosine"]), sampling)
     predicted = recorded_log_energies(
         image, arriving.energy_per_km3, *ends_km, np.eye(image.sizes["station"])[stations]
     )
-    residuals = np.where(arriving.relative_error < _WORST_ERROR, data.log_energies - predicted, np.nan)
+    residuals = np.where(arriving.relative_error < WORST_ERROR, data.log_energies - predicted, np.nan)
     if not (kept := np.isfinite(residuals).any(axis=1)).any():
         return
     data = data.select(np.flatnonzero(kept))

@@ -93,16 +93,21 @@ class Magnitudes:
         at_sources = self.speeds_km_s[:, None]
         return source_spectra.log_moment_rate_n_m_hz(log_energies, at_sources, self._densities_kg_m3(at_sources))
 
-    def _correlations(self, name: str) -> Array:
-        if name not in self.images[0]:
-            return _USUAL_CORRELATION + (1 - _USUAL_CORRELATION) * np.eye(len(self.images))
-        return by_band(self.images, name).reshape(-1, len(self.images), len(self.images)).mean(axis=0)
+    @property
+    def _usual_correlations(self) -> Array:
+        return _USUAL_CORRELATION + (1 - _USUAL_CORRELATION) * np.eye(len(self.images))
+
+    @property
+    def _image_correlations(self) -> Array:
+        if "image_error_correlation" not in self.images[0]:
+            return self._usual_correlations
+        return by_band(self.images, "image_error_correlation").mean(axis=0)
 
     @cached_property
     def bands(self) -> Bands:
         centres_hz, reference = self.bands_hz.mean(axis=1), self._sites.reference
         of_medium = by_band(self.images, "mean_size_log_uncertainty") / 2
-        covariance = np.outer(of_medium, of_medium) * self._correlations("image_error_correlation")
+        covariance = np.outer(of_medium, of_medium) * self._image_correlations
         covariance += _SPEED_ERROR**2 + _BAND_ERROR**2 * np.eye(len(centres_hz))
         if not self.settings.reference_stations:
             covariance += (reference.spread / 2) ** 2 * (reference.weights**2).sum()
@@ -120,10 +125,8 @@ class Magnitudes:
     def _fit(self, shift: float) -> Sources:
         errors = self.log_rate_errors
         # No two bands' sizes are tied more closely than their records' levels are.
-        correlations = _USUAL_CORRELATION + (1 - _USUAL_CORRELATION) * np.eye(len(self.images))
-        spectra = Spectra(
-            self._log_rates + shift, errors[:, :, None] * errors[:, None] * correlations, self.speeds_km_s
-        )
+        covariances = errors[:, :, None] * errors[:, None] * self._usual_correlations
+        spectra = Spectra(self._log_rates + shift, covariances, self.speeds_km_s)
         return SourceFit(spectra, self.bands).sources(self.fitted_events)
 
     @cached_property
