@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -38,6 +38,9 @@ from gpu_coda.survey.record import Record
 from gpu_coda.survey.sensor_choice import station_sensors
 from gpu_coda.survey.timing import is_local, picked_times_s, positions, sensor_depths_km
 
+_Statuses: TypeAlias = dict[tuple[str, str], list[str]]
+"""Of every record, by measurement and band."""
+
 
 class Cost(NamedTuple):
     time_s: float
@@ -47,8 +50,8 @@ class Cost(NamedTuple):
 @dataclass(frozen=True)
 class Checkup:
     records: int
-    causes: dict[str, list[Cause]]
-    """By band, and by measurement if there are several."""
+    causes: dict[str, dict[str, list[Cause]]]
+    """By measurement, and then by band."""
     site: Site
     costs: dict[str, Cost]
     """By stage or method."""
@@ -75,7 +78,8 @@ def check(study: Study, backend: Backend) -> Checkup:
     statuses = _statuses(heard)
     costs = {"measure": Cost(time.perf_counter() - started_s)}
     with replacing(table_path) as scratch:
-        write_csv(scratch, _header_names(is_local(records)) + list(statuses), _header_rows(records, statuses))
+        names = _header_names(is_local(records)) + [", ".join(key) for key in statuses]
+        write_csv(scratch, names, _header_rows(records, statuses))
     try:
         require_records(study, records)
     except InputError as error:
@@ -88,20 +92,21 @@ def check(study: Study, backend: Backend) -> Checkup:
     site = Site.of(study, sources, stations, buried_km, used, is_local(records), study.settings.coda.step_s)
     methods_files(study, site)
     written = [table_path, *_draw_survey(records, used, site, folder, study.settings.measure.bands_hz)]
-    files = [record.file for record in records]
-    causes = {key: explain_causes(np.array(found, object), files) for key, found in statuses.items()}
+    files = [record.lead.file for record in records]  # one is enough for --record
+    causes: dict[str, dict[str, list[Cause]]] = {}
+    for (measurement, band), found in statuses.items():
+        causes.setdefault(measurement, {})[band] = explain_causes(np.array(found, object), files)
     costs |= _costs(study, _workload(study, site, records, used, backend))
     return Checkup(len(records), causes, site, costs, written)
 
 
-def _statuses(heard: Heard) -> dict[str, list[str]]:
-    """Of every record, for each measurement and band."""
-    statuses: dict[str, list[str]] = {}
+def _statuses(heard: Heard) -> _Statuses:
+    statuses: _Statuses = {}
     for results in heard.results():
         for band_hz, result in zip(heard.measurer.bands_hz, results, strict=True):
             for measurement in heard.measurer.measurements:
                 status = str(result.columns[status_column(measurement.name)])
-                statuses.setdefault(f"{measurement.name}, {band_label(*band_hz)}", []).append(status)
+                statuses.setdefault((measurement.name, band_label(*band_hz)), []).append(status)
     return statuses
 
 
@@ -166,7 +171,7 @@ def _header_names(local: bool) -> list[str]:
     return names
 
 
-def _header_rows(records: list[Record], statuses: dict[str, list[str]]) -> Iterator[list[object]]:
+def _header_rows(records: list[Record], statuses: _Statuses) -> Iterator[list[object]]:
     sources, stations = positions(records)
     for index, record in enumerate(records):
         lead = record.lead

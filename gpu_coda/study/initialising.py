@@ -43,7 +43,7 @@ _OPENING = """\
 #   gpu-coda check {name}        look at the records
 #   gpu-coda run {name}          measure, invert and report
 #   gpu-coda resolution {name}   test the images against noise
-# Paths count from this file. docs/study-file.md lists every key.
+# Paths count from this file. docs/study-file.md, in gpu-coda's repository, lists every key.
 
 output = "out"
 methods = {methods}
@@ -114,7 +114,7 @@ def initialise(waveforms: list[str], path: Path, side: Mapping[str, list[Path]])
     for key, guess in guesses.items():
         if guess.reason:
             _log.info("  %s%s = %s: %s", "# " * guess.hint, key, _toml(guess.value), guess.reason)
-    _log.info("Wrote %s. Next: gpu-coda run %s", path, path)
+    _log.info("Wrote %s. Next: gpu-coda check %s", path, path)
 
 
 def _usable(path: Path, records: list[Record]) -> list[Record]:

@@ -245,6 +245,8 @@ class Inversion:
         if products := method.products(bands_of(image), self.inputs):
             with renewing(self.study.output, self.study.image_path(method.name).parent, part=method.name):
                 write_products(self.study, method, products)
+            names = ", ".join(f"{method.name}_{name}" for name in products)
+            _log.info("Beside %s are %s.", self.study.image_path(method.name), names)
 
     def _no_data(self, method: Method[Any]) -> InputError:
         band = self.measurements.bands[0]

@@ -68,7 +68,9 @@ def say_findings(findings: Findings, clipped: Iterable[str]) -> None:
     hosts = findings[OTHER_EVENTS].get("in_coda_of", [])
     if len(hosts):
         _log.info(
-            "Found %d other events in the codas of %d events, which end before them.", len(hosts), len(set(hosts))
+            "Unlisted events: %d, in the codas of %d of the listed ones. Those codas are cut short.",
+            len(hosts),
+            len(set(hosts)),
         )
     for warning in station_warnings(findings, clipped):
         _log.warning("%s", warning)

@@ -12,6 +12,9 @@ from gpu_coda.measure.measurement import OK
 from gpu_coda.methods.table import known_measurements
 from gpu_coda.report.causes import Cause
 
+# Any measurement can meet another event, and the coda's keys do nothing for the others.
+_SHORTEN = "lower this measurement's min_length_s, or else its length_s"
+
 REMEDIES = {
     "file is empty": "Fetch it again, or remove it.",
     "file is cut short": "Fetch it again, or remove it.",
@@ -20,8 +23,8 @@ REMEDIES = {
     "not a waveform file": "Narrow data.waveforms with a glob, or ignore it.",
     "ASDF is read only with pyasdf": 'Install it, as with pip install ".[asdf]".',
     "not an evenly sampled seismogram": "Resample it, or remove it.",
-    "no event position": "Set evla, evlo and evdp, or list the event in data.events.",
-    "no station position": "Set stla and stlo, or list the station in data.stations.",
+    "no event position": "List the event in data.events, or set SAC's evla, evlo and evdp.",
+    "no station position": "List the station in data.stations, or set SAC's stla and stlo.",
     "no event in its time span": "Add its event to data.events, or ignore it.",
     "a travel time but no origin time": "Give the event a time in data.events, or the pick a time of day.",
     "no instrument response": "Add it to data.stations, or turn off data.remove_response.",
@@ -48,8 +51,8 @@ REMEDIES = {
     "coda is clipped": "Use a low-gain channel, or raise coda.length_s.",
     "coda has gaps": "Lower coda.min_length_s.",
     "coda is too near the noise": "Try another band, or lower coda.min_length_s or coda.min_signal_to_noise.",
-    "another event in the coda": "Lower coda.min_length_s to use the part before it.",
-    "another event dominates": "Nothing, or lower coda.min_length_s to use the part that is the event's own.",
+    "another event in the coda": f"Nothing, or use the part before it: {_SHORTEN}.",
+    "another event dominates": f"Nothing, or use the event's own part: {_SHORTEN}.",
     "coda is shorter than its smoothing": "Lower coda.smooth_s.",
     "coda does not decay": "Raise coda.start_factor or coda.length_s, or try another coda.decay.",
     "decay fits poorly": "Raise coda.length_s, or lower coda.min_correlation.",

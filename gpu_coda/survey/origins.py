@@ -121,4 +121,6 @@ def _give_way(event: list[Record], delay_s: float) -> None:
 def _warn(delays_s: dict[str, float], advice: str) -> None:
     if delays_s:
         named = [f"{event} by {delay_s:+.1f} s" for event, delay_s in list(delays_s.items())[:_MOST_NAMED]]
-        _log.warning("The picks move the origin time of %d events: %s. %s.", len(delays_s), ", ".join(named), advice)
+        _log.warning(
+            "The picks move the origin time of %d of the events: %s. %s.", len(delays_s), ", ".join(named), advice
+        )

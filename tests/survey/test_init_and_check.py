@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from gpu_coda.cli.checkup import cause_table
+from gpu_coda.report.causes import Cause
 from tests import surveys
 from tests.survey_files import write_hammer_survey, write_miniseed
 from tests.surveys import STATIONS, records_csv, survey_traces, write_study
@@ -146,6 +148,22 @@ def test_check_lists_headers_causes_and_costs_and_plots_a_record(tmp_path, comma
     )
     assert command("check", study, "--record", "E2 BBB")[1].endswith("E2_BBB_4-8Hz.png: ok\n")
     assert "matches 3 of the selected records" in command("check", study, "--record", "E2")[2]
+
+
+def test_check_gives_each_cause_once_with_its_count_in_every_band():
+    def dropped(**counts):
+        return [Cause(status, count, f"{status}{count}.sac", f"Mend {status}.") for status, count in counts.items()]
+
+    causes = {"2-4 Hz": dropped(gaps=3, noise=1), "16-32 Hz": dropped(noise=40)}
+    assert list(cause_table("coda", causes, 100)) == [
+        "coda: 60 to 96 of 100 records are usable",
+        "  2-4 Hz  16-32 Hz",
+        "      96        60  usable",
+        "       1        40  noise, such as noise1.sac",
+        "                      Mend noise.",
+        "       3         0  gaps, such as gaps3.sac",
+        "                      Mend gaps.",
+    ]
 
 
 def test_init_finds_a_file_for_each_event_and_passes_over_an_empty_one(tmp_path, command):

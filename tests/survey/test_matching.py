@@ -125,7 +125,7 @@ def test_an_origin_that_the_moveout_contradicts_gives_way(tmp_path, said, header
         assert float(row["p_travel_s"]) == pytest.approx(
             surveys.distance_km(EVENTS["E1"], sites[int(name[1])]) / 5.2, abs=0.01
         )
-    assert "origin time of 1 events" in said() and "by +12.0 s" in said()
+    assert "origin time of 1 of the events" in said() and "by +12.0 s" in said()
 
 
 def test_files_of_events_minutes_apart_are_each_read_once(tmp_path, monkeypatch):
