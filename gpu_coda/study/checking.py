@@ -2,6 +2,7 @@
 
 import difflib
 import time
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -92,12 +93,21 @@ def check(study: Study, backend: Backend) -> Checkup:
     site = Site.of(study, sources, stations, buried_km, used, is_local(records), study.settings.coda.step_s)
     methods_files(study, site)
     written = [table_path, *_draw_survey(records, used, site, folder, study.settings.measure.bands_hz)]
-    files = [record.lead.file for record in records]  # one is enough for --record
+    examples = _short_names(records)
     causes: dict[str, dict[str, list[Cause]]] = {}
     for (measurement, band), found in statuses.items():
-        causes.setdefault(measurement, {})[band] = explain_causes(np.array(found, object), files)
+        causes.setdefault(measurement, {})[band] = explain_causes(np.array(found, object), examples)
     costs |= _costs(study, _workload(study, site, records, used, backend))
     return Checkup(len(records), causes, site, costs, written)
+
+
+def _short_names(records: list[Record]) -> list[str]:
+    """As --record takes them: one of each record's files, unless that holds other records too."""
+    held = Counter(record.lead.file for record in records)
+    return [
+        f'"{record.event} {record.lead.station}"' if record.event and held[record.lead.file] > 1 else record.lead.file
+        for record in records
+    ]
 
 
 def _statuses(heard: Heard) -> _Statuses:
