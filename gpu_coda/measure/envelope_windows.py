@@ -1,5 +1,6 @@
 """A record's whole envelope: its band energy in a few windows that widen from the direct S wave on."""
 
+from enum import StrEnum
 from typing import Annotated, Literal
 
 import numpy as np
@@ -38,6 +39,13 @@ def window_edges_s(tables: Tables) -> Array:
     return length_s * (0.42 * along + 0.58 * along**2)
 
 
+def _lapse_edges_s(delays_s: Array, p_travel_s: float, s_travel_s: float, energy: BandEnergy) -> Array:
+    """The first window opens early, for an error in the S time and the filter's spread, but keeps clear of P."""
+    edges_s = s_travel_s + delays_s
+    edges_s[0] -= min(max(0.5 * delays_s[1], energy.ringing_s), 0.4 * (s_travel_s - p_travel_s))
+    return edges_s
+
+
 class EnvelopeWindows(Measurement):
     name = "envelope"
     settings = EnvelopeSettings
@@ -61,9 +69,7 @@ class EnvelopeWindows(Measurement):
     def read(self, tables: Tables, record: Record, energy: BandEnergy) -> Reading:
         """The mean square in each window, less the noise. NaN where it is spoilt, disturbed or too faint."""
         delays_s = window_edges_s(tables)
-        edges_s = record.s_travel_s + delays_s
-        # The first window opens early, for an error in the S time and the filter's spread, but keeps clear of P.
-        edges_s[0] -= min(max(0.5 * delays_s[1], energy.ringing_s), 0.4 * (record.s_travel_s - record.p_travel_s))
+        edges_s = _lapse_edges_s(delays_s, record.p_travel_s, record.s_travel_s, energy)
         means = energy.mean(edges_s[:-1], edges_s[1:])
         _require_enough(means, "envelope is clipped" if energy.clipped else "trace does not cover the envelope")
 
@@ -84,6 +90,42 @@ class EnvelopeWindows(Measurement):
 
 
 ENVELOPE_WINDOWS = EnvelopeWindows()
+
+
+class Cut(StrEnum):
+    """Why a window has no value."""
+
+    UNCOVERED = "beyond the trace"
+    SPOILT = "clipped, or a gap"
+    OTHER_EVENT = "another event"
+    RISE = "energy rises again"
+    NOISE = "near the noise"
+
+
+def cuts_of(
+    kept: Array, delays_s: Array, travel_s: tuple[float, float], energy: BandEnergy, other_event_s: float
+) -> list[Cut | None]:
+    """For each window of a record that was measured, from what is stored of it. `travel_s` is of P and S.
+
+    A window that `read` left out for none of the reasons that can be seen here was too near the noise.
+    """
+    edges_s = _lapse_edges_s(delays_s, *travel_s, energy)
+    starts_s, ends_s = edges_s[:-1] - energy.ringing_s, edges_s[1:] + energy.ringing_s
+    means = energy.recorded(edges_s[:-1], edges_s[1:])
+    reached = ends_s > other_event_s
+    tail = ~np.logical_or.accumulate(kept[::-1])[::-1]
+    least = means[1:][kept[1:]].min(initial=np.inf)
+    reasons = {
+        Cut.OTHER_EVENT: reached & ~np.logical_or.accumulate(kept & reached),
+        Cut.UNCOVERED: (starts_s < energy.first_s) | (ends_s > energy.last_s),
+        # The stored envelope still holds what was found to be saturated. That is its loudest part.
+        Cut.SPOILT: np.isnan(means) | energy.clipped & ~tail & (means > least),
+        Cut.RISE: tail & (means[tail.argmax()] > _DISTURBANCE * least),
+    }
+    return [
+        None if kept[window] else next((cut for cut, holds in reasons.items() if holds[window]), Cut.NOISE)
+        for window in range(len(kept))
+    ]
 
 
 def _require_enough(means: Array, problem: str) -> None:

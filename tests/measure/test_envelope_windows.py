@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 
+from gpu_coda.measure.energy import BandEnergy
+from gpu_coda.measure.envelope_windows import Cut, cuts_of
 from gpu_coda.measure.window_statistics import speckle_factors
+from gpu_coda.store.measurements import read_measurements
 from tests.surveys import measured, sac_trace, write_study
 
 LAPSE_S = -15 + np.arange(3000) / 50
@@ -18,19 +21,25 @@ POWERS = {
     "later event": (CODA + 1e6 * np.exp(-0.2 * (DELAYS_S - 19)) * (DELAYS_S > 19), 1),
     "diffusive": (CODA * DELAYS_S**2, 1),
     "clipped": (CODA, 1),
+    "short": (CODA, 1),
     "buried": (CODA, 3e5),
 }
 
 
 @pytest.fixture(scope="module")
-def rows(tmp_path_factory):
+def study(tmp_path_factory):
     traces = {}
     for hour, (name, (power, noise_power)) in enumerate(POWERS.items()):
         samples = np.sqrt(2 * power) * np.sin(2 * np.pi * 6 * LAPSE_S)
         samples += np.sqrt(2 * noise_power) * np.sin(2 * np.pi * 5.1 * LAPSE_S)
         traces[f"{name}.sac"] = trace = sac_trace(hours=hour, kevnm=name)
         trace.data = (samples.clip(-1150, 1150) if name == "clipped" else samples).astype("f4")
-    study = write_study(tmp_path_factory.mktemp("envelopes"), traces)
+    traces["short.sac"].data = traces["short.sac"].data[DELAYS_S < 20]
+    return write_study(tmp_path_factory.mktemp("envelopes"), traces)
+
+
+@pytest.fixture(scope="module")
+def rows(study):
     return measured(study, methods=["envelope"], envelope__length_s=30)
 
 
@@ -59,6 +68,27 @@ def test_clipped_windows_are_left_out_and_the_rest_are_kept(rows):
     found = energies(rows["clipped.sac"])
     assert np.isnan(found[0])
     assert found[3:] == pytest.approx(EXPECTED[3:], rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("name", "causes"),
+    [
+        ("clean", {}),
+        ("noisy", {6: Cut.NOISE}),
+        ("later event", dict.fromkeys([5, 6], Cut.RISE)),
+        ("short", dict.fromkeys([5, 6], Cut.UNCOVERED)),
+        ("clipped", dict.fromkeys([0, 1], Cut.SPOILT)),
+    ],
+)
+def test_why_a_window_was_cut_is_told_from_the_stored_file(study, rows, name, causes):
+    stored = read_measurements(study.parent / "out" / "measurements.h5")
+    number = stored.records["file"].tolist().index(f"{name}.sac")
+    origin_s, *travel_s = (stored.records[key][number] for key in ("origin_s", "p_travel_s", "s_travel_s"))
+    energy = BandEnergy(stored.envelope(number, 0), (4, 8), origin_s, travel_s[0], 0)
+    kept, other_event_s = np.isfinite(energies(rows[f"{name}.sac"])), stored.bands[0].columns["other_event_s"][number]
+    assert cuts_of(kept, EDGES_S, travel_s, energy, other_event_s) == [causes.get(window) for window in range(7)]
+    if name == "later event":  # if the network had found it
+        assert cuts_of(kept, EDGES_S, travel_s, energy, S_TIME_S + 19)[5:] == [Cut.OTHER_EVENT] * 2
 
 
 @pytest.mark.parametrize("components", [1, 3])
