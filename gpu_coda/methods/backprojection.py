@@ -1,9 +1,13 @@
 """Backprojection: each block gets the weighted mean of the residuals that it scatters into."""
 
+from collections.abc import Iterator
+
 from gpu_coda.linear.scattering import backproject
 from gpu_coda.linear.solution import Solver
 from gpu_coda.measure.measurement import Tables
+from gpu_coda.methods import references
 from gpu_coda.methods.budget import Workload
+from gpu_coda.methods.canvas import Canvas
 from gpu_coda.methods.shell_method import ShellMethod
 
 
@@ -22,3 +26,10 @@ class Backprojection(ShellMethod):
 
     def passes(self, workload: Workload) -> float:
         return 12  # nearly all for its verdict
+
+    def description(self, canvas: Canvas) -> Iterator[str]:
+        yield from super().description(canvas)
+        yield (
+            "Backprojection gave each block the weighted mean of the residuals at its travel time "
+            f"({references.CARCOLE})."
+        )

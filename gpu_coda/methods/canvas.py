@@ -1,6 +1,8 @@
 """What a method draws its check figures on. The report supplies it, so that methods need no Matplotlib."""
 
-from collections.abc import Callable, Iterator, Mapping
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from enum import StrEnum
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 from gpu_coda.common.arrays import Array
@@ -19,11 +21,37 @@ DOTS: dict[str, Any] = {"marker": ".", "linestyle": "", "markersize": 3, "alpha"
 AXIS_NAMES = ("East", "North", "Depth")
 
 
+class Topic(StrEnum):
+    """A section of the report that any method may add to. Its value is the heading."""
+
+    FIT = "Fit to the records"
+    QUALITY = "Q(f): attenuation against frequency"
+    SITES = "Sites: amplification and station terms"
+    SOURCES = "Sources: magnitudes and spectra"
+
+
+class Passage(NamedTuple):
+    """Some sentences under a topic, and perhaps a table."""
+
+    topic: Topic
+    text: str
+    headings: Sequence[str] = ()
+    rows: Sequence[Sequence[str]] = ()
+    files: Sequence[str] = ()
+    """The keys of the method's products that hold it all."""
+
+
 class Check(NamedTuple):
     name: str
     """Of its file in figures/, without the suffix."""
     caption: str
     draw: Callable[[], Figure]
+    topic: Topic | None = None
+    """Without one, it is folded away with its method's details."""
+    band: str = ""
+    """If each band has such a figure. Under a topic, all but one band's are folded away."""
+    folded: bool = False
+    """Even under a topic."""
 
 
 class Canvas(Protocol):
@@ -56,8 +84,20 @@ class Canvas(Protocol):
     def panels(self, count: int, title: str) -> tuple[Figure, Any]:
         """A figure and its row of axes."""
 
+    def label_dates(self, axes: Any) -> None:
+        """Concisely, along an x axis of NumPy's dates."""
+
+    def outline(self, axes: Any) -> None:
+        """Draw shores and the user's own lines on a map whose axes are in `length_unit`, and keep its limits."""
+
     def slices(self, values: Array, label: str, title: str, focus: Array | None = None) -> Figure:
         """Depth slices and sections of a map, in rising colours, through the peak of `focus` or of the map."""
+
+
+def made_with(canvas: Canvas, table: str) -> dict[str, Any]:
+    """A table of the settings, as it was when the image was made. Keys of a later release are as they are now."""
+    stored = json.loads(next(iter(canvas.bands.values())).attrs["settings"])
+    return canvas.settings[table].model_dump(mode="json") | stored.get(table, {})
 
 
 def label_projections(figure: Figure, unit: str) -> Iterator[tuple[Any, int, int]]:

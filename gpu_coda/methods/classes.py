@@ -1,10 +1,12 @@
 """The map of scattering against absorption (De Siena and others, 2016)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpu_coda.methods import references
+from gpu_coda.methods.canvas import Canvas
 from gpu_coda.methods.contract import DerivedImage
 from gpu_coda.methods.image import REFERENCE
 from gpu_coda.methods.peak_delay import LOG_PEAK_DELAY, PeakDelay
@@ -35,6 +37,9 @@ class Classes(DerivedImage):
     name = "classes"
     title = "Classes of peak delay and Qc"
     quantities = (CLASS,)
+
+    def description(self, canvas: Canvas) -> Iterator[str]:
+        yield f"Blocks were classed by the signs of their anomalies in peak delay and 1/Qc ({references.DE_SIENA})."
 
     def derive(self, images: Mapping[str, "Dataset"]) -> "Dataset | None":
         import xarray

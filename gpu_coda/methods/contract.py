@@ -17,7 +17,7 @@ from gpu_coda.linear.solution import Prediction
 from gpu_coda.measure.measured import Band, ListedEvent
 from gpu_coda.measure.measurement import Measurement, Tables
 from gpu_coda.methods.budget import Need, Workload
-from gpu_coda.methods.canvas import Canvas, Check
+from gpu_coda.methods.canvas import Canvas, Check, Passage, Topic
 from gpu_coda.methods.image import Result
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.quantity import Quantity
@@ -48,6 +48,8 @@ class ImageKind:
     """A sentence under each of its maps."""
     viewer_rank = 0
     """The viewer opens on the image with the highest."""
+    topics: tuple[Topic, ...] = ()
+    """Those that it is the method for. A report that has nothing on one says so."""
 
     def facts(self, image: "Dataset") -> Mapping[str, str]:
         """One band's row of a small table in the report: each cell's text by its heading."""
@@ -55,6 +57,16 @@ class ImageKind:
 
     def checks(self, canvas: Canvas) -> Iterable[Check]:
         """Figures of its own. The report draws any `Convergence` and `Spectrum` without being asked."""
+        return ()
+
+    def passages(self, canvas: Canvas) -> Iterable[Passage]:
+        return ()
+
+    def description(self, canvas: Canvas) -> Iterable[str]:
+        """Sentences for a paper's methods, with this run's numbers. One that another method has given is dropped.
+
+        The report lists the works of `references` that they cite.
+        """
         return ()
 
 
@@ -112,6 +124,8 @@ class Method(ImageKind, ABC, Generic[Posed]):
     """A study that names no methods runs it."""
     in_new_study = False
     """`init` writes it among the methods."""
+    product_tables: tuple[str, ...] = ()
+    """The tables that shape its products, and not its image."""
 
     @property
     def monitoring(self) -> Monitoring[Posed] | None:

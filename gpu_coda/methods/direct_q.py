@@ -17,13 +17,15 @@ from gpu_coda.linear.problem import Problem
 from gpu_coda.measure.attenuation import CODA_Q, DIRECT_RATIO, Timing
 from gpu_coda.measure.measure_settings import DirectSettings, smoothing_s
 from gpu_coda.measure.measured import Band
-from gpu_coda.methods.canvas import ACCENT, DOTS, LINE, Canvas, Check, Figure
+from gpu_coda.methods import references
+from gpu_coda.methods.canvas import ACCENT, DOTS, LINE, Canvas, Check, Figure, made_with
 from gpu_coda.methods.image import REFERENCE, Result
 from gpu_coda.methods.inputs import Inputs
-from gpu_coda.methods.linear_method import PosedProblem
+from gpu_coda.methods.linear_method import PosedProblem, solved_with
 from gpu_coda.methods.on_rays import ShownRays, medium_of, ray_problem, rays_check, rays_of
 from gpu_coda.methods.quantity import Quantity
 from gpu_coda.methods.row_method import FEWEST_RECORDS, USUAL_SCATTER, Paths, RowMethod, robust_fit
+from gpu_coda.methods.wording import records_used, span
 from gpu_coda.physics.coda_models import log_single_scattering
 
 Q_INV = Quantity(
@@ -88,6 +90,15 @@ class DirectQ(RowMethod[DirectFacts]):
             yield f"the P window reaches S in {share:.0%} of records; shorten direct_q.window_s, or use S."
         if not posed.problem.bounded:
             yield "the mean 1/Q is not clearly above zero, so only differences count; try fixing direct_q.spreading."
+
+    def description(self, canvas: Canvas) -> Iterator[str]:
+        phase = made_with(canvas, self.name)["phase"] or made_with(canvas, "peak_delay")["phase"]
+        spreading = span([read_record(UniformFit, image).spreading for image in canvas.bands.values()])
+        yield (
+            f"The energy of the direct {phase} wave was normalised by the coda's ({references.AKI}) on "
+            f"{records_used(canvas, DIRECT_RATIO.name)}. With an exponent of geometrical spreading of {spreading}, "
+            f"1/Q was imaged along the rays by least squares{solved_with(canvas)}."
+        )
 
     def checks(self, canvas: Canvas) -> Iterator[Check]:
         yield from super().checks(canvas)

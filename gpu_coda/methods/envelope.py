@@ -34,11 +34,14 @@ from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS, EnvelopeSettings
 from gpu_coda.measure.measured import Band
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.methods.budget import Need, Workload
-from gpu_coda.methods.canvas import Canvas, Check
+from gpu_coda.methods.canvas import Canvas, Check, Passage, Topic
 from gpu_coda.methods.contract import Method, Product
 from gpu_coda.methods.envelope_bands import CommonGround, Posed, fitted, model_of, modes_for
 from gpu_coda.methods.envelope_checks import envelope_checks, warnings_of
+from gpu_coda.methods.envelope_description import description_of
+from gpu_coda.methods.envelope_misfit import fit_passage
 from gpu_coda.methods.envelope_monitoring import EnvelopeMonitoring
+from gpu_coda.methods.envelope_passages import spectra_passages
 from gpu_coda.methods.envelope_records import FieldFit, StoredFit
 from gpu_coda.methods.envelope_restoring import restored, steady_sensitivity
 from gpu_coda.methods.envelope_result import scalings_of
@@ -49,6 +52,7 @@ from gpu_coda.methods.envelope_tables import products_of
 from gpu_coda.methods.image import Result, quantity_view
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.quantity import Quantity
+from gpu_coda.methods.wording import figures
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -88,6 +92,8 @@ class Envelope(Method[Posed]):
     settings = EnvelopeSettings
     in_new_study = True
     viewer_rank = 10
+    topics = tuple(Topic)
+    product_tables = ("spectra",)
     caption = "Absorption is also grey in any body that scatters too strongly for it to be measured."
     note = (
         "Envelope tomography images the transport scattering coefficient, g (1 - mean cosine). "
@@ -273,8 +279,8 @@ class Envelope(Method[Posed]):
         facts = {}
         ranges = derived(*(blocks if blocks.size else uniform[:, None]))
         for heading, value in derived(*uniform).items():
-            low, high = (_rounded(end) for end in np.percentile(ranges[heading], [5, 95]))
-            facts[f"{heading}: uniform fit (3-D, 5 to 95%)"] = f"{_rounded(value)} ({low} to {high})"
+            low, high = (figures(end) for end in np.percentile(ranges[heading], [5, 95]))
+            facts[f"{heading}: uniform fit (3-D, 5 to 95%)"] = f"{figures(value)} ({low} to {high})"
         if fit.physics:
             facts |= fit.physics.facts
         if fit.held_out:
@@ -284,6 +290,12 @@ class Envelope(Method[Posed]):
 
     def checks(self, canvas: Canvas) -> Iterator[Check]:
         return chain(envelope_checks(self.name, self.quantities, canvas), spectra_checks(self.name, canvas))
+
+    def passages(self, canvas: Canvas) -> list[Passage]:
+        return [fit_passage(canvas), *spectra_passages(canvas)]
+
+    def description(self, canvas: Canvas) -> Iterator[str]:
+        return description_of(canvas)
 
     def products(self, bands: Mapping[str, "Dataset"], inputs: Inputs) -> Mapping[str, Product]:
         settings = inputs.tables["spectra"]
@@ -300,7 +312,3 @@ def _refit(whole: Simulation, settings: EnvelopeSettings, records: Array, number
     fit_alone(fitting)
     basis = fitting.simulation.basis
     return basis.on_image(basis.lateral_logarithms(fitting.state.coefficients))
-
-
-def _rounded(value: Array | float) -> str:
-    return np.format_float_positional(float(value), precision=2, fractional=False, trim="-")

@@ -8,13 +8,11 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import read_record
-from gpu_coda.measure.aligned import running_mean
 from gpu_coda.measure.measure_settings import band_slug
-from gpu_coda.measure.measured import Measurements
-from gpu_coda.measure.records import OTHER_EVENT_COLUMN
-from gpu_coda.methods.canvas import ACCENT, LINE, Canvas, Check, Figure, length_unit
+from gpu_coda.methods.canvas import ACCENT, LINE, Canvas, Check, Figure, Topic, length_unit
+from gpu_coda.methods.envelope_misfit import RESIDUALS_CAPTION, draw_residuals
+from gpu_coda.methods.envelope_record_figures import FITS_CAPTION, draw_fits
 from gpu_coda.methods.envelope_records import FieldFit, Sites, StoredFit
-from gpu_coda.methods.envelope_setting import Setting
 from gpu_coda.methods.image import Result, quantity_view, values_of
 from gpu_coda.methods.quantity import Quantity
 
@@ -22,7 +20,6 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _MUCH_MISSING = 0.5  # elastic waves in a known velocity model leave about 0.1
-_SHOWN_RECORDS = 8
 _MOST_NAMED_STATIONS = 40
 
 
@@ -49,11 +46,9 @@ def warnings_of(result: Result) -> Iterator[str]:
 def envelope_checks(name: str, quantities: tuple[Quantity, ...], canvas: Canvas) -> Iterator[Check]:
     for label, image in canvas.bands.items():
         slug = band_slug(label)
-        caption = (
-            "Records at even steps of distance, not chosen for their fit. Each curve is at the record's own level. "
-            "The recorded envelope holds the noise, and what was left out; the windows do not."
-        )
-        yield Check(f"{name}_fits_{slug}", caption, partial(_draw_fits, canvas, label, image))
+        yield Check(f"{name}_fits_{slug}", FITS_CAPTION, partial(draw_fits, canvas, label, image), Topic.FIT, label)
+        draw = partial(draw_residuals, canvas, label, image)
+        yield Check(f"{name}_residuals_{slug}", RESIDUALS_CAPTION, draw, Topic.FIT, label)
         caption = "The three media that were fitted in turn, and what each station does to all of its records."
         yield Check(f"{name}_media_{slug}", caption, partial(_draw_media, canvas, quantities, label, image))
     if ringing := {label: image for label, image in canvas.bands.items() if _reverberates(image)}:
@@ -61,67 +56,7 @@ def envelope_checks(name: str, quantities: tuple[Quantity, ...], canvas: Canvas)
             "The mean time for which each station holds energy back. Strong scattering just under it has nearly the "
             "same effect, so a thin turbid cover shows here, and not in the image."
         )
-        yield Check(f"{name}_reverberation", caption, partial(_draw_reverberation, canvas, ringing))
-    label, image = next(iter(canvas.bands.items()))
-    for quantity in quantities:
-        caption = "The standard deviation of the logarithm: 0.7 is a factor of 2. The image file has it for every band."
-        draw = partial(_draw_uncertainty, canvas, quantity, label, image)
-        yield Check(f"{name}_{quantity.name}_uncertainty", caption, draw)
-
-
-def _draw_fits(canvas: Canvas, label: str, image: "Dataset") -> Figure:
-    fit = read_record(StoredFit, image)
-    numbers = fit.record_number[np.isfinite(fit.record_number)].astype(int)
-    if canvas.has_measurements:
-        stations, distances_km = (canvas.measurements.records[name][numbers] for name in ("station", "distance_km"))
-    else:
-        data = read_record(Setting, image).data(image)
-        stations, distances_km = data.station_labels, data.distances_km
-    order = np.argsort(distances_km)
-    count = min(len(order), _SHOWN_RECORDS)
-    shown = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
-    unit, per_km = length_unit(float(distances_km.max()))
-    middles_s = (fit.window_edges_s[1:] + fit.window_edges_s[:-1]) / 2
-
-    figure = canvas.figure(12.5, 5.6, f"Fitted envelopes over observed ones, {label}")
-    panels = figure.subplots(2, _SHOWN_RECORDS // 2, sharex=True).ravel()
-    for axes, row in zip(panels, shown, strict=False):
-        observed = fit.observed_log_energy[row]
-        top = np.nanmax(observed)
-        axes.stairs(observed - top, fit.window_edges_s, baseline=None, color=LINE, linewidth=1.8, label="windows")
-        for curve, style, colour, name in (
-            (fit.uniform_log_energy[row], "--", "grey", "uniform medium"),
-            (fit.fitted_log_energy[row], "o-", ACCENT, "3-D medium and site terms"),
-        ):
-            level = np.nansum(observed - curve) / max(np.isfinite(observed - curve).sum(), 1)
-            axes.plot(middles_s, curve + level - top, style, color=colour, markersize=3, label=name)
-        if canvas.has_measurements:
-            _draw_recorded(axes, canvas.measurements, numbers[row], label, fit.window_edges_s, top)
-        title = f"{stations[row]}, {distances_km[row] * per_km:.3g} {unit}"
-        axes.set_title(title, fontsize=10, parse_math=False)
-    figure.supxlabel("Delay after S (s)", fontsize=10)
-    figure.supylabel("ln energy over the record's greatest", fontsize=10)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", fontsize=8)
-    return figure
-
-
-def _draw_recorded(
-    axes: Figure, measurements: Measurements, record: int, label: str, edges_s: Array, top: float
-) -> None:
-    """From before P to past the last window, if the fine envelope is stored."""
-    band = next((index for index, one in enumerate(measurements.bands) if one.label == label), None)
-    if band is None or not (envelope := measurements.envelope(record, band)):
-        return
-    origin_s, p_travel_s, s_travel_s = (
-        measurements.records[name][record] for name in ("origin_s", "p_travel_s", "s_travel_s")
-    )
-    delays_s = envelope.edges_s(origin_s + s_travel_s)[1:] - envelope.step_s / 2
-    energy = running_mean(envelope.values, 1 + 2 * round(edges_s[-1] / 100 / envelope.step_s))
-    shown = (delays_s > p_travel_s - s_travel_s - 0.15 * edges_s[-1]) & (delays_s < 1.1 * edges_s[-1])
-    axes.plot(delays_s[shown], np.log(energy[shown]) - top, color="silver", linewidth=0.8, zorder=0, label="recorded")
-    if (from_s := measurements.bands[band].columns[OTHER_EVENT_COLUMN][record] - s_travel_s) < edges_s[-1]:
-        axes.axvline(from_s, color="grey", linestyle=":")
-        axes.annotate(" another event", (from_s, 0.93), xycoords=("data", "axes fraction"), fontsize=7, color="grey")
+        yield Check(f"{name}_reverberation", caption, partial(_draw_reverberation, canvas, ringing), Topic.SITES)
 
 
 def _draw_media(canvas: Canvas, quantities: tuple[Quantity, ...], label: str, image: "Dataset") -> Figure:
@@ -179,6 +114,7 @@ def _draw_reverberation(canvas: Canvas, images: Mapping[str, "Dataset"]) -> Figu
         dots = axes.scatter(east, north, 70, delays_s, cmap="YlOrBr", vmin=0, vmax=most_s, edgecolors=LINE)
         _name_stations(axes, sites.station, east, north)
         axes.margins(0.15, 0.06)
+        canvas.outline(axes)
         axes.set(xlabel=f"East ({unit})", ylabel=f"North ({unit})", title=label, aspect="equal")
         figure.colorbar(dots, ax=axes, label="Mean delay (s)", shrink=0.8)
     return figure
@@ -192,9 +128,3 @@ def _name_stations(axes: Figure, names: Array, east: Array, north: Array) -> Non
         if np.isfinite(place).all() and not any((np.abs(place - other) <= room).all() for other in named):
             named.append(place)
             axes.annotate(name, place, (6, 3), textcoords="offset points", fontsize=7, parse_math=False)
-
-
-def _draw_uncertainty(canvas: Canvas, quantity: Quantity, label: str, image: "Dataset") -> Figure:
-    field = read_record(FieldFit, quantity_view(image, quantity.name))
-    title = f"Uncertainty of {quantity.title}, {label}"
-    return canvas.slices(field.log_uncertainty, "Standard deviation of ln", title, focus=field.variance_reduction)

@@ -25,6 +25,11 @@ def by_band(bands: Sequence["Dataset"], name: str) -> Array:
     return np.stack([band[name].values for band in bands], axis=-1)
 
 
+def has_spectra(bands: Sequence["Dataset"]) -> bool:
+    """Images of version 0.4 lack what Q, the sites and the sources are made from."""
+    return "mean_size_log_uncertainty" in bands[0]
+
+
 def require_named(key: str, name: str, known: Collection[str]) -> None:
     if name not in known:
         close = difflib.get_close_matches(name, known, n=1) or sorted(known)[:1]

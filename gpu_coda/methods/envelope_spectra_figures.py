@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.methods.canvas import ACCENT, LINE, Canvas, Check, Figure, length_unit
+from gpu_coda.methods.canvas import ACCENT, LINE, Canvas, Check, Figure, Topic, length_unit
 from gpu_coda.methods.envelope_quality import KINDS, Quality, quality_of
-from gpu_coda.methods.envelope_sites import Amplification, by_band
+from gpu_coda.methods.envelope_sites import Amplification, by_band, has_spectra
 from gpu_coda.methods.envelope_sources import Magnitudes, has_magnitudes
 from gpu_coda.physics.source_spectra import spectral_shape
 
@@ -23,26 +23,26 @@ _MOST_SPECTRA = 12
 def spectra_checks(name: str, canvas: Canvas) -> Iterator[Check]:
     bands = list(canvas.bands.values())
     settings = canvas.settings.get("spectra")
-    if settings is None or "mean_size_log_uncertainty" not in bands[0]:
+    if settings is None or not has_spectra(bands):
         return
     if len(bands) > 1:
         caption = (
             "Q(f), with one standard deviation, and power laws. The uniform medium is Qopen's kind, and its errors are "
-            f"only those of sampling. The depths are means of the image. images/{name}_q.csv has them all."
+            "only those of sampling. The depths are means of the image."
         )
-        yield Check(f"{name}_q", caption, partial(_draw_quality, canvas, bands))
+        yield Check(f"{name}_q", caption, partial(_draw_quality, canvas, bands), Topic.QUALITY)
     caption = (
         "Site amplification over the reference, with two standard deviations. Grey lines are the other stations. "
-        f"Of very many, those are shown that are least like the reference. images/{name}_sites.csv has them all."
+        "Of very many, those are shown that are least like the reference."
     )
-    yield Check(f"{name}_sites", caption, partial(_draw_sites, canvas, bands, settings.reference_stations))
+    yield Check(f"{name}_sites", caption, partial(_draw_sites, canvas, bands, settings.reference_stations), Topic.SITES)
     if has_magnitudes(canvas.measurements, settings):
         caption = (
             "Source spectra of events at even steps of magnitude, with their fits and corners, and the moment "
-            f"magnitudes. Bars are one standard deviation. images/{name}_sources.csv has them all."
+            "magnitudes. Bars are one standard deviation."
         )
         magnitudes = Magnitudes(bands, canvas.measurements, settings)
-        yield Check(f"{name}_sources", caption, partial(_draw_sources, canvas, magnitudes))
+        yield Check(f"{name}_sources", caption, partial(_draw_sources, canvas, magnitudes), Topic.SOURCES)
 
 
 def _bars(values: Array, log_errors: Array) -> Array:

@@ -12,15 +12,17 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.variables import find_record
 from gpu_coda.linear.problem import Problem
+from gpu_coda.linear.regularised import Regularisation
 from gpu_coda.linear.solution import DampingSearch, Outside, Prediction, Solution, Solver
 from gpu_coda.linear.support import judge, solve_for_verdict
 from gpu_coda.measure.measured import Band
 from gpu_coda.measure.measurement import Tables
-from gpu_coda.methods.canvas import Canvas, Check
+from gpu_coda.methods.canvas import Canvas, Check, Passage
 from gpu_coda.methods.contract import Method
 from gpu_coda.methods.image import Estimate, Result
 from gpu_coda.methods.inputs import Inputs
-from gpu_coda.methods.site_terms import SiteTerms, site_terms, terms_checks
+from gpu_coda.methods.site_terms import SiteTerms, site_terms, terms_checks, terms_passages
+from gpu_coda.methods.wording import listed, span
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -60,6 +62,9 @@ class LinearMethod(Method[PosedProblem[Facts]]):
     def checks(self, canvas: Canvas) -> Iterator[Check]:
         return terms_checks(self.name, canvas)
 
+    def passages(self, canvas: Canvas) -> Iterator[Passage]:
+        return terms_passages(canvas)
+
     def appraise(self, problem: Problem, solver: Solver) -> Any:
         """A record of tests so cheap that every image gets them, or None."""
         return None
@@ -74,6 +79,19 @@ class LinearMethod(Method[PosedProblem[Facts]]):
             model = np.nan_to_num(problem.scalings[0].model_of(image[self.quantities[0].name].values))
             problem = problem.beside(problem.predict_as_fitted(model))
         return Linearised(problem, self.solver(inputs.tables).as_for(image), tuned)
+
+
+def solved_with(canvas: Canvas) -> str:
+    """What the stored image says of its prior and its terms, as a clause that starts with a comma, or nothing."""
+    images = list(canvas.bands.values())
+    parts = []
+    if chosen := [one for image in images if (one := find_record(Regularisation, image))]:
+        priors = " or ".join(sorted({"sparse" if one.sparse_prior else "smooth" for one in chosen}))
+        lengths_km, dampings = span([one.smoothing_km for one in chosen]), span([one.damping for one in chosen])
+        parts += [f"a {priors} Matérn prior of correlation length {lengths_km} km", f"a damping of {dampings}"]
+    if any(find_record(SiteTerms, image) for image in images):
+        parts.append("terms for each station and event")
+    return f", with {listed(parts)}" if parts else ""
 
 
 def result_of(problem: Problem, solution: Solution, *records: Any) -> Result:

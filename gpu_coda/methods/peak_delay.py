@@ -18,13 +18,15 @@ from gpu_coda.measure.attenuation import DELAY_OF_PEAK
 from gpu_coda.measure.measure_settings import PeakDelaySettings
 from gpu_coda.measure.measured import Band, Measurements
 from gpu_coda.measure.measurement import Tables
-from gpu_coda.methods.canvas import ACCENT, DOTS, LINE, Canvas, Check, Figure
+from gpu_coda.methods import references
+from gpu_coda.methods.canvas import ACCENT, DOTS, LINE, Canvas, Check, Figure, made_with
 from gpu_coda.methods.image import Result
 from gpu_coda.methods.inputs import Inputs
-from gpu_coda.methods.linear_method import PosedProblem
+from gpu_coda.methods.linear_method import PosedProblem, solved_with
 from gpu_coda.methods.on_rays import ShownRays, ray_problem, rays_check, rays_of
 from gpu_coda.methods.quantity import Quantity
 from gpu_coda.methods.row_method import USUAL_SCATTER, Paths, RowMethod, robust_fit
+from gpu_coda.methods.wording import records_used, span
 
 LOG_PEAK_DELAY = Quantity(
     name="log_peak_delay",
@@ -81,6 +83,16 @@ class PeakDelay(RowMethod[DelayTrend]):
         share = np.mean(after_s[posed.band.usable(DELAY_OF_PEAK.name)])
         if _phase(inputs.measurements) == "P" and share > _MOST_SHARE_AFTER_S:
             yield f'{share:.0%} of the peaks come after S, so they are not those of P; use peak_delay.phase = "S".'
+
+    def description(self, canvas: Canvas) -> Iterator[str]:
+        settings = made_with(canvas, self.name)
+        slopes = span([read_record(DelayTrend, image).trend_slope for image in canvas.bands.values()])
+        how = "averaged along the rays" if settings["solver"] == "average" else "imaged along the rays by least squares"
+        yield (
+            f"The delay of the envelope's peak after {settings['phase']} was measured on "
+            f"{records_used(canvas, DELAY_OF_PEAK.name)}. Its logarithm was regressed on that of travel time, with a "
+            f"slope of {slopes} ({references.TAKAHASHI}), and the residuals were {how}{solved_with(canvas)}."
+        )
 
     def checks(self, canvas: Canvas) -> Iterator[Check]:
         yield from super().checks(canvas)

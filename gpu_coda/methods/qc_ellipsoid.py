@@ -7,12 +7,13 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.linear.ellipsoid_matrix import ellipsoid_matrix
 from gpu_coda.measure.attenuation import CODA_Q
 from gpu_coda.measure.measured import Band
+from gpu_coda.methods import references
 from gpu_coda.methods.assumptions import multiple_scattering
 from gpu_coda.methods.canvas import Canvas, Check
 from gpu_coda.methods.image import Result
 from gpu_coda.methods.inputs import Inputs
-from gpu_coda.methods.linear_method import PosedProblem
-from gpu_coda.methods.qc_method import QC_INV, Coverage, band_problem, coda_q_check, qc_warnings
+from gpu_coda.methods.linear_method import PosedProblem, solved_with
+from gpu_coda.methods.qc_method import QC_INV, Coverage, band_problem, coda_q_check, coda_q_description, qc_warnings
 from gpu_coda.methods.row_method import RowMethod
 
 
@@ -36,6 +37,13 @@ class EllipsoidQc(RowMethod[Coverage]):
     def broken_assumptions(self, posed: PosedProblem[Coverage], inputs: Inputs, result: Result) -> Iterator[str]:
         yield from multiple_scattering(posed.band, CODA_Q.name, "qc_inv")
         yield from qc_warnings(inputs, posed.band, posed.facts, result)
+
+    def description(self, canvas: Canvas) -> Iterator[str]:
+        yield coda_q_description(canvas)
+        yield (
+            "Each 1/Qc was taken as the mean of 1/Q in the ellipsoid that its coda had swept "
+            f"({references.VARGAS}), and imaged by least squares{solved_with(canvas)}."
+        )
 
     def checks(self, canvas: Canvas) -> Iterator[Check]:
         yield from super().checks(canvas)

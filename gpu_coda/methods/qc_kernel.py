@@ -13,13 +13,15 @@ from gpu_coda.measure.attenuation import CODA_Q, WINDOW_RATIOS, Timing
 from gpu_coda.measure.measure_settings import KernelSettings, band_slug
 from gpu_coda.measure.measured import Band
 from gpu_coda.measure.measurement import Measurement, Tables
+from gpu_coda.methods import references
 from gpu_coda.methods.canvas import Canvas, Check, Figure
 from gpu_coda.methods.image import Result
 from gpu_coda.methods.inputs import Inputs
-from gpu_coda.methods.linear_method import PosedProblem
+from gpu_coda.methods.linear_method import PosedProblem, solved_with
 from gpu_coda.methods.mltwa import MeanMedium, Mltwa, Windows, analyse, draw_mltwa
-from gpu_coda.methods.qc_method import QC_INV, Coverage, band_problem, coda_q_check, qc_warnings
+from gpu_coda.methods.qc_method import QC_INV, Coverage, band_problem, coda_q_check, coda_q_description, qc_warnings
 from gpu_coda.methods.row_method import FEWEST_RECORDS, RowMethod
+from gpu_coda.methods.wording import span
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,21 @@ class KernelQc(RowMethod[KernelFacts]):
             yield (
                 "MLTWA leaves scattering or absorption unbounded; give qc_kernel.albedo and inverse_extinction_per_km."
             )
+
+    def description(self, canvas: Canvas) -> Iterator[str]:
+        yield coda_q_description(canvas)
+        images = list(canvas.bands.values())
+        media = [read_record(MeanMedium, image) for image in images]
+        source = (
+            f"multiple lapse time window analysis ({references.FEHLER})"
+            if find_record(Mltwa, images[0])
+            else "the study"
+        )
+        yield (
+            f"1/Qc was imaged with sensitivity kernels of multiple scattering ({references.PAASSCHENS}), by least "
+            f"squares{solved_with(canvas)}. The kernels had an albedo of {span([one.albedo for one in media])} and an "
+            f"extinction of {span([one.inverse_extinction_per_km for one in media])} per km, from {source}."
+        )
 
     def checks(self, canvas: Canvas) -> Iterator[Check]:
         yield from super().checks(canvas)

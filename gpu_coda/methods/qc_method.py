@@ -16,12 +16,14 @@ from gpu_coda.linear.problem import Problem
 from gpu_coda.measure.attenuation import CODA_Q, frequency_law
 from gpu_coda.measure.decay import fit_line
 from gpu_coda.measure.measured import Band
+from gpu_coda.methods import references
 from gpu_coda.methods.assumptions import absurd_contrast
-from gpu_coda.methods.canvas import ACCENT, DOTS, LINE, Canvas, Check, Figure, length_unit
+from gpu_coda.methods.canvas import ACCENT, DOTS, LINE, Canvas, Check, Figure, Topic, length_unit, made_with
 from gpu_coda.methods.image import Result
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.quantity import Quantity
 from gpu_coda.methods.row_method import USUAL_SCATTER, Paths, robust_fit
+from gpu_coda.methods.wording import records_used, span
 
 QC_INV = Quantity(
     name="qc_inv",
@@ -91,7 +93,25 @@ def _ranks(values: Array) -> Array:
 
 def coda_q_check(method: str, canvas: Canvas) -> Check:
     caption = "1/Qc is absorption only where it does not change with distance."
-    return Check(f"{method}_coda_q", caption, partial(_draw_coda_q, canvas))
+    return Check(f"{method}_coda_q", caption, partial(_draw_coda_q, canvas), Topic.QUALITY)
+
+
+def coda_q_description(canvas: Canvas) -> str:
+    bands = [band for band in canvas.measurements.bands if band.label in canvas.bands]
+    starts_s, lengths_s = (
+        np.concatenate([band.columns[name][band.usable(CODA_Q.name)] for band in bands])
+        for name in ("qc_start_s", "qc_length_s")
+    )
+    spreading = made_with(canvas, CODA_Q.name)["spreading"]
+    decay = (
+        f"the spreading of single scattering ({references.SATO})"
+        if spreading == "sato"
+        else f"energy spreading as lapse time to the power −{spreading:g} ({references.AKI_AND_CHOUET})"
+    )
+    return (
+        f"Coda Q was fitted to {records_used(canvas, CODA_Q.name)}, over {span(lengths_s)} s from lapse times of "
+        f"{span(starts_s)} s, with {decay}."
+    )
 
 
 def _draw_coda_q(canvas: Canvas) -> Figure:

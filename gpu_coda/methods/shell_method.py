@@ -18,12 +18,15 @@ from gpu_coda.linear.split_fit import SplitProblem
 from gpu_coda.measure.coda import CODA
 from gpu_coda.measure.measured import Band
 from gpu_coda.measure.residuals import Residuals
+from gpu_coda.methods import references
 from gpu_coda.methods.assumptions import absurd_contrast, multiple_scattering
 from gpu_coda.methods.budget import Need, Workload
+from gpu_coda.methods.canvas import Canvas, made_with
 from gpu_coda.methods.image import Result
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.linear_method import LinearMethod, PosedProblem
 from gpu_coda.methods.quantity import Quantity
+from gpu_coda.methods.wording import records_used
 
 ALPHA = Quantity(
     name="alpha",
@@ -40,6 +43,14 @@ _TERMS_DATUM_BYTES = 200
 _TERMS_RECORD_BYTES = 20_000
 _TERMS_DEVICE_SHARE = 0.5
 _JUDGED_BLOCK_BYTES = 16  # on the device, to predict data from an image
+
+_DECAYS = {
+    "common": f"single scattering ({references.SATO}), less the curve that all records share",
+    "sato": f"single scattering ({references.SATO})",
+    "power": f"a power of lapse time ({references.AKI_AND_CHOUET})",
+    "diffusion": "diffusion",
+    "paasschens": f"isotropic multiple scattering ({references.PAASSCHENS})",
+}
 
 
 class ShellMethod(LinearMethod[None]):
@@ -91,6 +102,23 @@ class ShellMethod(LinearMethod[None]):
         yield from absurd_contrast(result.estimates[0].model)
         if any(isinstance(record, Outside) for record in result.records):
             yield "there is structure outside the grid. Its signal was removed; enlarge [grid] to image it."
+
+    def description(self, canvas: Canvas) -> Iterator[str]:
+        """Of the residuals. Each method adds how it images them."""
+        coda, records = made_with(canvas, CODA.name), records_used(canvas, CODA.name)
+        if made_with(canvas, "data")["residuals"]:
+            yield f"Coda residuals of {records} were measured beforehand, in windows of {coda['step_s']:g} s."
+        else:
+            yield (
+                f"Coda residuals of {records} were measured in windows of {coda['step_s']:g} s, for up to "
+                f"{coda['length_s']:g} s from {coda['start_factor']:g} times the S time, while the amplitude was "
+                f"{coda['min_signal_to_noise']:g} times the noise or more. They are the energy over a fitted decay: "
+                f"that of {_DECAYS[coda['decay']]}."
+            )
+        yield (
+            "Each residual was put down to single scattering in its spheroidal shell "
+            f"({references.NISHIGAMI}), to image the scattering coefficient over its mean."
+        )
 
 
 def _problem(inputs: Inputs, band: Band) -> ScatteringProblem:

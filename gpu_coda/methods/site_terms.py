@@ -9,8 +9,9 @@ import numpy as np
 from gpu_coda.common.arrays import Array, sums_by
 from gpu_coda.common.variables import curve, find_record, labels, number, read_record
 from gpu_coda.linear.problem import Problem
-from gpu_coda.methods.canvas import LINE, Canvas, Check, Figure
+from gpu_coda.methods.canvas import LINE, Canvas, Check, Figure, Passage, Topic
 from gpu_coda.methods.inputs import Inputs
+from gpu_coda.methods.wording import listed
 
 _NAMED_CURVES = 6
 _NAMED_BARS = 30
@@ -62,7 +63,14 @@ def terms_checks(method: str, canvas: Canvas) -> Iterator[Check]:
         caption = (
             "What stations and events do to all their records. It is kept out of the image; the largest are named."
         )
-        yield Check(f"{method}_terms", caption, partial(_draw_terms, canvas))
+        yield Check(f"{method}_terms", caption, partial(_draw_terms, canvas), Topic.SITES, folded=True)
+
+
+def terms_passages(canvas: Canvas) -> Iterator[Passage]:
+    found = {label: find_record(SiteTerms, image) for label, image in canvas.bands.items()}
+    if shares := [f"{terms.station_share:.0%} at {label}" for label, terms in found.items() if terms]:
+        text = f"Of the variance of the data, the stations' own terms hold {listed(shares)}."
+        yield Passage(Topic.SITES, text)
 
 
 def _draw_terms(canvas: Canvas) -> Figure:

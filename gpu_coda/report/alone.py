@@ -9,7 +9,9 @@ from gpu_coda.measure.measured import Measurements
 from gpu_coda.methods.contract import ImageKind
 from gpu_coda.methods.image import quantity_view
 from gpu_coda.report.checks import ReportCanvas
+from gpu_coda.report.figures import uncertainty_figure
 from gpu_coda.report.layer import Layer
+from gpu_coda.report.lead import focus
 from gpu_coda.report.shown import Shown
 from gpu_coda.report.slices import overview
 from gpu_coda.report.view import View
@@ -30,7 +32,9 @@ def figures_of(
     figures = {}
     for one in shown:
         layer = Layer.of(one)
-        figures[one.quantity.name] = overview(view, layer, view.through(layer), one.judged_title())
+        figures[one.quantity.name] = overview(view, layer, focus(view, one), one.judged_title())
+        if one.log_uncertainty is not None:
+            figures[f"{one.quantity.name}_uncertainty"] = uncertainty_figure(view, [one], [], focus(view, one))
     for check in kind.checks(ReportCanvas(measurements, {label: image}, view)):
         figures[check.name.removeprefix(f"{kind.name}_").removesuffix(f"_{band_slug(label)}")] = check.draw()
     return figures

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
-from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from gpu_coda.measure.measure_settings import band_slug
@@ -13,7 +12,7 @@ from gpu_coda.methods.quantity import Quantity
 from gpu_coda.report.change_words import change_verdict, later_periods, period_label
 from gpu_coda.report.layer import Layer
 from gpu_coda.report.slices import side_by_side
-from gpu_coda.report.style import Scale, new_figure, plain
+from gpu_coda.report.style import Scale, label_dates, new_figure, plain
 from gpu_coda.report.view import View
 from gpu_coda.store.images import bands_of
 
@@ -87,6 +86,6 @@ def _series(bands: Mapping[str, xr.Dataset], quantities: Sequence[Quantity]) -> 
             axes.axvline(edge, color="gainsboro", linewidth=0.8, zorder=0)
         axes.axhline(0, color="grey", linewidth=0.8)
         axes.set(title=plain(str(regions[row])), ylabel=f"Change of ln {quantities[column].title}")
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+        label_dates(axes)
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside right center", fontsize=8)
     return figure

@@ -12,8 +12,9 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.measure.measured import Measurements
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.report.layer import Layer
+from gpu_coda.report.maps import draw_outlines
 from gpu_coda.report.slices import overview
-from gpu_coda.report.style import Scale, new_figure, new_panels
+from gpu_coda.report.style import Scale, label_dates, new_figure, new_panels
 from gpu_coda.report.view import View
 
 
@@ -48,6 +49,13 @@ class ReportCanvas:
 
     def panels(self, count: int, title: str) -> tuple[Figure, Any]:
         return new_panels(count, title)
+
+    def label_dates(self, axes: Any) -> None:
+        label_dates(axes)
+
+    def outline(self, axes: Any) -> None:
+        axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
+        draw_outlines(axes, self.view)
 
     def slices(self, values: Array, label: str, title: str, focus: Array | None = None) -> Figure:
         scale = Scale(label, float(np.nanmin(values)), float(np.nanmax(values)), "rising")

@@ -1,7 +1,7 @@
 """What a report is made from."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from gpu_coda.earth.topography import Topography
 from gpu_coda.measure.measured import Measurements
 from gpu_coda.measure.measurement import Tables
 from gpu_coda.report.causes import Cause
+from gpu_coda.report.overlays import Overlay
 from gpu_coda.report.report_settings import ReportSettings
 from gpu_coda.report.shown import Shown, shown_in
 from gpu_coda.report.view import View
@@ -24,6 +25,8 @@ class Contents:
     title: str
     measurements: Measurements
     images: Mapping[str, xr.Dataset]
+    stale: Sequence[str]
+    """The images that are from other settings or measurements than the study has now."""
     changes: Mapping[str, xr.Dataset]
     """With time, of the images that have one."""
     sources_km: Array
@@ -32,11 +35,16 @@ class Contents:
     """Of the records that are used."""
     ground: Topography | None
     """From the study's elevation model."""
+    overlays: Sequence[Overlay]
     causes: Mapping[tuple[str, str], Sequence[Cause]]
     """For each band and measurement, why records were dropped."""
     settings: ReportSettings
     tables: Mapping[str, Any]
-    """All of the study's settings, as plain data."""
+    """The settings that made the results, as plain data, without the tables that nothing used."""
+    other_tables: Mapping[str, Any]
+    """By a description: those with which some image was made, if they differ from the above."""
+    files: Sequence[str]
+    """The stored results, as paths from the page."""
     sections: Tables
     """As they are now, and as methods take them."""
     warnings: Sequence[str]
@@ -58,10 +66,15 @@ class Contents:
             shown += shown_in(name, image)
         return shown
 
+    def shown_of(self, name: str) -> list[Shown]:
+        """Of one image."""
+        return [shown for shown in self.shown if shown.kind.name == name]
+
     def view_of(self, shown: Shown) -> View:
         """Of the ground that any band or quantity of its image samples."""
         view = View.of(shown.image, self.sources_km, self.stations_km, self.station_names, self.ground)
-        return view.cropped_to([one.values for one in self.shown if one.kind is shown.kind])
+        view = replace(view, overlays=self.overlays, shores=self.settings.shores)
+        return view.cropped_to([one.values for one in self.shown_of(shown.kind.name)])
 
     def truth_of(self, shown: Shown) -> Array | None:
         """The true value over the background's in each block, if the synthetic medium has one."""

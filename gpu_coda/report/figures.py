@@ -15,12 +15,13 @@ from gpu_coda.common.variables import find_record
 from gpu_coda.linear.solution import Convergence
 from gpu_coda.linear.spectrum import Spectrum
 from gpu_coda.measure.measure_settings import band_slug
+from gpu_coda.methods.canvas import Topic
 from gpu_coda.report import curves
 from gpu_coda.report.changes import change_figures
 from gpu_coda.report.checks import ReportCanvas
 from gpu_coda.report.contents import Contents
 from gpu_coda.report.layer import Layer, on_one_scale
-from gpu_coda.report.lead import best_supported
+from gpu_coda.report.lead import best_supported, focus, surest
 from gpu_coda.report.shown import Shown
 from gpu_coda.report.slices import along_profile, overview, side_by_side, survey_map
 from gpu_coda.report.style import Scale
@@ -30,10 +31,11 @@ from gpu_coda.store.images import bands_of
 
 LEAD, PAIRS, TRUTH, DATA = "Lead", "Scattering and absorption", "Truth and images", "Data"
 """The sections of the page besides those of the images, which have their titles."""
-CHANGES = "Change with time"
+CHANGES, UNCERTAINTY = "Change with time", "Uncertainty"
 
 _KEY = "Triangles are stations and dots are nearby events. Grey ground is air or is not sampled."
 _RESOLVED = "A block counts as resolved where noisy checkerboards come back with a local correlation of 0.5 or more."
+_MOST_COLUMNS = 5
 _TRUTH_LABELS = {"alpha": "Scattering over the background's", "absorption": "Absorption over the background's"}
 
 
@@ -44,11 +46,13 @@ class Plate(NamedTuple):
     draw: Callable[[], Figure]
     check: bool = True
     """It supports an image, so the page folds it away."""
+    topic: Topic | None = None
+    """If it has one, it stands there and not with its image."""
 
 
 def plates(contents: Contents) -> Iterator[Plate]:
     """Every figure of the report, in order. None is drawn yet."""
-    leading = [_portrait(contents, shown)._replace(section=LEAD) for shown in best_supported(contents.shown)]
+    leading = [_lead_plate(contents, shown) for shown in best_supported(contents.shown)]
     yield from leading
     yield from _truth_plates(contents)
     for name in contents.images:
@@ -61,26 +65,64 @@ def plates(contents: Contents) -> Iterator[Plate]:
 
 def plates_of_image(contents: Contents, name: str) -> Iterator[Plate]:
     """They do not depend on the other images."""
-    own = [shown for shown in contents.shown if shown.kind.name == name]
+    own = contents.shown_of(name)
     yield from _pair_plates(contents, [shown for shown in own if not shown.alone])
     for shown in own:
         yield from _image_plates(contents, shown, [other for other in own if other.band == shown.band])
     if own:
+        yield from _uncertainty_plates(contents, own)
         yield from _check_plates(contents, own[0])
 
 
-def _through(contents: Contents, view: View, layer: Layer) -> Block:
+def _through(contents: Contents, view: View, usual: Block) -> Block:
     chosen_km = contents.settings.through_km
-    return view.block_at(np.array(chosen_km)) if chosen_km else view.through(layer)
+    return view.block_at(np.array(chosen_km)) if chosen_km else usual
+
+
+def _surest_band(contents: Contents, shown: Shown) -> Shown:
+    """Of its quantity. Where bands are compared, all are cut where this one is."""
+    return surest([one for one in contents.shown if one.name == shown.name])[0]
 
 
 def _portrait(contents: Contents, shown: Shown) -> Plate:
-    """One map and one section, which fit a phone. All of an image's are cut where its surest band is strongest."""
-    own = [one for one in contents.shown if one.kind is shown.kind]
-    view = contents.view_of(shown)
-    through = _through(contents, view, Layer.of((best_supported(own) or own)[0]))
-    draw = partial(side_by_side, [view], [Layer.of(shown, among=own)], [through], shown.judged_title("\n"))
-    return Plate(PAIRS, f"{shown.stem}_map", _caption(shown), draw, check=False)
+    """One map and one section, which fit a phone."""
+    view, best = contents.view_of(shown), _surest_band(contents, shown)
+    through = _through(contents, view, focus(view, best))
+    marked = shown is best and shown.holds and not contents.settings.through_km
+    layer = Layer.of(shown, among=contents.shown)
+    draw = partial(side_by_side, [view], [layer], [through], shown.judged_title("\n"), marked)
+    return Plate(PAIRS, f"{shown.stem}_map", _caption(shown), draw, check=bool(shown.support and not shown.holds))
+
+
+def _lead_plate(contents: Contents, shown: Shown) -> Plate:
+    """It passes through the block that the page names, wherever the study has the others cut."""
+    unmoved = replace(contents, settings=contents.settings.model_copy(update={"through_km": None}))
+    plate = _portrait(unmoved, next(one for one in unmoved.shown if one.stem == shown.stem))
+    name = f"{shown.stem}_strongest" if contents.settings.through_km else plate.name
+    return plate._replace(section=LEAD, name=name, caption=f"The ring is the block named above. {plate.caption}")
+
+
+def uncertainty_figure(view: View, bands: list[Shown], among: list[Shown], through: Block) -> Figure:
+    """Some bands of one quantity side by side, or the levels of one."""
+    layers = [layer for shown in bands if (layer := Layer.of_uncertainty(shown, shown.band, among))]
+    title = f"Uncertainty: {bands[0].title}"
+    if len(layers) == 1:
+        return overview(view, layers[0]._replace(title=""), through, f"{title}, {bands[0].band}")
+    return side_by_side([view] * len(layers), layers, [through] * len(layers), title)
+
+
+def _uncertainty_plates(contents: Contents, own: list[Shown]) -> Iterator[Plate]:
+    caption = (
+        "The factor by which a block's value may be too high or too low, at one standard deviation. Much of it is "
+        "shared by all blocks, so contrasts are surer than this. Grey ground has no value."
+    )
+    for bands in grouped([shown for shown in own if shown.log_uncertainty is not None], lambda shown: shown.name):
+        view = contents.view_of(bands[0])
+        through = _through(contents, view, focus(view, _surest_band(contents, bands[0])))
+        for number, part in enumerate(np.array_split(np.arange(len(bands)), -(-len(bands) // _MOST_COLUMNS)), 1):
+            name = f"{bands[0].name}_uncertainty" + f"_{number}" * (number > 1)
+            draw = partial(uncertainty_figure, view, [bands[index] for index in part], bands, through)
+            yield Plate(UNCERTAINTY, name, caption, draw, check=False)
 
 
 def _pair_plates(contents: Contents, paired: list[Shown]) -> Iterator[Plate]:
@@ -108,7 +150,7 @@ def _truth_plates(contents: Contents) -> Iterator[Plate]:
         layers = on_one_scale(layers + [_as_ratios(Layer.of(shown, shown.kind.title), shown) for shown in group])
         views = [contents.view_of(shown) for shown in [first, *group]]
         views = [replace(view, cropped_km=None) for view in views]
-        point_km = views[0].centre_km(_through(contents, views[0], layers[0]))
+        point_km = views[0].centre_km(_through(contents, views[0], views[0].through(layers[0])))
         throughs = [view.block_at(point_km) for view in views]
         draw = partial(side_by_side, views, layers, throughs, f"Synthetic waveforms, {first.band}")
         prefix = "truth" if quantity.name == quantity.body_attribute else f"truth_{quantity.name}"
@@ -137,7 +179,7 @@ def _image_plates(contents: Contents, shown: Shown, same_band: list[Shown]) -> I
     title = f"{shown.title}, {shown.band}"
     view = contents.view_of(shown)
     layer = Layer.of(shown, among=contents.shown)
-    through = _through(contents, view, layer)
+    through = _through(contents, view, focus(view, shown))
     caption = _caption(shown)
     judged = shown.judged_title()
     yield Plate(section, shown.stem, caption, partial(overview, view, layer, through, judged), check=False)
@@ -223,9 +265,16 @@ def _check_plates(contents: Contents, any_shown: Shown) -> Iterator[Plate]:
     if find_record(Spectrum, first):
         caption = "Where the coefficients stop falling, the rest is noise."
         yield Plate(kind.title, f"{name}_picard", caption, partial(curves.picard, bands, kind.title))
-    view = contents.view_of(any_shown)
-    for check in kind.checks(ReportCanvas(contents.measurements, bands, view, contents.sections)):
-        yield Plate(kind.title, check.name, check.caption, check.draw)
+    open_band = surest(contents.shown_of(name))[0].band
+    for check in kind.checks(canvas_of(contents, name)):
+        folded = check.topic is None or check.folded or check.band not in ("", open_band)
+        yield Plate(kind.title, check.name, check.caption, check.draw, folded, check.topic)
+
+
+def canvas_of(contents: Contents, name: str) -> ReportCanvas:
+    """Of an image that has something to show."""
+    view = contents.view_of(contents.shown_of(name)[0])
+    return ReportCanvas(contents.measurements, bands_of(contents.images[name]), view, contents.sections)
 
 
 def _change_plates(contents: Contents) -> Iterator[Plate]:

@@ -8,10 +8,11 @@ import numpy as np
 from gpu_coda.appraisal.resolution import LEVEL, correlation
 from gpu_coda.appraisal.results import CrossValidation, Halves, Resolution, Significance
 from gpu_coda.appraisal.scaling import Scaling
+from gpu_coda.common.groups import grouped
 from gpu_coda.common.variables import find_record
-from gpu_coda.inference.verdict import Support
 from gpu_coda.linear.solution import Prediction
 from gpu_coda.methods.table import METHODS
+from gpu_coda.methods.wording import listed
 from gpu_coda.report.contents import Contents
 from gpu_coda.report.lead import against_its_reference, strongest_anomaly
 from gpu_coda.report.shown import Shown
@@ -22,43 +23,72 @@ class Verdict(NamedTuple):
     tone: Literal["good", "bad", "unknown"]
 
 
+COLUMNS = {
+    "supported": "Supported blocks",
+    "strongest": "Strongest anomaly",
+    "held_out": "Held-out variance predicted",
+    "resolved": "Resolved blocks",
+    "halves": "Halves of the events agree at",
+    "against_noise": "Against scrambled data",
+    "truth": "Correlation with truth",
+}
+
+
 class Finding(NamedTuple):
-    method: str
-    band: str
+    """One test, however many quantities it covers."""
+
+    shown: list[Shown]
     verdict: Verdict
-    supported: str
-    strongest: str
-    held_out: str
-    halves: str
-    resolved: str
-    against_noise: str
-    truth: str
+    cells: dict[str, list[str]]
+    """By the keys of `COLUMNS`: a line for each quantity, or one for all."""
+
+    @property
+    def title(self) -> str:
+        first = self.shown[0]
+        return (
+            first.title if len(self.shown) == 1 else f"{first.kind.title}, {listed(one.subject for one in self.shown)}"
+        )
 
 
 def findings(contents: Contents) -> list[Finding]:
-    """A row for each quantity of each method, in each band. Derived images have none."""
-    return [_finding(contents, shown) for shown in contents.shown if shown.kind.name in METHODS]
+    """For each method and band. Derived images have none, and quantities that were tested apart have one each."""
+    tested = [shown for shown in contents.shown if shown.kind.name in METHODS]
+    rows = []
+    for group in grouped(tested, lambda shown: (shown.kind.name, shown.band, shown.support or shown.name)):
+        each = [_cells(contents, shown) for shown in group]
+        cells = {key: _lines(group, [own[key] for own in each]) for key in COLUMNS}
+        rows.append(Finding(group, verdict_of(group[0]), cells))
+    return rows
 
 
-def _finding(contents: Contents, shown: Shown) -> Finding:
+def _lines(group: list[Shown], texts: list[str]) -> list[str]:
+    if len(set(texts)) == 1:
+        return texts[:1] if texts[0] else []
+    return [f"{shown.subject} {text}" for shown, text in zip(group, texts, strict=True) if text]
+
+
+def verdict_of(shown: Shown) -> Verdict:
+    if shown.support:
+        return Verdict(shown.support.in_words.capitalize(), "good" if shown.holds else "bad")
+    if shown.kind.name not in METHODS:
+        return Verdict("Made from other images, and no surer than they are", "unknown")
+    return _against_noise(find_record(Significance, shown.image), _held_out_score(shown))
+
+
+def _cells(contents: Contents, shown: Shown) -> dict[str, str]:
     sampled = np.isfinite(shown.values)
     score = _held_out_score(shown)
     resolution = find_record(Resolution, shown.image)
-    support = shown.support
     significance = resolution.significance if resolution else None
-    against_noise = _against_noise(significance, score)
-    return Finding(
-        method=shown.title,
-        band=shown.band,
-        verdict=_verdict(support) if support else against_noise,
-        supported="" if shown.supported is None else f"{shown.supported[sampled].mean():.0%}",
-        strongest=_strongest(contents, shown),
-        held_out="" if score is None else f"{score:.1%}",
-        halves=_agreement(resolution.halves) if resolution and resolution.halves else "",
-        resolved=f"{resolution.resolved[sampled].mean():.0%}" if resolution else "",
-        against_noise=against_noise.text if support and significance else "",
-        truth=_likeness_to_truth(contents, shown),
-    )
+    return {
+        "supported": "" if shown.supported is None else f"{shown.supported[sampled].mean():.0%}",
+        "strongest": "" if verdict_of(shown).tone == "bad" else _strongest(contents, shown),
+        "held_out": "" if score is None else f"{score:.1%}",
+        "resolved": f"{resolution.resolved[sampled].mean():.0%}" if resolution else "",
+        "halves": _agreement(resolution.halves) if resolution and resolution.halves else "",
+        "against_noise": _against_noise(significance, score).text if shown.support and significance else "",
+        "truth": _likeness_to_truth(contents, shown),
+    }
 
 
 def _held_out_score(shown: Shown) -> float | None:
@@ -101,13 +131,11 @@ def headline(rows: list[Finding]) -> str:
     if not tones["good"]:
         return "The data support no image. Do not interpret them."
     advice = "Interpret only what is not faded."
-    if all(row.resolved == "0%" for row in rows):
+    if all(row.cells["resolved"] == ["0%"] for row in rows):
         advice += " None resolves a checkerboard, so shapes are rough."
-    return f"The data support {tones['good']} of {len(rows)} images. {advice}"
-
-
-def _verdict(support: Support) -> Verdict:
-    return Verdict(support.in_words.capitalize(), "good" if support.holds else "bad")
+    if len(rows) == 1:
+        return f"The data pass the one test that was made. {advice}"
+    return f"The data pass {tones['good']} of {len(rows)} tests, one for each method and band. {advice}"
 
 
 def _against_noise(significance: Significance | None, held_out_score: float | None) -> Verdict:

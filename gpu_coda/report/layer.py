@@ -1,15 +1,14 @@
 """Values to draw, with their colours and the blocks that fade."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.report.shown import Shown
-from gpu_coda.report.style import Scale
-
-_FADE = 0.72
+from gpu_coda.report.style import Scale, faded
 
 
 class Layer(NamedTuple):
@@ -34,6 +33,18 @@ class Layer(NamedTuple):
             scale = own.as_wide_as(others)
         return cls(title, shown.values, scale, shown.trusted, shown.significant, shown.departures())
 
+    @classmethod
+    def of_uncertainty(cls, shown: Shown, title: str = "", among: Sequence[Shown] = ()) -> "Layer | None":
+        """One standard deviation: a factor, on a scale that the bands `among` the others share, or else a spread."""
+        if shown.log_uncertainty is not None:
+            bands = [one for one in among if one.name == shown.name] or [shown]
+            most = np.nanpercentile([one.log_uncertainty for one in bands], 99)
+            scale = Scale("Factor of one standard deviation", 1, max(np.exp(most), 2), "doubt", logarithmic=True)
+            return cls(title, np.exp(shown.log_uncertainty), scale)
+        if (spread := shown.bootstrap_spread) is not None and np.isfinite(spread).any():
+            return cls(title, spread, replace(Scale.rising("Spread over resampled events", spread), kind="doubt"))
+        return None
+
     def cut(self, take: Callable[[Array], Array]) -> "Layer":
         """A plane of it. `take` gives the plane of any array over the blocks."""
         trusted = None if self.trusted is None else take(self.trusted)
@@ -44,7 +55,7 @@ class Layer(NamedTuple):
         """A plane, whose rows run along the second of `limits`. Blocks without a value show what is behind."""
         colours = self.scale.colours(self.scale.shares(self.values))
         if self.trusted is not None:
-            colours[~self.trusted, :3] += _FADE * (0.88 - colours[~self.trusted, :3])
+            colours[~self.trusted] = faded(colours[~self.trusted])
         axes.imshow(colours, origin="lower", extent=limits.ravel(), interpolation="nearest", aspect="auto")
         if self.outlined is not None and self.outlined.any() and not self.outlined.all():
             fine = np.kron(self.outlined, np.ones((4, 4)))

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_coda.methods.wording import figures
 from gpu_coda.report.contents import Contents
-from gpu_coda.report.places import figures
+from gpu_coda.report.layer import Layer
 from gpu_coda.report.shown import Shown
 from gpu_coda.report.view import DOWN, Block, View
 
@@ -19,13 +20,21 @@ class Anomaly(NamedTuple):
     at_the_edge: bool
 
 
-def best_supported(shown: list[Shown]) -> list[Shown]:
-    """Each quantity of the image and band whose verdict is the surest. None if no verdict holds."""
-    holding = {one: one.support for one in shown if one.support and one.support.holds}
-    if not holding:
-        return []
-    best = min(holding, key=lambda one: (holding[one].structure_p_value, -holding[one].held_out_gain))
+def surest(shown: list[Shown]) -> list[Shown]:
+    """Each quantity of the image and band whose verdict is the surest, or of the first if none has a verdict."""
+    judged = {one: (one.support.structure_p_value, -one.support.held_out_gain) for one in shown if one.support}
+    best = min(judged, key=judged.__getitem__) if judged else shown[0]
     return [one for one in shown if one.kind is best.kind and one.band == best.band]
+
+
+def best_supported(shown: list[Shown]) -> list[Shown]:
+    """The surest, if its verdict holds."""
+    return [one for one in surest(shown) if one.holds]
+
+
+def focus(view: View, shown: Shown) -> Block:
+    """Where to cut it: at the block that the page names, or if it is not supported at an anomaly near the network."""
+    return strongest_anomaly(shown).block if shown.holds else view.through(Layer.of(shown))
 
 
 def strongest_anomaly(shown: Shown) -> Anomaly:
@@ -56,10 +65,9 @@ def in_words(contents: Contents, shown: Shown) -> str:
     else:
         contrast = f"{figures(anomaly.value)}, against an average of {figures(anomaly.reference)}"
     side = "highest" if anomaly.value > anomaly.reference else "lowest"
-    subject = quantity.title or quantity.long_name.removesuffix(" over its mean")
-    edge = " That is at the grid's edge, where structure outside it is also drawn." if anomaly.at_the_edge else ""
+    subject = shown.subject
     place = f"{_from_the_nearest_station(view, anomaly.block)} ({view.place_text(anomaly.block)})"
-    return f"{subject[0].upper()}{subject[1:]} is {side} {place}: {contrast}.{edge}"
+    return f"{subject[0].upper()}{subject[1:]} is {side} {place}: {contrast}."
 
 
 def against_its_reference(anomaly: Anomaly) -> str:

@@ -5,13 +5,18 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import LightSource
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from gpu_coda.common.arrays import Array
+from gpu_coda.common.groups import grouped
 from gpu_coda.earth.frame import Frame
 from gpu_coda.methods.canvas import AXIS_NAMES
-from gpu_coda.report.places import figures, latitude_text, longitude_text
+from gpu_coda.methods.wording import figures
+from gpu_coda.report.places import latitude_text, longitude_text
 from gpu_coda.report.sheet import LABEL_POINTS, size_inches
+from gpu_coda.report.style import plain
 from gpu_coda.report.view import EAST, View
 from gpu_coda.report.world import Box, raster_km, shaded_relief, shores_km
 
@@ -19,6 +24,7 @@ _INCHES_PER_TICK = 0.85
 _NAME_POINTS = 7
 _MOST_NAMES = 40
 _BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.6}
+_PLACE: dict[str, Any] = {"marker": "s", "markersize": 4.5, "markeredgecolor": "white", "linestyle": ""}
 
 
 def _box(view: View) -> Box:
@@ -28,7 +34,7 @@ def _box(view: View) -> Box:
 
 def shores_in(view: View) -> Array:
     """Rows of east and north in km, with a row of NaN between lines."""
-    return shores_km(view.frame, _box(view)) if view.frame else np.empty((0, 2))
+    return shores_km(view.frame, _box(view)) if view.frame and view.shores else np.empty((0, 2))
 
 
 def label_direction(axes: Any, view: View, direction: int, at_km: float, upright: bool = False) -> None:
@@ -41,11 +47,11 @@ def label_direction(axes: Any, view: View, direction: int, at_km: float, upright
         axis.set_major_formatter("{x:.10g}")
         axis.set_label_text(f"{AXIS_NAMES[direction]} ({unit})", fontsize=LABEL_POINTS)
         return
-    places_km, texts = degree_ticks(view.frame, view.window_km[direction], direction, at_km, locator)
+    places_km, texts = _degree_ticks(view.frame, view.window_km[direction], direction, at_km, locator)
     axis.set_ticks(places_km * per_km, texts)
 
 
-def degree_ticks(
+def _degree_ticks(
     frame: Frame, limits_km: Array, direction: int, at_km: float, locator: MaxNLocator
 ) -> tuple[Array, list[str]]:
     """Round longitudes or latitudes along a line: their places in km, and their texts."""
@@ -77,15 +83,30 @@ def draw_relief(axes: Any, view: View, brightness: tuple[float, float] = (0.5, 0
 
 
 def draw_outlines(axes: Any, view: View) -> None:
-    """Shores, and the contours of the study's elevation model."""
+    """Shores, the user's own lines and points, and the contours of the study's elevation model."""
     per_km = view.unit[1]
     axes.plot(*shores_in(view).T * per_km, color="0.1", linewidth=0.6)
+    for overlay in view.overlays:
+        halo = [withStroke(linewidth=overlay.width_points + 1, foreground="white", alpha=0.7)]
+        line: dict[str, Any] = {"linewidth": overlay.width_points, "path_effects": halo}
+        axes.plot(*overlay.lines_km.T * per_km, color=overlay.colour, zorder=1.9, **line)
+        axes.plot(*overlay.points_km.T * per_km, color=overlay.colour, zorder=1.9, **_PLACE)
     if view.ground:
         east_km, north_km = (axis_km[::2, ::2] for axis_km in raster_km(_box(view)))
         depth_km = view.ground(east_km, north_km)
         if np.ptp(depth_km) > 0:
             style = {"colors": "black", "linewidths": 0.3, "linestyles": "solid", "alpha": 0.45}
             axes.contour(east_km * per_km, north_km * per_km, depth_km, 6, **style)
+
+
+def draw_legend(axes: Any, view: View) -> None:
+    """Of the user's files, each in the first of its styles."""
+    firsts = [alike[0] for alike in grouped(view.overlays, lambda overlay: overlay.name)]
+    styles = [{} if len(overlay.lines_km) else _PLACE for overlay in firsts]
+    marks = [Line2D([], [], color=one.colour, **style) for one, style in zip(firsts, styles, strict=True)]
+    if marks:
+        names = [plain(overlay.name) for overlay in firsts]
+        axes.legend(marks, names, loc="lower right", fontsize=_NAME_POINTS, handlelength=1.2, borderpad=0.3)
 
 
 def draw_scale_bar(axes: Any, view: View) -> None:
@@ -103,17 +124,19 @@ def draw_scale_bar(axes: Any, view: View) -> None:
 
 
 def name_stations(axes: Any, view: View) -> None:
-    """As many as fit without covering another name or a station."""
+    """And then the user's points: as many as fit without covering another name or a site."""
     sides_points = 72 * size_inches(axes)
-    places = (view.stations_km[:, :2] - view.window_km[:2, 0]) / view.sides_km[:2] * sides_points
+    sites_km = np.vstack([view.stations_km[:, :2], *(overlay.points_km for overlay in view.overlays)])
+    names = [*view.station_names, *(name for overlay in view.overlays for name in overlay.point_names)]
+    places = (sites_km - view.window_km[:2, 0]) / view.sides_km[:2] * sides_points
     taken = np.hstack([places - 2.5, places + 2.5])
-    for place, name in zip(places, view.station_names, strict=False):
+    for place, name in zip(places, names, strict=False):
         size = np.array([0.68 * len(name), 1.1]) * _NAME_POINTS
         for side in np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]):
             middle = place + side * (size / 2 + [3, 0.5])
             low, high = middle - size / 2, middle + size / 2
             covers = ((low < taken[:, 2:]) & (high > taken[:, :2])).all(axis=1).any()
-            if not covers and (low > 0).all() and (high < sides_points).all():
+            if name and not covers and (low > 0).all() and (high < sides_points).all():
                 style = {"ha": "center", "va": "center", "fontsize": _NAME_POINTS, "bbox": _BACKING}
                 axes.text(*middle / sides_points, name, transform=axes.transAxes, parse_math=False, **style)
                 taken = np.vstack([taken, [*low, *high]])

@@ -8,37 +8,39 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
-from plotly.offline import get_plotlyjs
 
 from gpu_coda.common.background import in_background
 from gpu_coda.common.files import replacing
 from gpu_coda.common.progress import track
 from gpu_coda.measure.measured import OTHER_EVENTS
+from gpu_coda.methods.references import cited_in
 from gpu_coda.methods.table import image_kind
 from gpu_coda.report.change_words import change_sentences
 from gpu_coda.report.contents import Contents
-from gpu_coda.report.figures import CHANGES, DATA, LEAD, PAIRS, TRUTH, Plate, plates
-from gpu_coda.report.findings import findings, headline
+from gpu_coda.report.doubts import doubts
+from gpu_coda.report.figures import CHANGES, DATA, LEAD, PAIRS, TRUTH, UNCERTAINTY, Plate, plates
+from gpu_coda.report.findings import COLUMNS, findings, headline
+from gpu_coda.report.layer import Layer
 from gpu_coda.report.lead import best_supported, in_words
-from gpu_coda.report.pictures import picture_works
-from gpu_coda.report.viewer import viewer_data
+from gpu_coda.report.methods_text import methods_paragraphs
+from gpu_coda.report.pictures import Picture, picture_works
+from gpu_coda.report.settings_text import settings_toml
+from gpu_coda.report.style import UNSAMPLED
+from gpu_coda.report.topics import topics, why_no_change
+from gpu_coda.report.viewer import palettes, viewer_data
 from gpu_coda.store.images import bands_of
 
 _LIBRARIES = ("numpy", "scipy", "numba", "obspy")
-
-
-class _Picture(NamedTuple):
-    plate: Plate
-    data: str
-    """WebP in base 64."""
+_WEB = Path(__file__).with_name("web")
+_SCRIPTS = ("page", "blocks", "drawing", "planes", "space", "viewer")
 
 
 class _Facts(NamedTuple):
     """A method's own small table."""
 
     headings: list[str]
-    rows: dict[str, Mapping[str, str]]
-    """By band."""
+    rows: list[list[str]]
+    """Each is a fact's name, and its text in each band."""
 
 
 class _Method(NamedTuple):
@@ -49,7 +51,7 @@ class _Method(NamedTuple):
     note: str
     warnings: list[str]
     facts: _Facts
-    pictures: list[_Picture]
+    plates: list[Plate]
     paired: bool
     """It has several quantities, which also stand side by side."""
 
@@ -65,38 +67,48 @@ class _Counts(NamedTuple):
 def write_report(contents: Contents, folder: Path) -> Path:
     """Write report.html and figures/ in a folder, and return the page's path."""
     every_plate = list(plates(contents))
-    drawn = _draw(every_plate, contents, folder / "figures")
-    sections: dict[str, list[_Picture]] = {}
+    pictures = _draw(every_plate, contents, folder / "figures")
+    sections: dict[str, list[Plate]] = {}
     for plate in every_plate:
-        sections.setdefault(plate.section, []).append(_Picture(plate, drawn[plate.name]))
-    loader = jinja2.PackageLoader("gpu_coda.report", ".")
+        if plate.topic is None:
+            sections.setdefault(plate.section, []).append(plate)
+    loader = jinja2.FileSystemLoader(_WEB)
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.policies["json.dumps_kwargs"] = {"allow_nan": False}
+    environment.policies["json.dumps_kwargs"] = {"allow_nan": False, "separators": (",", ":")}
     rows = findings(contents)
     leading = best_supported(contents.shown)
-    methods = {name: _method(contents, name, sections) for name in contents.images}
-    settings = [f"{table} = {json.dumps(values, ensure_ascii=False)}" for table, values in contents.tables.items()]
+    paragraphs = methods_paragraphs(contents, rows)
     page = environment.get_template("page.html").render(
         contents=contents,
+        pictures=pictures,
         findings=rows,
+        columns={key: heading for key, heading in COLUMNS.items() if any(row.cells[key] for row in rows)},
         headline=headline(rows),
+        doubts=doubts(contents, rows),
+        key=palettes(Layer.of((leading or contents.shown)[0]).scale, 5) | {"unsampled": [UNSAMPLED]},
         leading=leading,
         sentences=[in_words(contents, shown) for shown in leading],
-        methods=methods,
-        lead_pictures=sections.get(LEAD, []),
-        pair_pictures=sections.get(PAIRS, []),
-        truth_pictures=sections.get(TRUTH, []),
-        change_pictures=sections.get(CHANGES, []),
+        methods={name: _method(contents, name, sections) for name in contents.images},
+        lead_plates=sections.get(LEAD, []),
+        pair_plates=sections.get(PAIRS, []),
+        truth_plates=sections.get(TRUTH, []),
+        uncertainty_plates=sections.get(UNCERTAINTY, []),
+        topics=topics(contents, every_plate),
+        change_plates=sections.get(CHANGES, []),
         change_lines=[
             line
             for name, own in contents.changes.items()
             for line in change_sentences(own, image_kind(name).quantities)
         ],
-        data_pictures=sections[DATA],
+        why_no_change=why_no_change(contents),
+        data_plates=sections[DATA],
         counts=_counts(contents),
         viewer=viewer_data(contents),
-        scripts=[get_plotlyjs(), Path(__file__).with_name("viewer.js").read_text("utf-8")],
-        settings="\n".join(settings),
+        style=(_WEB / "page.css").read_text("utf-8"),
+        scripts=[(_WEB / f"{name}.js").read_text("utf-8") for name in _SCRIPTS],
+        paragraphs=paragraphs,
+        references=cited_in(" ".join(paragraphs)),
+        settings=settings_toml(contents.tables, contents.other_tables),
         versions={"Python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES},
     )
     with replacing(folder / "report.html") as scratch:
@@ -116,10 +128,10 @@ def _counts(contents: Contents) -> _Counts:
     )
 
 
-def _method(contents: Contents, name: str, sections: Mapping[str, list[_Picture]]) -> _Method:
+def _method(contents: Contents, name: str, sections: Mapping[str, list[Plate]]) -> _Method:
     kind, image = image_kind(name), contents.images[name]
-    rows = {label: kind.facts(band) for label, band in bands_of(image).items()}
-    headings = list(dict.fromkeys(heading for row in rows.values() for heading in row))
+    facts = {label: kind.facts(band) for label, band in bands_of(image).items()}
+    names = dict.fromkeys(fact for own in facts.values() for fact in own)
     verdicts = {shown.band: shown.support for shown in contents.shown if shown.kind is kind and shown.support}
     holding = [band for band, support in verdicts.items() if support.holds]
     return _Method(
@@ -127,14 +139,14 @@ def _method(contents: Contents, name: str, sections: Mapping[str, list[_Picture]
         summary=f"supported at {', '.join(holding)}" if holding else "not supported" if verdicts else "",
         note=kind.note,
         warnings=json.loads(image.attrs["warnings"]),
-        facts=_Facts(headings, rows),
-        pictures=sections.get(kind.title, []),
+        facts=_Facts(["", *facts], [[fact, *(own.get(fact, "") for own in facts.values())] for fact in names]),
+        plates=sections.get(kind.title, []),
         paired=len(kind.quantities) > 1,
     )
 
 
-def _draw(every_plate: list[Plate], contents: Contents, folder: Path) -> dict[str, str]:
-    """Save the figures, and return their copies for the page by name."""
+def _draw(every_plate: list[Plate], contents: Contents, folder: Path) -> dict[str, Picture]:
+    """Save the figures, and return them by name."""
     works = picture_works(every_plate, contents.settings)
     drawn = {}
     with in_background() as background:
@@ -142,5 +154,5 @@ def _draw(every_plate: list[Plate], contents: Contents, folder: Path) -> dict[st
             for kind, content in picture.files.items():
                 with replacing(folder / f"{name}.{kind}") as scratch:
                     scratch.write_bytes(content)
-            drawn[name] = picture.for_page
+            drawn[name] = picture._replace(files={})
     return drawn

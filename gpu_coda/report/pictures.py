@@ -23,6 +23,7 @@ class Picture(NamedTuple):
     """By the formats that the study asks for."""
     for_page: str
     """WebP in base 64."""
+    size_pixels: tuple[int, int]
 
 
 def picture_works(plates: Iterable[Plate], settings: ReportSettings) -> dict[str, Callable[[], Picture]]:
@@ -44,7 +45,7 @@ def _picture(draw: Callable[[], Figure], settings: ReportSettings, style: dict[A
     if "png" in settings.formats:
         files["png"] = _encoded(pixels, "PNG", compress_level=3, dpi=(settings.dots_per_inch,) * 2)
     pixels.thumbnail((_WIDEST_PIXELS, 2 * _WIDEST_PIXELS))
-    return Picture(files, base64.b64encode(_encoded(pixels, "WEBP", quality=80, method=2)).decode())
+    return Picture(files, base64.b64encode(_encoded(pixels, "WEBP", quality=80, method=2)).decode(), pixels.size)
 
 
 def _encoded(pixels: Image.Image, kind: str, **options: Any) -> bytes:

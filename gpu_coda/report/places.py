@@ -1,10 +1,7 @@
-"""Positions and values in words, with no more digits than they deserve."""
+"""Positions in words, with no more digits than they deserve."""
 
 import math
 
-import numpy as np
-
-from gpu_coda.common.arrays import Array
 from gpu_coda.earth.frame import near_longitude
 
 KM_PER_DEGREE = 111.2
@@ -17,11 +14,6 @@ def decimals_for(step: float) -> int:
 
 def fixed(value: float, decimals: int) -> str:
     return f"{round(value, decimals) + 0.0:.{decimals}f}".replace("-", "−")
-
-
-def figures(value: Array | float, count: int = 2) -> str:
-    """To so many significant figures, and never with an exponent."""
-    return np.format_float_positional(float(value), count, fractional=False, trim="-").replace("-", "−")
 
 
 def latitude_text(degrees: float, decimals: int) -> str:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from gpu_coda.common.settings import Number, Section
 
@@ -14,6 +14,10 @@ def _apart(ends: tuple[tuple[float, float], tuple[float, float]]) -> tuple[tuple
 
 
 Profile = Annotated[tuple[tuple[Number, Number], tuple[Number, Number]], AfterValidator(_apart)]
+Files = Annotated[
+    list[Annotated[str, Field(min_length=1)]],
+    BeforeValidator(lambda given: [given] if isinstance(given, str) else given),
+]
 
 
 class ReportSettings(Section):
@@ -22,3 +26,5 @@ class ReportSettings(Section):
     through_km: tuple[Number, Number, Number] | None = None
     profiles: list[Profile] = []
     profiles_km: list[Profile] = []
+    geojson: Files = []
+    shores: bool = True

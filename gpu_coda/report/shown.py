@@ -36,6 +36,11 @@ class Shown:
     def title(self) -> str:
         return self.kind.title if self.alone else f"{self.kind.title}, {self.quantity.title or self.quantity.name}"
 
+    @property
+    def subject(self) -> str:
+        """What it is of, in a sentence."""
+        return self.quantity.title or self.quantity.long_name.removesuffix(" over its mean")
+
     def judged_title(self, joint: str = ": ") -> str:
         """With the band and the verdict, since a figure may travel without its page."""
         title = f"{self.title}, {self.band}"
@@ -66,6 +71,21 @@ class Shown:
         """Of its own values or others, from the reference: differences, or the logarithms of ratios."""
         scaling = Scaling(self.reference, logarithmic=self.quantity.logarithmic)
         return scaling.model_of(self.values if values is None else values)
+
+    @property
+    def log_uncertainty(self) -> Array | None:
+        """The standard deviation of each block's natural logarithm, if the method stores one."""
+        return self.image["log_uncertainty"].values if "log_uncertainty" in self.image else None
+
+    @property
+    def bootstrap_spread(self) -> Array | None:
+        """In its own units. None before the resolution tests."""
+        return self.image["bootstrap_spread"].values if "bootstrap_spread" in self.image else None
+
+    @property
+    def holds(self) -> bool:
+        """It has a verdict, which supports it."""
+        return bool(self.support and self.support.holds)
 
     @property
     def significant(self) -> Array | None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.methods.canvas import ACCENT
@@ -21,14 +22,17 @@ _FLATTEST = 0.22  # depth over length, of a section as it is drawn
 _EXAGGERATIONS = (1, 2, 3, 5, 10, 20, 50)
 _SURFACE_POINTS = 300
 _TRACE: dict[str, Any] = {"color": "black", "linewidth": 0.5, "linestyle": ":"}
+_RING: dict[str, Any] = {"marker": "o", "markersize": 13, "fillstyle": "none", "color": "black", "clip_on": False}
+_RING["path_effects"] = [withStroke(linewidth=3, foreground="white")]
 
 
 def _inches_per_km(across_km: float, up_km: float, width_inches: float, height_inches: float) -> float:
     return float(min(width_inches / across_km, height_inches / up_km))
 
 
-def _exaggeration(view: View, length_km: float) -> int:
-    needed = _FLATTEST * length_km / view.sides_km[DOWN]
+def exaggeration_of(depth_km: float, length_km: float) -> int:
+    """Of a section, so that it is not too flat to read."""
+    needed = _FLATTEST * length_km / depth_km
     return next((factor for factor in _EXAGGERATIONS if factor >= needed), _EXAGGERATIONS[-1])
 
 
@@ -54,6 +58,7 @@ def _frame_map(axes: Any, view: View, first: bool) -> None:
     if first:
         maps.name_stations(axes, view)
         maps.draw_scale_bar(axes, view)
+        maps.draw_legend(axes, view)
     else:
         axes.set(ylabel="", yticklabels=[])
     axes.set(xlim=view.window_km[EAST] * view.unit[1], ylim=view.window_km[NORTH] * view.unit[1])
@@ -102,7 +107,7 @@ def overview(view: View, layer: Layer, through: Block, title: str) -> Figure:
     """Four maps, then the two vertical sections through a block."""
     levels = view.levels_to_map(layer.values, through[DOWN])
     east_km, north_km, down_km = view.sides_km
-    exaggeration = _exaggeration(view, max(east_km, north_km))
+    exaggeration = exaggeration_of(down_km, max(east_km, north_km))
     map_scale = _inches_per_km(east_km, north_km, (_WIDTH_INCHES + 0.25) / len(levels) - 0.25, 4.2)
     section_scale = _inches_per_km(east_km + north_km, exaggeration * down_km, _WIDTH_INCHES - 0.25, 3.0)
     rows = [
@@ -122,11 +127,16 @@ def overview(view: View, layer: Layer, through: Block, title: str) -> Figure:
     return figure
 
 
-def side_by_side(views: Sequence[View], layers: Sequence[Layer], throughs: Sequence[Block], title: str) -> Figure:
-    """A column for each layer: its map over its east-west section. Neighbours on one scale share a colour bar."""
+def side_by_side(
+    views: Sequence[View], layers: Sequence[Layer], throughs: Sequence[Block], title: str, marked: bool = False
+) -> Figure:
+    """A column for each layer: its map over its east-west section. Neighbours on one scale share a colour bar.
+
+    If `marked`, a ring shows the block that they pass through.
+    """
     width = _PORTRAIT_INCHES if len(layers) <= 2 else _COLUMN_INCHES
     sides_km = np.max([view.sides_km for view in views], axis=0)
-    exaggeration = _exaggeration(views[0], sides_km[EAST])
+    exaggeration = exaggeration_of(views[0].sides_km[DOWN], sides_km[EAST])
     scale = _inches_per_km(sides_km[EAST], max(sides_km[NORTH], exaggeration * sides_km[DOWN]), width, 1.15 * width)
     drawn_width = sides_km[EAST] * scale
     gap = 0.25 + width - drawn_width
@@ -144,6 +154,8 @@ def side_by_side(views: Sequence[View], layers: Sequence[Layer], throughs: Seque
         of_maps[column].axhline(view.centre_km(through)[NORTH] * view.unit[1], **_TRACE)
         _draw_map(of_maps[column], view, layer, through, first)
         _draw_section(of_sections[column], view, layer, EAST, through, exaggeration, first)
+        for axes, up in ((of_maps[column], NORTH), (of_sections[column], DOWN)) if marked else ():
+            axes.plot(*view.centre_km(through)[[EAST, up]] * view.unit[1], **_RING)
     for bar, (shared, _) in zip(bars, scales, strict=True):
         draw_colour_bar(bar, shared)
     return figure
@@ -164,7 +176,7 @@ def along_profile(view: View, layer: Layer, ends_km: Array, through: Block, titl
         outside = False if whole.dtype == bool else np.nan
         return np.where(inside, whole[:, north, east], outside)
 
-    exaggeration = _exaggeration(view, length_km)
+    exaggeration = exaggeration_of(view.sides_km[DOWN], length_km)
     east_km, north_km, height_km = view.sides_km * [1, 1, exaggeration]
     map_scale = _inches_per_km(east_km, north_km, _PORTRAIT_INCHES, 3.2)
     scale = _inches_per_km(length_km, height_km, 9, 4)

@@ -10,29 +10,32 @@ import matplotlib
 import numpy as np
 from cmcrameri import cm
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.files import replacing
 from gpu_coda.methods.quantity import Quantity
-from gpu_coda.report.places import figures
+from gpu_coda.methods.wording import figures
 
 UNSAMPLED = "#b8b8b8"
 
 _LEAST_FACTOR = 1.05  # either way, so that rounding errors are not drawn as structure
 _LEAST_REACH_DOWN = 10
+_FADE, _PALE = 0.72, 0.88
 
 _COLOURS = {
     "diverging": cm.vik,
     "rising": cm.batlow,
+    "doubt": cm.acton_r,
     "categories": ListedColormap(["#2a9d8f", "#e9c46a", "#457b9d", "#b5361c"]),
 }
 
 
 @dataclass(frozen=True)
 class Scale:
-    """Crameri's perceptually uniform colours: vik diverges from a centre, batlow rises."""
+    """Crameri's perceptually uniform colours: vik diverges, batlow rises, and acton darkens with doubt."""
 
     label: str
     low: float
@@ -123,6 +126,11 @@ class Scale:
         return {float(value): figures(value, 4) for value in values if self.low <= value <= self.high}
 
 
+def faded(colours: Array) -> Array:
+    """Rows of red, green, blue and opacity, as a block has them that is not to be trusted."""
+    return colours + _FADE * (_PALE - colours) * [1, 1, 1, 0]
+
+
 def at_least_an_octave(limits: Sequence[float] | Array) -> Array:
     """Either way of the middle, so that a change of a few per cent does not fill a scale."""
     middle = np.sqrt(limits[0] * limits[1])
@@ -145,6 +153,10 @@ def new_panels(count: int, title: str) -> tuple[Figure, Any]:
     """A figure and its row of axes."""
     figure = new_figure(max(3.4 * count, 6), 3.6, title)
     return figure, figure.subplots(1, count, squeeze=False)[0]
+
+
+def label_dates(axes: Any) -> None:
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
 
 
 def plain(text: str) -> str:

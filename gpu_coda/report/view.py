@@ -12,6 +12,7 @@ from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.topography import Topography
 from gpu_coda.methods.canvas import AXIS_NAMES, length_unit
 from gpu_coda.report.layer import Layer
+from gpu_coda.report.overlays import Overlay
 from gpu_coda.report.places import KM_PER_DEGREE, decimals_for, fixed, latitude_text, longitude_text
 
 EAST, NORTH, DOWN = range(3)
@@ -20,6 +21,15 @@ Block = tuple[int, int, int]
 
 _WELL_SAMPLED = 0.2  # of the blocks with values in the fullest level
 _MAPS = 4
+
+
+def _limits_km(centres_km: Sequence[Array], block_km: Array) -> Array:
+    return np.array([axis[[0, -1]] for axis in centres_km]) + np.outer(block_km, [-0.5, 0.5])
+
+
+def map_limits_km(image: xr.Dataset) -> Array:
+    """(2, 2): of its grid, east and north."""
+    return _limits_km([image[name].values for name in "xy"], np.array([image[name].block_km for name in "xy"]))
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,9 @@ class View:
     ground: Topography | None = None
     """From an elevation model, if the study has one."""
     cropped_km: Array | None = None
+    overlays: Sequence[Overlay] = ()
+    shores: bool = True
+    """The world's are drawn."""
 
     @classmethod
     def of(
@@ -61,8 +74,7 @@ class View:
     @property
     def limits_km(self) -> Array:
         """(3, 2): of the whole grid."""
-        ends_km = np.array([axis[[0, -1]] for axis in self.centres_km])
-        return ends_km + np.outer(self.block_km, [-0.5, 0.5])
+        return _limits_km(self.centres_km, self.block_km)
 
     @property
     def window_km(self) -> Array:
@@ -76,6 +88,10 @@ class View:
     @property
     def unit(self) -> tuple[str, float]:
         return length_unit(np.diff(self.limits_km).max())
+
+    @property
+    def degree_decimals(self) -> int:
+        return decimals_for(self.block_km[:2].min() / KM_PER_DEGREE)
 
     def cropped_to(self, images: Sequence[Array]) -> "View":
         """To the blocks that have a value in any of them, and the stations, with a margin of one block."""
@@ -127,7 +143,7 @@ class View:
         point_km = self.centre_km(block)
         if self.frame and axis != DOWN:
             latitude, longitude = map(float, self.frame.to_degrees(*point_km[:2]))
-            decimals = decimals_for(self.block_km[:2].min() / KM_PER_DEGREE)
+            decimals = self.degree_decimals
             return longitude_text(longitude, decimals) if axis == EAST else latitude_text(latitude, decimals)
         unit, per_km = self.unit
         length = fixed(point_km[axis] * per_km, decimals_for(self.block_km[axis] * per_km))

@@ -28,6 +28,7 @@ from gpu_coda.report.style import save_figure
 from gpu_coda.store.csv_files import write_csv
 from gpu_coda.study.hearing import Heard, hear, require_records
 from gpu_coda.study.inverting import methods_files
+from gpu_coda.study.map_files import map_shapes
 from gpu_coda.study.measuring import stored_archive
 from gpu_coda.study.network_findings import clipped_stations, findings_of, say_findings
 from gpu_coda.study.remedies import explain_causes
@@ -92,6 +93,7 @@ def check(study: Study, backend: Backend) -> Checkup:
     buried_km = sensor_depths_km(records)
     site = Site.of(study, sources, stations, buried_km, used, is_local(records), study.settings.coda.step_s)
     methods_files(study, site)
+    map_shapes(study, is_local(records))
     written = [table_path, *_draw_survey(records, used, site, folder, study.settings.measure.bands_hz)]
     examples = _short_names(records)
     causes: dict[str, dict[str, list[Cause]]] = {}

@@ -3,12 +3,10 @@
 import json
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,18 +18,22 @@ from gpu_coda.common.progress import track
 from gpu_coda.earth.frame import Frame
 from gpu_coda.earth.topography import Topography
 from gpu_coda.measure.measure_settings import band_slug
-from gpu_coda.measure.measured import Measurements
+from gpu_coda.measure.measured import FINDINGS, Measurements
 from gpu_coda.methods.table import METHODS, derived_images
 from gpu_coda.report.change_words import later_periods, period_view
 from gpu_coda.report.contents import Contents
+from gpu_coda.report.overlays import overlays_of
 from gpu_coda.report.shown import shown_in
+from gpu_coda.report.view import map_limits_km
 from gpu_coda.store.exports import EXPORTS
 from gpu_coda.store.images import bands_of, read_image
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.store.written import made_otherwise, renewing
-from gpu_coda.study.inverting import image_key, tables_of_measuring
+from gpu_coda.study.inverting import image_key
+from gpu_coda.study.map_files import map_shapes
 from gpu_coda.study.monitoring import change_key, stored_change
 from gpu_coda.study.network_findings import station_warnings
+from gpu_coda.study.provenance import tables_that_made
 from gpu_coda.study.remedies import explain_causes
 from gpu_coda.study.schema import Study, writes_output
 from gpu_coda.study.staleness import warn_if_stale
@@ -54,7 +56,7 @@ def stored_images(
             warnings.append(f"There is no {method} image yet; 'gpu-coda invert' makes it.")
             continue
         images[method] = at_hand[method] if at_hand else read_image(study.image_path(method))
-        if images[method].attrs["key"] != image_key(study, measurements, method):
+        if not _is_current(study, measurements, method, images[method]):
             warnings.append(f"The {method} image is from other settings or measurements; 'gpu-coda invert' renews it.")
     if not images:
         raise InputError(f"{study.output / 'images'} has no image of this study's methods; run 'gpu-coda invert' first")
@@ -70,6 +72,10 @@ def stored_images(
     return images, warn_if_stale(study, measurements) + warnings
 
 
+def _is_current(study: Study, measurements: Measurements, method: str, image: xr.Dataset) -> bool:
+    return image.attrs["key"] == image_key(study, measurements, method)
+
+
 def _tested_otherwise(study: Study, image: xr.Dataset) -> bool:
     if "resolution_key" not in image.attrs:
         return False
@@ -77,35 +83,15 @@ def _tested_otherwise(study: Study, image: xr.Dataset) -> bool:
     return now | json.loads(image.attrs["settings"])["resolution"] != now
 
 
-def _tables_that_made(study: Study, measurements: Measurements, images: Mapping[str, xr.Dataset]) -> dict[str, Any]:
-    """The study's tables, with those that shaped each image as they were when it was made."""
-    measuring = tables_of_measuring(measurements)
-    by_method: dict[str, dict[str, Any]] = {}
-    for method in study.settings.methods:
-        if method not in images:
-            continue
-        names = [*measuring, "velocity", "grid", *METHODS[method].image_tables(study.settings.sections)]
-        if "resolution_key" in images[method].attrs:
-            names.append("resolution")
-        stored = json.loads(images[method].attrs["settings"])
-        for name in stored.keys() & names:
-            by_method.setdefault(name, {})[method] = stored[name]
-    tables = {}
-    for name, values in study.tables().items():
-        versions = list(by_method.get(name, {}).values()) or [values]
-        if all(version == versions[0] for version in versions):
-            tables[name] = versions[0]
-        else:
-            tables |= {f"{name} (of {method})": version for method, version in by_method[name].items()}
-    return tables
-
-
 def gather(study: Study, at_hand: Mapping[str, xr.Dataset] | None = None) -> Contents:
     """All that the report shows, from the study's output folder."""
     measurements = read_measurements(study.measurements_path)
     images, warnings = stored_images(study, measurements, at_hand)
     changes = _stored_changes(study, images, warnings)
-    return replace(_contents(study, measurements, images, warnings), changes=changes)
+    contents = _contents(study, measurements, images, changes, warnings)
+    for warning in contents.warnings[len(warnings) :]:
+        _log.warning("%s", warning)
+    return contents
 
 
 def _stored_changes(study: Study, images: Mapping[str, xr.Dataset], warnings: list[str]) -> dict[str, xr.Dataset]:
@@ -125,11 +111,18 @@ def _stored_changes(study: Study, images: Mapping[str, xr.Dataset], warnings: li
 
 
 def _contents(
-    study: Study, measurements: Measurements, images: Mapping[str, xr.Dataset], warnings: Sequence[str]
+    study: Study,
+    measurements: Measurements,
+    images: Mapping[str, xr.Dataset],
+    changes: Mapping[str, xr.Dataset],
+    warnings: Sequence[str],
 ) -> Contents:
     records = measurements.records
     used = measurements.used()
-    frame = Frame.of_netcdf(next(iter(images.values())))
+    first = next(iter(images.values()))
+    frame = Frame.of_netcdf(first)
+    overlays, off_the_map = overlays_of(map_shapes(study, frame is None), frame, map_limits_km(first))
+    tables, other_tables = tables_that_made(study, measurements, images, monitored=bool(changes))
     causes = {}
     for band in measurements.bands:
         for name, statuses in band.statuses.items():
@@ -138,20 +131,31 @@ def _contents(
         title=study.path.resolve().parent.name if study.path.stem == "study" else study.path.stem,
         measurements=measurements,
         images=images,
-        changes={},
+        stale=[name for name in images.keys() & METHODS if not _is_current(study, measurements, name, images[name])],
+        changes=changes,
         sources_km=in_km(records["source_position"][used], frame),
         stations_km=in_km(records["station_position"][used], frame),
         station_names=records["station"][used],
         ground=_ground(study, frame),
+        overlays=overlays,
         causes=causes,
         settings=study.settings.report,
-        tables=_tables_that_made(study, measurements, images),
+        tables=tables,
+        other_tables=other_tables,
+        files=_stored_files(study, images),
         sections=study.settings.sections,
-        warnings=warnings,
+        warnings=[*warnings, *off_the_map],
         station_notes=station_warnings(measurements.findings, measurements.clipped_stations),
         profiles_km=_profiles_km(study, frame),
         bodies=study.settings.synth.bodies if study.settings.synth else None,
     )
+
+
+def _stored_files(study: Study, images: Mapping[str, xr.Dataset]) -> list[str]:
+    paths = [study.output / f"{name}.csv" for name in ("records", *FINDINGS)] + [study.output / "measurements.h5"]
+    for path in map(study.image_path, images):
+        paths += [path, *sorted(path.parent.glob(f"{path.stem}_*"))]
+    return [path.relative_to(study.output).as_posix() for path in paths if path.is_file()]
 
 
 def _ground(study: Study, frame: Frame | None) -> Topography | None:
@@ -214,7 +218,7 @@ def draw_ahead(background: Background, study: Study, measurements: Measurements,
     from gpu_coda.report.figures import data_plates, plates_of_image
     from gpu_coda.report.pictures import picture_works
 
-    contents = _contents(study, measurements, {name: image}, [])
+    contents = _contents(study, measurements, {name: image}, {}, [])
     if contents.shown:
         plates = [*plates_of_image(contents, name), *data_plates(contents)]
         for key, work in picture_works(plates, contents.settings).items():

@@ -14,6 +14,7 @@ from gpu_coda.common.background import in_background
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.study import monitoring
 from gpu_coda.study.inverting import Inversion, methods_files
+from gpu_coda.study.map_files import map_shapes
 from gpu_coda.study.measuring import measure
 from gpu_coda.study.schema import Study, load_study, writes_output
 from gpu_coda.study.staleness import warn_if_stale
@@ -39,6 +40,7 @@ def resolve(study: Study, backend: Backend) -> None:
     with in_background() as background:
         prepare_to_draw(background)
         inversion = _inversion(study, backend)
+        map_shapes(study, inversion.measurements.local)
         untested = inversion.invert_all()
         images = {}
         for name in study.settings.methods:
@@ -57,6 +59,7 @@ def run_study(study: Study, backend: Backend) -> dict[str, xr.Dataset]:
         prepare_to_draw(background)
         measure(study, backend.cluster if isinstance(backend, SplitBackend) else None)
         inversion = _inversion(study, backend)
+        map_shapes(study, inversion.measurements.local)  # a wrong file should not be found only after the fit
         images = inversion.invert_all(partial(draw_ahead, background, study, inversion.measurements))
         del inversion  # and with it the operators
         report(study, images)

@@ -60,7 +60,8 @@ def test_a_saved_fit_predicts_and_draws_alone(fit, tmp_path):
     first, again = (one.predict(*ends_km, [None, "7"], ["3", "3"], particles=2000) for one in (fit, loaded))
     assert again == pytest.approx(first)
     assert first[1] / first[0] == pytest.approx(fit.image.event_size.sel(event="7").item(), rel=1e-4)
-    assert loaded.figures().keys() >= {"scattering_per_km", "absorption_per_s", "fits", "media", "reverberation"}
+    names = {"scattering_per_km", "absorption_per_s_uncertainty", "fits", "residuals", "media", "reverberation"}
+    assert loaded.figures().keys() >= names
     with pytest.raises(gc.InputError, match="stations: XYZ was not fitted"):
         loaded.predict(*ends_km, stations=["3", "XYZ"])
 

@@ -200,6 +200,8 @@ def test_the_report_and_the_exports_have_both_images(run):
     output = run[0].output
     page = (output / "report.html").read_text("utf-8")
     assert all(text in page for text in ("Mean free path", "Albedo", "Qs", "Qi"))
+    assert page.count('<td class="good">') == 1  # one test covers both
+    assert "pass the one test" in page
     assert all((output / "figures" / f"envelope_{name}.png").exists() for name in ("fits_4-8Hz", "reverberation"))
     assert all(
         (output / "export" / "surfer" / f"envelope_{name}_4-8Hz.csv").exists() for name in envelope_cases.QUANTITIES

@@ -235,7 +235,7 @@ def test_each_quantity_is_tested_and_leaks_into_the_other(image):
 
 def test_the_report_has_each_quantity_and_what_the_method_adds(study, image):
     page = (study.output / "report.html").read_text("utf-8")
-    assert all(text in page for text in ("Toy, loss", "it is only a toy.", f"<td>{float(image.mean_level):.2f}</td>"))
+    assert all(text in page for text in ("Toy, loss", "it is only a toy.", f">{float(image.mean_level):.2f}</td>"))
     viewer = json.loads(re.search(r'id="viewer-data">(.*?)</script>', page)[1])
     assert viewer["first"] == {"method": "Toy, haze", "band": "4-8 Hz"}
     assert viewer["methods"]["Toy, haze"]["4-8 Hz"]["low"] == pytest.approx(np.log10(float(image.haze.min())))

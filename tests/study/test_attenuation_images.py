@@ -119,6 +119,8 @@ def test_every_method_runs_on_cuda_with_its_tests_figures_and_warnings(tmp_path,
     high = images["peak_delay"].log_peak_delay > 0, images["qc_kernel"].qc_inv > images["qc_kernel"].uniform_value
     assert ((images["classes"]["class"] == 4) == (high[0] & high[1])).all()
     assert "singly scattered" in json.loads(images["qc_ellipsoid"].attrs["warnings"])[0]
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert all(f"<li>{author}, " in page for author in ("Aki", "De Siena", "Fehler", "Paasschens", "Takahashi"))
     drawn = {path.stem for path in (tmp_path / "out" / "figures").iterdir()}
     assert drawn >= {
         "qc_kernel_coda_q",
