@@ -54,8 +54,8 @@ class Together:
             verdicts = self.each(partial(self._step, stage, sharing, steps), going)
             going = {band: going[band] for band, goes_on in zip(going, verdicts, strict=True) if goes_on}
             if self.report:
-                course = max((fitting.course for fitting in self.fittings), key=lambda course: course.steps)
-                self.report(*progress_of(stage, course.steps, len(course.step_changes)))
+                counts = [(fitting.course.steps, len(fitting.course.step_changes)) for fitting in self.fittings]
+                self.report(*progress_of(stage, *np.max(counts, axis=0).tolist()))
             if not going:
                 return cast(list[Step], steps)
             if sharing:
