@@ -5,11 +5,10 @@ hundred numbers describe a field whatever the image's grid, and all that follows
 """
 
 import heapq
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +22,6 @@ _FLATNESS = 0.7  # of a cell: media change fastest with depth
 _USUAL_MODES = 350
 _GROUPS_PER_MODE = 2.4
 _MOST_POINTS = 1500
-_KEPT_CORRELATIONS = 6
 _COVER_VARIANCE = 0.5  # over the crust's, in the field whose modes are taken
 
 
@@ -45,10 +43,10 @@ class _Modes(NamedTuple):
     """(cells, modes)."""
 
 
-def matern(distances: Array) -> Array:
+def matern(distances: Array, namespace: Any = np) -> Array:
     """The correlation, of order 3/2, at distances in correlation lengths."""
     scaled = 3**0.5 * distances
-    return (1 + scaled) * np.exp(-scaled)
+    return (1 + scaled) * namespace.exp(-scaled)
 
 
 def fineness_of(modes: int) -> float:
@@ -217,31 +215,6 @@ class Basis:
         weights = self.attention.sum(axis=(1, 2)) * self.covers
         excess = weights @ (profile - profile[np.argmax(self.covers < 0.5)]) / max(weights.sum(), 1e-30)
         return excess * self.modes.covers
-
-    @cached_property
-    def _correlations(self) -> Callable[[float, float], Array]:
-        """Between the groups, for two lengths."""
-        centres_km = self.modes.centres_km
-
-        @lru_cache(_KEPT_CORRELATIONS)
-        def correlations(across_km: float, down_km: float) -> Array:
-            scaled = centres_km / [across_km, across_km, down_km]
-            return matern(_distances(scaled, scaled))
-
-        return correlations
-
-    def mode_covariance(self, across_km: float, down_km: float, deviations: Array | float = 1.0) -> Array:
-        """Of the coefficients of a Matérn field with these correlation lengths, and standard deviations by group."""
-        correlations = self._correlations(float(f"{across_km:.6g}"), float(f"{down_km:.6g}"))
-        analysis = (np.reshape(deviations, (-1, 1)) * self.modes.analysis).astype(np.float32)
-        covariance = (analysis.T @ (correlations @ analysis)).astype(float)
-        # The floor is far above float32's rounding, and keeps it positive definite.
-        return (covariance + covariance.T) / 2 + 1e-3 * np.max(deviations) ** 2 * np.eye(len(covariance))
-
-    @cached_property
-    def cover_covariance(self) -> Array:
-        """Likewise, of a field of unit variance in the cover alone."""
-        return self.mode_covariance(self.length_km, self.length_km, self.modes.covers)
 
     @cached_property
     def group_attention(self) -> Array:

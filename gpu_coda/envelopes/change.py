@@ -18,6 +18,7 @@ from gpu_coda.envelopes.data import paths_of
 from gpu_coda.envelopes.forward import Sensitivity, Simulated
 from gpu_coda.envelopes.medium_blocks import FIELDS, MODES, MOST_EVIDENCE
 from gpu_coda.envelopes.missing_physics import window_covariances
+from gpu_coda.envelopes.mode_covariances import ModeCovariances
 from gpu_coda.envelopes.model import EnvelopeModel, State, reweigh
 from gpu_coda.envelopes.site_blocks import COMMON_SHARES
 from gpu_coda.inference.blocks import Block, ByBlock
@@ -49,8 +50,12 @@ def with_periods(model: EnvelopeModel, periods: Array) -> tuple[EnvelopeModel, A
 class ChangeBasis:
     """The unknowns are (fields, contrasts, terms). The terms are a constant and the leading modes."""
 
-    basis: Basis
+    mode_covariances: ModeCovariances
     periods: int
+
+    @property
+    def basis(self) -> Basis:
+        return self.mode_covariances.basis
 
     @cached_property
     def contrasts(self) -> Array:
@@ -73,7 +78,7 @@ class ChangeBasis:
         from scipy.linalg import block_diag
 
         length_km = length_km or self.basis.length_km
-        of_modes = self.basis.mode_covariance(length_km, length_km, deviations)[: self.modes, : self.modes]
+        of_modes = self.mode_covariances.of(length_km, length_km, deviations)[: self.modes, : self.modes]
         return block_diag(_CONSTANT_SPREAD**2, of_modes)
 
     def prior(self, covariances: Sequence[Array]) -> Array:
@@ -106,7 +111,7 @@ def fit_change(
     """`model` is from `with_periods`, and `state` is changed. Bounds are left out, so that it is all Gaussian."""
     from scipy.linalg import block_diag
 
-    change = ChangeBasis(model.simulation.basis, periods.max() + 1)
+    change = ChangeBasis(model.simulation.mode_covariances, periods.max() + 1)
     for round_number in range(_ROUNDS):
         linear = model.linearise(simulated, sensitivity, state, Stage.VOLUME)
         blocks = {**linear.mixed.blocks, **_held_modes(linear.mixed, state)}

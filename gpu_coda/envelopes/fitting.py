@@ -278,7 +278,9 @@ class Fitting:
         if stage != Stage.UNIFORM:
             of_noise = posterior.solve(mixed.right_hand_side(covariance.weighted(noise)))
             earlier = model.parameters(mixed, state)
-            better = mixed.improved_parameters(posterior, priors, earlier, of_noise, self._share == 1)
+            better = mixed.improved_parameters(
+                posterior, priors, earlier, of_noise, afresh=self.course.steps < _FULL_STEPS
+            )
             state.parameters = {name: own * (better[name] / own) ** self._share for name, own in earlier.items()}
             if stage == Stage.VOLUME:
                 self._adapt(linear, noise, right_hand_side)
@@ -329,4 +331,4 @@ class Fitting:
 
         They are the same for every medium, so that much of their noise cancels in a comparison.
         """
-        return self.simulation.simulate(medium, self.effort.particles(error), (self.seed,), added=0)
+        return self.simulation.simulate_to_compare(medium, self.effort.particles(error), (self.seed,))

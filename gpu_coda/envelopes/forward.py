@@ -13,6 +13,7 @@ from gpu_coda.envelopes.basis import Basis, Stage, fineness_of
 from gpu_coda.envelopes.data import EnvelopeData
 from gpu_coda.envelopes.merging import Merged
 from gpu_coda.envelopes.missing_physics import on_records
+from gpu_coda.envelopes.mode_covariances import ModeCovariances
 from gpu_coda.envelopes.path_geometry import Geometry
 from gpu_coda.envelopes.surface_response import SurfaceResponse
 from gpu_coda.transport.balls import Receivers
@@ -105,6 +106,10 @@ class Simulation:
         return Merged.of(self.transport, least, most, int(JACOBIAN_RECEIVERS / fineness**3))
 
     @cached_property
+    def mode_covariances(self) -> ModeCovariances:
+        return ModeCovariances(self.backend, self.basis)
+
+    @cached_property
     def geometry(self) -> Geometry:
         return Geometry.of(self.data.sources_km, self.data.stations_km)
 
@@ -163,13 +168,17 @@ class Simulation:
         """`added` goes onto the logarithms."""
         return Fields(*np.exp(self.start + self.basis.logarithms(coefficients) + added))
 
-    def simulate(
-        self, medium: Medium, particles: int, seed: tuple[int, ...], added: Array | float | None = None
+    def simulate(self, medium: Medium, particles: int, seed: tuple[int, ...]) -> Simulated:
+        return self._simulated(medium, self.fields(medium.coefficients), self._sampling(particles, seed))
+
+    def simulate_to_compare(
+        self, medium: Medium, particles: int, seed: tuple[int, ...], added: Array | float = 0.0
     ) -> Simulated:
-        """Runs with something `added` to the logarithms, even 0, have the same balls and as like paths as can be."""
-        fields, sampling = self.fields(medium.coefficients), self._sampling(particles, seed)
-        if added is not None:
-            fields, sampling = self.fields(medium.coefficients, added), replace(sampling, sized_for=fields)
+        """Runs with one seed have as like paths as can be, and the same balls whatever is `added` to the logarithms."""
+        sampling = replace(self._sampling(particles, seed), sized_for=self.fields(medium.coefficients))
+        return self._simulated(medium, self.fields(medium.coefficients, added), sampling)
+
+    def _simulated(self, medium: Medium, fields: Fields, sampling: Sampling) -> Simulated:
         merged = self.for_energies
         log_energies, variance = self._logarithms(self._envelopes(merged.transport, fields, medium, sampling))
         log_energies = self._on_records(merged, log_energies, variance, medium)

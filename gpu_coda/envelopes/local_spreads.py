@@ -31,8 +31,13 @@ def _rounds(
 ) -> Iterator[tuple[Array, Callable[[], Posterior]]]:
     """The (fields, groups) variances of the even prior, then of each round, and what gives the posterior under them."""
     basis, parameters = model.simulation.basis, model.parameters(mixed, state)
-    shapes = basis.group_shapes
+    shapes, neighbours = basis.group_shapes, basis.neighbours(_SMOOTHING * basis.length_km)
+    namespace, to_host = mixed.backend.namespace, mixed.backend.to_host
+    of_cover = namespace.asarray(model.simulation.mode_covariances.of_cover)
     profiles = model.simulation.profiles(state.coefficients)
+    crust_shapes = [
+        namespace.asarray(shapes / crust_shares(basis, field, profiles)[:, None]) for field in range(len(MODES))
+    ]
     variances = np.square([[parameters[name][0]] for name in MODES]) * np.ones(len(shapes))
     priors = model.priors(mixed, state)
     for _ in range(ROUNDS):
@@ -40,16 +45,15 @@ def _rounds(
         yield variances, solved
         posterior = solved()
         better = []
-        for field, (name, own) in enumerate(zip(MODES, variances, strict=True)):
+        for name, own, own_shapes in zip(MODES, variances, crust_shapes, strict=True):
             # The crust's part of the modes, as the data tell it from the cover's.
-            of_crust = priors[name] - parameters[name][3] ** 2 * basis.cover_covariance
-            to_crust = (shapes / crust_shares(basis, field, profiles)[:, None]) @ np.linalg.solve(
-                priors[name], of_crust
-            ).T
-            removed = priors[name] - mixed.backend.to_host(posterior.marginal(name))
-            explained = ((to_crust @ removed) * to_crust).sum(axis=1)
+            prior = namespace.asarray(priors[name])
+            to_crust = own_shapes @ namespace.linalg.solve(prior, prior - float(parameters[name][3]) ** 2 * of_cover).T
+            explained = to_host(((to_crust @ (prior - posterior.marginal(name))) * to_crust).sum(axis=1))
+            means = to_host(to_crust @ namespace.asarray(posterior.mean[name]))
+            # On field data, misfit would otherwise gather into ever sharper bodies.
             most_variance = max(parameters[name][0], mixed.blocks[name].family.usual[0]) ** 2
-            better.append(_better_variances(basis, own, to_crust @ posterior.mean[name], explained, most_variance))
+            better.append(np.minimum(_better_variances(basis, neighbours, own, means, explained), most_variance))
         variances = np.array(better)
         priors = model.priors(mixed, state, variances)
     yield variances, partial(posterior_of, priors)
@@ -78,25 +82,23 @@ def local_variances(
     return np.exp(np.tensordot(weights, [np.log(variances) for variances, _ in rounds], 1))
 
 
-def _better_variances(basis: Basis, variances: Array, means: Array, explained: Array, most_variance: float) -> Array:
+def _better_variances(basis: Basis, neighbours: Array, variances: Array, means: Array, explained: Array) -> Array:
     """One step of MacKay's update of a prior's variance, made in each neighbourhood.
 
     Parameters
     ----------
     basis
         The arrays are over its groups of cells.
+    neighbours
+        The weights of a mean round each group.
     variances
         Of the prior that gave `means`, the estimate of the field.
     explained
         The prior variance less the posterior one.
-    most_variance
-        No place gets more. On field data, misfit would otherwise gather into ever sharper bodies.
     """
-    neighbours = basis.neighbours(_SMOOTHING * basis.length_km)
     powers = neighbours @ means**2
     fixed_shares = neighbours @ np.maximum(explained / variances, 1e-9)
     weights = basis.group_attention * fixed_shares
     own_variances = (powers + _LEAST_WEIGHT * variances) / (fixed_shares + _LEAST_WEIGHT)
     typical_variance = np.exp(np.average(np.log(own_variances), weights=weights))
-    shrunken = (powers + _HYPERPRIOR_WEIGHT * typical_variance) / (fixed_shares + _HYPERPRIOR_WEIGHT)
-    return np.minimum(shrunken, most_variance)
+    return (powers + _HYPERPRIOR_WEIGHT * typical_variance) / (fixed_shares + _HYPERPRIOR_WEIGHT)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.basis import Basis, Stage
-from gpu_coda.envelopes.forward import MOST_MEAN_COSINE, Medium
+from gpu_coda.envelopes.forward import MOST_MEAN_COSINE, Medium, Simulation
 from gpu_coda.envelopes.missing_physics import MISSING
 from gpu_coda.envelopes.surface_response import SURFACE, prior_means
 from gpu_coda.inference.blocks import Block, ByBlock
@@ -56,16 +56,17 @@ def crust_shares(basis: Basis, field: int, profiles: Array) -> Array:
     return np.exp(-np.maximum(basis.cover_excess(profiles[field]), 0) * (field == ABSORPTION))
 
 
-def mode_family(basis: Basis, field: int, profiles: Array, unevenness: Array | float = 1.0) -> Family:
+def mode_family(simulation: Simulation, field: int, profiles: Array, unevenness: Array | float = 1.0) -> Family:
     """Flatness is the share of the length that holds downward. `unevenness` multiplies the spread in each group."""
+    basis, covariances = simulation.basis, simulation.mode_covariances
     deviations = unevenness * crust_shares(basis, field, profiles)
 
     @cache
     def of_crust(length_km: float, flatness: float) -> Array:
-        return basis.mode_covariance(length_km, length_km * flatness, deviations)
+        return covariances.of(length_km, length_km * flatness, deviations)
 
     return Family(
-        lambda chosen: chosen[0] ** 2 * of_crust(*chosen[1:3]) + chosen[3] ** 2 * basis.cover_covariance,
+        lambda chosen: chosen[0] ** 2 * of_crust(*chosen[1:3]) + chosen[3] ** 2 * covariances.of_cover,
         {
             "spread": _SPREADS[field],
             "length_km": Hyperprior(basis.length_km, *_LENGTH_RANGE),
@@ -85,15 +86,18 @@ def _parts(basis: Basis, stage: Stage) -> Iterator[tuple[str, int, slice]]:
             yield name, field, slice(*run)
 
 
-def medium_blocks(basis: Basis, stage: Stage, mixing: Array, jacobian: Table, profiles: Array) -> dict[str, Block]:
+def medium_blocks(
+    simulation: Simulation, stage: Stage, mixing: Array, jacobian: Table, profiles: Array
+) -> dict[str, Block]:
     """Round a medium with these logarithms by level, in the order of the Jacobian's columns.
 
     The Jacobian is of what reaches the stations, and `mixing` makes that what they record.
     """
+    basis = simulation.basis
 
     def family(name: str, field: int) -> Family:
         if name in MODES:
-            return mode_family(basis, field, profiles)
+            return mode_family(simulation, field, profiles)
         return profile_family(basis, field) if name in PROFILES else Family.fixed(np.array([[UNIFORM_SPREAD**2]]))
 
     by_field = jacobian.rows.reshape(*jacobian.rows.shape[:2], len(FIELDS), -1)

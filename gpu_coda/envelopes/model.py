@@ -135,9 +135,7 @@ class EnvelopeModel:
     ) -> dict[str, Block]:
         simulation = self.simulation
         table = Table(jacobian, simulation.for_jacobian.entries, simulation.geometry.terms)
-        return medium_blocks(
-            simulation.basis, stage, reverberated.mixing, table, simulation.profiles(state.coefficients)
-        )
+        return medium_blocks(simulation, stage, reverberated.mixing, table, simulation.profiles(state.coefficients))
 
     def linearise(
         self, simulated: Simulated, sensitivity: Sensitivity | None, state: State, stage: Stage
@@ -196,7 +194,7 @@ class EnvelopeModel:
             profiles = self.simulation.profiles(state.coefficients)
             for field_number, (name, variances) in enumerate(zip(MODES, local_variances, strict=True)):
                 unevenness = np.sqrt(variances) / parameters[name][0]
-                family = mode_family(self.simulation.basis, field_number, profiles, unevenness)
+                family = mode_family(self.simulation, field_number, profiles, unevenness)
                 priors[name] = family.covariance(parameters[name])
         return priors
 

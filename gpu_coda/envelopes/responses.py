@@ -27,7 +27,7 @@ class Responses:
     """Not that of the derivatives. All simulations here share it and their receivers, so much noise cancels."""
 
     def simulated(self, pattern: Array | float = 0.0) -> Simulated:
-        return self.model.simulation.simulate(self.medium, self.particles, self.seed, added=pattern)
+        return self.model.simulation.simulate_to_compare(self.medium, self.particles, self.seed, pattern)
 
     def _residuals(self, pattern: Array) -> Array:
         return self.model.compare(self.simulated(pattern), self.shares).known_residuals

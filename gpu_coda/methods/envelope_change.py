@@ -70,7 +70,7 @@ def changes_of(
     fit = fit_change(model, state, simulated, sensitivity, dense)
     basis = simulation.basis
     shares = basis.on_cells(np.reshape(list(regions.values()), (-1, *basis.image_grid.shape)))
-    maps = ChangeMaps(ChangeBasis(basis, len(numbers)), fit, shares)
+    maps = ChangeMaps(ChangeBasis(simulation.mode_covariances, len(numbers)), fit, shares)
     found = {int(period): maps.of_period(index) for index, period in enumerate(numbers) if period > 0}
     return found, fit.inflation
 

@@ -79,8 +79,9 @@ class Cutter:
     def _under_level(self, centres: Array, radii_km: Array) -> Cut:
         upper_km, lower_km = self._heights_km(centres, radii_km)
         upper_km = np.maximum(upper_km, (self.terrain.surface_km(self.centres_km) - self.centres_km[:, 2])[centres])
-        volumes_km3 = np.pi * (radii_km**2 * (lower_km - upper_km) - (lower_km**3 - upper_km**3) / 3)
-        moments_km4 = np.pi * (radii_km**2 * (lower_km**2 - upper_km**2) / 2 - (lower_km**4 - upper_km**4) / 4)
+        squares_km2 = lower_km**2 + upper_km**2
+        volumes_km3 = np.pi * (lower_km - upper_km) * (radii_km**2 - (squares_km2 + lower_km * upper_km) / 3)
+        moments_km4 = np.pi * (lower_km**2 - upper_km**2) * (radii_km**2 / 2 - squares_km2 / 4)
         return Cut(radii_km, volumes_km3, (moments_km4 / volumes_km3)[..., None] * [0, 0, 1])
 
     def _under_hills(self, centres: Array, radii_km: Array) -> Array:

@@ -15,6 +15,7 @@ from gpu_coda.envelopes.cost import Dimensions
 from gpu_coda.envelopes.effort import Effort, Particles, Plan, Sizes
 from gpu_coda.envelopes.fitting import Fitting
 from gpu_coda.envelopes.forward import Sensitivity
+from gpu_coda.envelopes.mode_covariances import ModeCovariances
 from gpu_coda.envelopes.model import State
 from gpu_coda.envelopes.opacity import opacity
 from gpu_coda.envelopes.pooling import Pool
@@ -158,4 +159,5 @@ def test_the_modes_give_a_matern_field_where_the_records_are():
     shapes = basis.modes.shapes[cells]
     points_km = grid.centres_km()[cells]
     scaled = 3**0.5 * np.linalg.norm((points_km[:, None] - points_km) / [14, 14, 9], axis=-1)
-    assert shapes @ basis.mode_covariance(14, 9) @ shapes.T == pytest.approx((1 + scaled) * np.exp(-scaled), abs=0.1)
+    covariance = ModeCovariances(choose_backend("numpy"), basis).of(14, 9)
+    assert shapes @ covariance @ shapes.T == pytest.approx((1 + scaled) * np.exp(-scaled), abs=0.1)

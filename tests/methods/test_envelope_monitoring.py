@@ -11,6 +11,7 @@ from gpu_coda.backends.choice import choose_backend
 from gpu_coda.envelopes.basis import Basis
 from gpu_coda.envelopes.change import ChangeBasis, ChangeFit
 from gpu_coda.envelopes.change_maps import ChangeMaps
+from gpu_coda.envelopes.mode_covariances import ModeCovariances
 from gpu_coda.inference.evidence import Likelihood
 from gpu_coda.report.figures import CHANGES as SECTION
 from gpu_coda.report.figures import plates
@@ -101,7 +102,7 @@ def test_a_change_is_found_where_it_is_and_noise_passes_as_often_as_it_should():
     """From direct, noisy values of both fields in each group and period, the last of which has a body."""
     survey, random = two_bodies.survey(0, 10, 20, 100), np.random.default_rng(0)
     basis = Basis(gc.Grid((-24, 24), (-24, 24), (0, 16), (8, 8, 3)), survey.sources_km, survey.stations_km, 20)
-    change = ChangeBasis(basis, 3)
+    change = ChangeBasis(ModeCovariances(choose_backend("numpy"), basis), 3)
     design = np.kron(np.eye(2), np.kron(change.contrasts, change.shapes(basis.group_shapes))) / 0.1
     body = two_bodies.gaussian(basis.modes.centres_km, (6, 6, 4), 8)
     region = 1.0 * (body[basis.modes.groups] > 0.5)

@@ -66,22 +66,24 @@ def threaded_tallies(job: TransportJob, derivatives: bool) -> Tallies:
     sums = np.zeros((BATCHES, *job.data_shape))
     rows = np.zeros(job.row_shape if derivatives else (len(job.counters.places), 0, 0, 2), np.float32)
 
-    def run(task: tuple[int, int]) -> tuple[slice, Array, Array]:
+    def run(task: tuple[int, int]) -> tuple[slice, Array, Array | None]:
+        """A site's first task has the result's own rows. Its others are added after it, in order."""
         site, first = task
         records = slice(job.first_records[site], job.first_records[site + 1])
         own_sums = np.zeros_like(sums[:, records], order="C")
-        own_rows = np.zeros(rows[records].shape, np.float32)
+        own_rows = np.zeros(rows[records].shape, np.float32) if first else rows[records]
         end = min(first + _TASK_PARTICLES, particles)
         entries = _FIRST_ENTRIES if derivatives else 0
         while first < end:
             first = _run(job, site, first, end, _Scratch.of(job.flight["ticks"][0], entries), own_sums, own_rows)
             entries *= 4
-        return records, own_sums, own_rows
+        return records, own_sums, own_rows if task[1] else None
 
     tasks = [(site, first) for site in range(len(job.sites)) for first in range(0, particles, _TASK_PARTICLES)]
     for records, own_sums, own_rows in in_parallel(run, tasks):
         sums[:, records] += own_sums
-        rows[records] += own_rows
+        if own_rows is not None:
+            rows[records] += own_rows
     return Tallies(sums, mean_rows(rows, sums) if derivatives else None)
 
 
