@@ -217,8 +217,7 @@ class Fitting:
         halves = [self.simulation.simulate(state.medium, particles // 2, seed) for seed in seeds]
         simulated = mean_of(*halves)
         course.particles_at_unit_error = particles * self.simulation.median_error(simulated) ** 2
-        first, second = (self.model.compare(half, state.shares).known_residuals for half in halves)
-        return simulated, np.nan_to_num(first - second) / 2
+        return simulated, self.model.noise_of(halves, state.shares)
 
     def _pool(self, particles: int, stage: Stage, steadying: Steadying) -> Pool:
         course, simulation = self.course, self.simulation
@@ -326,9 +325,9 @@ class Fitting:
     def ended(self, stage: Stage) -> Ended:
         return Ended.of(self.course.ended[stage])
 
-    def fresh(self, medium: Medium, error: float) -> Simulated:
+    def fresh(self, medium: Medium, error: float, half: int = 0) -> Simulated:
         """Nearby events share their particles' noise, so a fit could predict it. A test gets other particles.
 
         They are the same for every medium, so that much of their noise cancels in a comparison.
         """
-        return self.simulation.simulate_to_compare(medium, self.effort.particles(error), (self.seed,))
+        return self.simulation.simulate_to_compare(medium, self.effort.particles(error), (self.seed, half))

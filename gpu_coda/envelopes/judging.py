@@ -1,6 +1,5 @@
 """Whether held-out clusters support an envelope fit's lateral structure, and how much of it to show if not."""
 
-from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -12,13 +11,14 @@ from gpu_coda.envelopes.effort import Sizes
 from gpu_coda.envelopes.fitting import HOPELESS, Ended, Fitting, Step
 from gpu_coda.envelopes.forward import Medium, Simulated
 from gpu_coda.envelopes.model import without_modes
+from gpu_coda.envelopes.pooling import mean_of
 from gpu_coda.envelopes.scoring import best_uniform_residuals, cluster_losses, variance_predicted
 from gpu_coda.inference.cross_validation import variance_factor
 from gpu_coda.inference.mixed_model import Folds
 from gpu_coda.inference.verdict import SIGNIFICANCE, Support, support_from
 
 _ROUGH, _FINE = 1.4, 0.7  # the errors of the simulations that clusters are scored with, over the study's
-_BEYOND_DOUBT, _CLEARLY_FAILED = 0.001, 0.1  # p-values that the simulation's noise could not have made
+_BEYOND_DOUBT, _CLEARLY_FAILED = 0.005, 0.1  # p-values that the simulation's noise could not have made
 
 
 class Judged(NamedTuple):
@@ -37,6 +37,16 @@ class Judged(NamedTuple):
     """(records, windows): of the uniform medium that suits the envelopes' shapes best. NaN if missing."""
     predicted: tuple[float, float] | None
     """The shares of those shapes' variance that the layered and the 3-D medium predict in held-out clusters."""
+
+
+class _Tested(NamedTuple):
+    """A stage's medium, with particles that the fit has not seen."""
+
+    simulated: Simulated
+    residuals: Array
+    """Of the held-out clusters."""
+    noise: Array
+    """A draw of the simulation's in them."""
 
 
 def plain_residuals(fitting: Fitting) -> Array:
@@ -60,10 +70,8 @@ def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
     support, predicted = Support(1.0, 0.0), None
     if folds.splits:
         for error in (_ROUGH, _FINE):
-            simulated = [fitting.fresh(one.medium, error) for one in (layered, volume)]
-            held_out = list(map(partial(held_out_residuals, fitting), (layered, volume), simulated))
-            variance = (simulated[0].variance + simulated[1].variance) / 2
-            against_layers, against_own = _supports(fitting, folds, held_out[0], held_out[1], variance)
+            of_layers, of_volume = (_tested(fitting, ended, error) for ended in (layered, volume))
+            against_layers, against_own = _supports(fitting, folds, of_layers, of_volume)
             support = max(against_layers, against_own, key=attrgetter("structure_p_value"))
             if fitting.course.rough_p_value > HOPELESS:
                 support = support.at_least(fitting.course.rough_p_value)
@@ -71,7 +79,7 @@ def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
             hopeless = against_own.structure_p_value > _CLEARLY_FAILED or fitting.course.rough_p_value >= HOPELESS
             if hopeless or support.structure_p_value <= _BEYOND_DOUBT:
                 break
-        predicted = variance_predicted(held_out[0], plain), variance_predicted(held_out[1], plain)
+        predicted = variance_predicted(of_layers.residuals, plain), variance_predicted(of_volume.residuals, plain)
     if support.holds:
         shown = (
             volume.medium,
@@ -79,7 +87,7 @@ def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
             fitting.state.surface_cases,
             layered.medium.coefficients,
             step.sizes,
-            simulated[1],
+            of_volume.simulated,
         )
         return Judged(support, *shown, plain, predicted)
 
@@ -93,20 +101,28 @@ def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
     return Judged(support, *shown, plain, predicted)
 
 
-def _supports(fitting: Fitting, folds: Folds, layered: Array, volume: Array, variance: Array) -> list[Support]:
-    """Against each of two models without lateral structure.
+def _tested(fitting: Fitting, ended: Ended, error: float) -> _Tested:
+    halves = [fitting.fresh(ended.medium, 2**0.5 * error, half) for half in (0, 1)]
+    simulated = mean_of(*halves)
+    noise = fitting.model.noise_of(halves, ended.shares)
+    return _Tested(simulated, held_out_residuals(fitting, ended, simulated), noise)
 
-    `layered` and `volume` are held-out residuals, and `variance` is that of their simulations.
-    """
-    missing = 0 * (layered + volume)
-    layered, volume = layered + missing, volume + missing
+
+def _supports(fitting: Fitting, folds: Folds, layered: _Tested, volume: _Tested) -> list[Support]:
+    """Against each of two models without lateral structure."""
+    missing = 0 * (layered.residuals + volume.residuals)
+    variance = (layered.simulated.variance + volume.simulated.variance) / 2
+
+    def losses(tested: _Tested, added: Array | float = 0.0) -> Array:
+        residuals = tested.residuals + missing + added
+        return cluster_losses(residuals, folds.model.covariance, fitting.simulation.data, variance, tested.noise)
+
     # The 3-D stage goes on refining the layers and the stations' terms, and that is no sign of lateral structure.
     priors = fitting.model.priors(folds.model, fitting.state)
     lateral = folds.predictions(priors) - folds.predictions(without_modes(priors))
-    losses = partial(cluster_losses, covariance=folds.model.covariance, data=fitting.simulation.data, variance=variance)
     of_volume = losses(volume)
     return [
         support_from(losses(layered), of_volume),
         # The particles' noise is the same on both sides here, so it hides nothing of the folds' dependence.
-        support_from(losses(volume + lateral), of_volume, variance_factor(fitting.splits)),
+        support_from(losses(volume, lateral), of_volume, variance_factor(fitting.splits)),
     ]

@@ -4,6 +4,7 @@ ln E = ln(reverberation ∗ (G(g, b, pattern) × surface response × missing phy
        + size + gain + curve + incidence + focusing + path error + record error
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -129,6 +130,11 @@ class EnvelopeModel:
         variance = apply(reverberated.mixing**2, np.nan_to_num(simulated.variance, posinf=0))
         variance[np.isnan(residuals)] = np.inf
         return Compared(np.nan_to_num(residuals), variance)
+
+    def noise_of(self, halves: Sequence[Simulated], shares: Array) -> Array:
+        """A draw of the noise in the residuals of the mean of two simulations."""
+        first, second = (self.compare(half, shares).known_residuals for half in halves)
+        return np.nan_to_num(first - second) / 2
 
     def _medium_blocks(
         self, reverberated: Reverberated, jacobian: DeviceArray, state: State, stage: Stage

@@ -34,22 +34,32 @@ def variance_predicted(residuals: Array, plain_residuals: Array) -> float:
 
 
 def cluster_losses(
-    residuals: Array, covariance: DataCovariance, data: EnvelopeData, variance: Array | float = 0.0
+    residuals: Array,
+    covariance: DataCovariance,
+    data: EnvelopeData,
+    variance: Array | float = 0.0,
+    noise: Array | None = None,
 ) -> Array:
-    """Of each cluster at its events' best sizes, under Student's t. NaN counts for nothing. Noisy simulated
-    windows count for less, by their `variance`.
+    """Of each cluster at its events' best sizes, under Student's t. NaN counts for nothing.
 
     Each station's mean is left out. Its records share their particles, so the simulation's noise there would count
     once for every event. An error that a path's records share counts once, so a swarm is worth about one event.
+
+    Noisy simulated windows count for less, by their `variance`. The misfit of `noise`, a draw of the simulation's, is
+    taken off, or of two media the one that is quieter to simulate would seem the better.
     """
     present = np.isfinite(residuals)
     plain = replace(
         covariance, robust_weights=np.ones(len(residuals)), own_variance=np.where(present, variance, np.inf)
     )
-    own = present * plain.less_levels(np.where(present, residuals, 0))
-    shares = present / np.bincount(data.paths)[data.paths, None]
-    own -= (sums_by(data.stations, shares * own) / np.maximum(sums_by(data.stations, shares), 1e-9))[data.stations]
-    by_path = np.bincount(data.paths, (own * apply(plain.precisions, plain.less_groups(own))).sum(axis=1))
     records = np.bincount(data.paths)
+    shares = present / records[data.paths, None]
+
+    def by_path(values: Array) -> Array:
+        own = present * plain.less_levels(np.where(present, values, 0))
+        own -= (sums_by(data.stations, shares * own) / np.maximum(sums_by(data.stations, shares), 1e-9))[data.stations]
+        return np.bincount(data.paths, (own * apply(plain.precisions, plain.less_groups(own))).sum(axis=1))
+
+    misfits = by_path(residuals) if noise is None else np.maximum(by_path(residuals) - by_path(noise), 0)
     clusters = data.clusters[np.unique(data.paths, return_index=True)[1]]
-    return np.bincount(clusters, records * np.log1p(by_path / records / FREEDOM))
+    return np.bincount(clusters, records * np.log1p(misfits / records / FREEDOM))

@@ -19,9 +19,11 @@ from gpu_coda.envelopes.mode_covariances import ModeCovariances
 from gpu_coda.envelopes.model import State
 from gpu_coda.envelopes.opacity import opacity
 from gpu_coda.envelopes.pooling import Pool
+from gpu_coda.envelopes.scoring import cluster_losses
 from gpu_coda.envelopes.sharing import Place
 from gpu_coda.envelopes.together import Together, fit_alone
 from gpu_coda.envelopes.uncertainty import uncertainty_of
+from gpu_coda.inference.data_covariance import Component, DataCovariance
 from gpu_coda.measure.envelope_windows import EnvelopeSettings
 from gpu_coda.methods.envelope_bands import model_of
 from gpu_coda.methods.table import METHODS
@@ -149,6 +151,19 @@ def test_records_that_share_a_receiver_keep_their_own_energies(monkeypatch):
     own = replace(model.simulation).simulate(medium, 20_000, (0,)).log_energies
     assert len(chosen) < 0.7 * len(own)
     assert np.std(shared - own) < 0.04 < np.std(own[chosen[entries.labels]] - own)
+
+
+def test_a_noisier_simulation_of_the_same_medium_scores_no_worse():
+    survey, random = two_bodies.survey(0, 30, 100, 1500), np.random.default_rng(0)
+    data = gc.EnvelopeData(survey.sources_km, survey.stations_km, [0, 1, 2, 4, 8], np.ones((1500, 4)))
+    components = {"windows": Component(np.eye(4), 0.3)}
+    covariance = DataCovariance(
+        data.events, data.paths, components, np.array([0.3]), np.ones(1500), np.zeros((1500, 4))
+    )
+    errors, noise, other_noise = random.normal(0, [[[0.3]], [[0.15]], [[0.15]]], (3, 1500, 4))
+    exact = cluster_losses(errors, covariance, data).sum()
+    assert cluster_losses(errors + noise, covariance, data).sum() > 1.13 * exact
+    assert cluster_losses(errors + noise, covariance, data, noise=other_noise).sum() == pytest.approx(exact, rel=0.05)
 
 
 def test_the_modes_give_a_matern_field_where_the_records_are():
