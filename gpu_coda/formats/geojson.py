@@ -15,6 +15,9 @@ from gpu_coda.common.text import read_text
 _CONVERT = "convert it with QGIS, or with ogr2ogr -f GeoJSON -t_srs EPSG:4326"
 _NESTING = {"Point": 0, "MultiPoint": 1, "LineString": 1, "MultiLineString": 2, "Polygon": 2, "MultiPolygon": 3}
 """The number of lists round each position."""
+_MEMBERS = {"FeatureCollection": "features", "GeometryCollection": "geometries"} | dict.fromkeys(
+    _NESTING, "coordinates"
+)
 
 
 class Shape(NamedTuple):
@@ -59,6 +62,11 @@ def _shapes(member: Any, properties: Mapping[str, Any]) -> Iterator[Shape]:
             for positions in _runs(coordinates, _NESTING[kind], kind):
                 runs = positions[:, None] if kind == "MultiPoint" else [positions]
                 yield from (Shape(run, properties) for run in runs)
+        case {"type": str(kind)} if kind in _MEMBERS:
+            raise ValueError(f'a {kind} needs a list named "{_MEMBERS[kind]}"')
+        case {"type": kind}:
+            known = ", ".join(["Feature", *_MEMBERS])
+            raise ValueError(f"the type {json.dumps(kind)[:60]} is none of {known}; mend it, or {_CONVERT}")
         case _:
             raise ValueError(f"this is no GeoJSON feature or geometry; {_CONVERT}")
 

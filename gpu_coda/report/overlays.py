@@ -1,5 +1,6 @@
 """A user's own faults, coasts and places, in a study's km and with their styles."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import pairwise
@@ -101,4 +102,6 @@ def _overlay(name: str, shapes: Sequence[Shape], style: tuple[str, float], frame
 
 
 def _name(properties: Mapping[str, Any]) -> str:
-    return next((str(value) for key, value in properties.items() if key.lower() in ("name", "title") and value), "")
+    """Without the control characters that pad a table's fields, since an SVG file cannot hold them."""
+    name = next((str(value) for key, value in properties.items() if key.lower() in ("name", "title") and value), "")
+    return re.sub(r"[\x00-\x20\x7f-\x9f]+", " ", name).strip()

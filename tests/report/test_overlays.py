@@ -55,7 +55,10 @@ def test_a_file_in_utm_comes_to_degrees(read):
     [
         ("9.0 46.0\n9.1 46.1", "not GeoJSON .line 1"),
         ("\0\0\x27\x0a", "is a shapefile, not GeoJSON; convert"),
-        ({"type": "Topology", "arcs": []}, "no GeoJSON feature"),
+        ([LINE], "no GeoJSON feature"),
+        ({"type": "Topology", "arcs": []}, 'the type "Topology" is none of .*; mend it, or convert'),
+        (collection(feature("linestring", LINE)), 'feature 1: the type "linestring" is none of .*LineString'),
+        ({"type": "Point", "Coordinates": LINE[0]}, 'a Point needs a list named "coordinates"'),
         (collection(), "no lines"),
         (
             collection(feature("Point", LINE[0]), feature("LineString", LINE[0])),
@@ -78,11 +81,11 @@ def test_only_what_crosses_the_map_is_kept_even_at_the_date_line(read):
     world = collection(
         feature("LineString", [[170, -17.2], [179, -17.2], [-179, -17.2], [-170, -17.2]], stroke="#00ff00"),
         feature("LineString", [[-1, -17], [1, -17]]),
-        feature("Point", [-179.9, -16.8], NAME="Town"),
+        feature("Point", [-179.9, -16.8], NAME="New\r\nTown \0\0"),
         feature("Point", [0, 0]),
     )
     (line, town), warnings = overlays_of({"mine": read(world)}, Frame(-17, 180), LIMITS_KM)
-    assert (line.colour, town.point_names, len(town.lines_km), warnings) == ("#00ff00", ["Town"], 0, [])
+    assert (line.colour, town.point_names, len(town.lines_km), warnings) == ("#00ff00", ["New Town"], 0, [])
     metres, azimuth, _ = gps2dist_azimuth(-17, 180, -16.8, -179.9)
     assert town.points_km[0] == pytest.approx(metres / 1000 * np.sin(np.radians([azimuth, 90 - azimuth])), abs=0.01)
     east_km, north_km = line.lines_km[:-1].T
