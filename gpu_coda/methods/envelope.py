@@ -52,7 +52,7 @@ from gpu_coda.methods.envelope_tables import products_of
 from gpu_coda.methods.image import Result, quantity_view
 from gpu_coda.methods.inputs import Inputs
 from gpu_coda.methods.quantity import Quantity
-from gpu_coda.methods.wording import figures
+from gpu_coda.methods.wording import figures, less_or_more
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -97,8 +97,9 @@ class Envelope(Method[Posed]):
     caption = "Absorption is also grey in any body that scatters too strongly for it to be measured."
     note = (
         "Envelope tomography images the transport scattering coefficient, g (1 - mean cosine). "
-        "In its own table, held-out variance is that of the envelopes' shapes beyond the best uniform medium; "
-        "the verdict's held-out gain is what the lateral structure alone adds."
+        "Its table has the best uniform medium, and the range of the image's blocks from 5 to 95%, which is no error "
+        "bar. The two may lie apart, since the image goes with the stations' curves and the other terms. Held-out "
+        "misfit there is of the envelopes' shapes; the verdict's gain is what the lateral structure alone adds."
     )
 
     @property
@@ -253,9 +254,9 @@ class Envelope(Method[Posed]):
         if held_out is None:
             return text
         return (
-            f"{text}; of the variance of held-out events' envelope shapes, a layered medium with the stations' terms "
-            f"predicts {held_out.layered_variance_reduction:.0%} "
-            f"and the 3-D one {held_out.held_out_variance_reduction:.0%}"
+            f"{text}; on held-out events' envelope shapes, a layered medium with the stations' terms has "
+            f"{less_or_more(held_out.layered_variance_reduction)} misfit than that, "
+            f"and the 3-D one {less_or_more(held_out.held_out_variance_reduction)}"
         )
 
     def facts(self, image: "Dataset") -> Mapping[str, str]:
@@ -280,16 +281,16 @@ class Envelope(Method[Posed]):
         ranges = derived(*(blocks if blocks.size else uniform[:, None]))
         for heading, value in derived(*uniform).items():
             low, high = (figures(end) for end in np.percentile(ranges[heading], [5, 95]))
-            facts[f"{heading}: uniform fit (3-D, 5 to 95%)"] = f"{figures(value)} ({low} to {high})"
+            facts[heading] = f"uniform {figures(value)}; image {' to '.join(dict.fromkeys((low, high)))}"
         if fit.physics:
             facts |= fit.physics.facts
         if fit.held_out:
-            layered, volume = fit.held_out.layered_variance_reduction, fit.held_out.held_out_variance_reduction
-            facts["Held-out variance predicted: layered, 3-D"] = f"{layered:.0%}, {volume:.0%}"
+            reductions = fit.held_out.layered_variance_reduction, fit.held_out.held_out_variance_reduction
+            facts["Held-out misfit, against the uniform fit's: layered, 3-D"] = ", ".join(map(less_or_more, reductions))
         return facts
 
     def checks(self, canvas: Canvas) -> Iterator[Check]:
-        return chain(envelope_checks(self.name, self.quantities, canvas), spectra_checks(self.name, canvas))
+        return chain(spectra_checks(self.name, canvas), envelope_checks(self.name, self.quantities, canvas))
 
     def passages(self, canvas: Canvas) -> list[Passage]:
         return [fit_passage(canvas), *spectra_passages(canvas)]

@@ -106,11 +106,13 @@ def _draw_reverberation(canvas: Canvas, images: Mapping[str, "Dataset"]) -> Figu
     figure = canvas.figure(5.4 * columns, 6 * rows, "Reverberation under the stations")
     panels = [figure.add_subplot(rows, columns, number + 1) for number in range(len(images))]
     unit, per_km = length_unit(float(np.ptp(canvas.limits_km, axis=1).max()))
-    for axes, (label, image) in zip(panels, images.items(), strict=True):
-        sites = read_record(Sites, image)
+    bands = {label: read_record(Sites, image) for label, image in images.items()}
+    # One scale for all the bands, on which next to none does not look like much.
+    most_s = max(np.nanmax(one.station_ringing @ one.ringing_time_s) for one in bands.values())
+    most_s = max(most_s, *(one.ringing_time_s[0] for one in bands.values()))
+    for axes, (label, sites) in zip(panels, bands.items(), strict=True):
         delays_s = sites.station_ringing @ sites.ringing_time_s
         east, north = np.array([sites.station_x_km, sites.station_y_km]) * per_km
-        most_s = max(np.nanmax(delays_s), sites.ringing_time_s[0])  # so that next to none does not look like much
         dots = axes.scatter(east, north, 70, delays_s, cmap="YlOrBr", vmin=0, vmax=most_s, edgecolors=LINE)
         _name_stations(axes, sites.station, east, north)
         axes.margins(0.15, 0.06)

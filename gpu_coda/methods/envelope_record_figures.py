@@ -25,12 +25,13 @@ if TYPE_CHECKING:
 FITS_CAPTION = (
     "The first eight records are at even steps of distance, and not chosen for their fit. Then come the worst fit, "
     "the record with the most cut, and records that were dropped. Shading says why a window was cut. Windows and "
-    "fits are without the noise. The fit has the terms of the event and the station, and is not shifted to the "
-    "record; the uniform medium is."
+    "fits are without the noise. The fit has the terms of the event and the station, but not those of the one path, "
+    "such as focusing. It is not shifted to the record; the uniform medium is."
 )
 
 _EVEN_RECORDS, _COLUMNS = 8, 4
 _DROPPED_RECORDS = 2
+_MOST_LETTERS = 32  # of an event's name
 _UNREACHED, _UNKNOWN = "too few particles", "not measured"
 _SHADES = {
     Cut.NOISE: "#dddddd",
@@ -50,11 +51,12 @@ def draw_fits(canvas: Canvas, label: str, image: "Dataset") -> Figure:
     recorded = None if records.band is None else _Recorded(canvas.measurements, records.band, records.edges_s)
     dropped = list(islice(recorded.dropped(), _DROPPED_RECORDS)) if recorded else []
     rows = -(-(len(chosen) + len(dropped)) // _COLUMNS)
-    figure = canvas.figure(12.5, 1.2 + 2.5 * rows, f"Recorded envelopes and their fits, {label}")
+    figure = canvas.figure(12.5, 1.2 + 2.6 * rows, f"Recorded envelopes and their fits, {label}")
     panels = (figure.add_subplot(rows, _COLUMNS, number + 1) for number in range(rows * _COLUMNS))
 
     def entitle(axes: Figure, station: str, event: str, distance_km: float, remark: str) -> None:
-        title = f"{station}, {distance_km * per_km:.3g} {unit}, event {str(event)[-20:]}"
+        name = event if len(str(event)) <= _MOST_LETTERS else f"…{str(event)[1 - _MOST_LETTERS :]}"
+        title = f"{station}, {distance_km * per_km:.3g} {unit}\nevent {name}"
         axes.set_title(f"{remark}\n{title}" if remark else title, fontsize=8.5, parse_math=False)
         axes.set_yscale("log")
         axes.tick_params(labelsize=8)

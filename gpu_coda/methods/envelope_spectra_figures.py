@@ -28,7 +28,7 @@ def spectra_checks(name: str, canvas: Canvas) -> Iterator[Check]:
     if len(bands) > 1:
         caption = (
             "Q(f), with one standard deviation, and power laws. The uniform medium is Qopen's kind, and its errors are "
-            "only those of sampling. The depths are means of the image."
+            "only those of sampling. The others are the image's means at two depths."
         )
         yield Check(f"{name}_q", caption, partial(_draw_quality, canvas, bands), Topic.QUALITY)
     caption = (

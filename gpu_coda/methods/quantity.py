@@ -1,5 +1,6 @@
 """What an image is of."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
@@ -23,3 +24,8 @@ class Quantity:
     """What it shows of the bodies of a synthetic study."""
     categories: tuple[str, ...] = ()
     """If its values are the categories 1, 2 and so on: their names."""
+
+    @property
+    def units_in_words(self) -> str:
+        """Such as "per km". Empty for a pure number."""
+        return re.sub(r"(\w+)-1", r"per \1", self.units) if self.units != "1" else ""

@@ -29,6 +29,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def less_or_more(reduction: float) -> str:
+    """Such as "40% less", or for a negative reduction "85% more"."""
+    return f"{abs(reduction):.0%} {'more' if reduction < 0 else 'less'}"
+
+
 def with_factor(value: float, log_error: float) -> str:
     """A value and the factor that is one standard deviation of it. Empty for NaN."""
     return f"{figures(value, 3 if value >= 100 else 2)} ×/÷ {np.exp(log_error):.2f}" if np.isfinite(value) else ""

@@ -1,5 +1,6 @@
 """Figures of one record's measurement, of a solver's course, and of the null tests."""
 
+import textwrap
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,10 +17,12 @@ from gpu_coda.measure.measure_settings import band_label
 from gpu_coda.methods.canvas import ACCENT, DOTS, LINE
 from gpu_coda.report.style import new_figure, new_panels
 
+_TITLE_LETTERS = 90  # a record's title names the files of all its components
+
 
 def record_steps(steps: Mapping[str, Array], title: str) -> Figure:
     """From the waveform to the residuals, as far as the record got."""
-    figure = new_figure(10, 7.5, title)
+    figure = new_figure(10, 7.5, textwrap.fill(title, _TITLE_LETTERS, break_on_hyphens=False))
     raw, filtered, energy, residuals = figure.subplots(4, sharex=True)
     lapse_s = steps["lapse_s"]
     low_hz, high_hz = steps["band_hz"]
@@ -41,7 +44,7 @@ def record_steps(steps: Mapping[str, Array], title: str) -> Figure:
         for axes in figure.axes:
             axes.axvline(time_s, color="grey", linewidth=0.6)
     residuals.axhline(1, color=ACCENT, linewidth=0.9)
-    energy.legend(loc="upper right", ncols=4, fontsize=9)
+    energy.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, ncols=4, fontsize=9, frameon=False)
     for axes, label in zip(figure.axes, ("Waveform", band_label(low_hz, high_hz), "Energy", "Residual e"), strict=True):
         axes.set_ylabel(label)
     residuals.set(xlabel="Lapse time (s)", xlim=lapse_s[[0, -1]])

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpu_coda.envelopes.data import clusters_of
 from gpu_coda.inference.verdict import SIGNIFICANCE
+from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS
 from gpu_coda.methods.table import METHODS
 from gpu_coda.methods.wording import counted, figures, listed
 from gpu_coda.report.contents import Contents
@@ -30,7 +31,7 @@ def doubts(contents: Contents, rows: list[Finding]) -> list[str]:
             "No image predicts held-out events clearly better than a medium with no lateral structure. The nearest is "
             f"{best[0].kind.title} at {best[0].band}, with p = {best[0].support.structure_p_value:.2g}."
         ]
-    found += _few_clusters(contents, best[0])
+    found[0] = " ".join([found[0], *_few_clusters(contents, best[0])])  # the cause belongs on the first screen
     for own in filter(None, map(contents.shown_of, contents.images)):
         found += _broken_assumptions(contents, surest(own)[0])
     return list(dict.fromkeys(found))
@@ -45,9 +46,12 @@ def _few_clusters(contents: Contents, shown: Shown) -> Iterator[str]:
     own = np.isin(measurements.used(), usable)
     names, events = np.unique(measurements.records["event"][usable].astype(str), return_inverse=True)
     if (clusters := clusters_of(contents.sources_km[own], contents.stations_km[own], events).max() + 1) < _FEW_CLUSTERS:
+        overrated = shown.holds and imaged != ENVELOPE_WINDOWS.name
         yield (
             f"There are few independent paths: {counted(len(names), 'event')} in {counted(clusters, 'cluster')}. "
             "With so few, structure can hardly be told from the stations' own effects."
+            + " This method's test takes the events as independent, so it passes too easily."
+            * overrated
         )
 
 

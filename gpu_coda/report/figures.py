@@ -129,7 +129,7 @@ def _pair_plates(contents: Contents, paired: list[Shown]) -> Iterator[Plate]:
     """Of an image with several quantities."""
     caption = (
         "The median of the blocks, and their range from 5 to 95%. Dots mark the depths that have supported blocks. "
-        "Bands are compared over the blocks that all of them support."
+        "Bands are compared over the blocks that all of them support, or if there are none, that all have values in."
     )
     for bands in grouped([shown for shown in paired if shown.quantity.logarithmic], lambda shown: shown.name):
         draw = partial(trends, contents.view_of(bands[0]), bands)

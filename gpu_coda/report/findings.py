@@ -119,7 +119,8 @@ def _likeness_to_truth(contents: Contents, shown: Shown) -> str:
 
 def _strongest(contents: Contents, shown: Shown) -> str:
     anomaly = strongest_anomaly(shown)
-    text = f"{against_its_reference(anomaly)}, at {contents.view_of(shown).place_text(anomaly.block)}"
+    values = f"{against_its_reference(anomaly)} {shown.quantity.units_in_words}".rstrip()
+    text = f"{values}, at {contents.view_of(shown).place_text(anomaly.block)}"
     return f"{text} (at the edge)" if anomaly.at_the_edge else text
 
 
@@ -129,7 +130,7 @@ def headline(rows: list[Finding]) -> str:
     if tones["unknown"] and not tones["good"]:
         return "Some images are untested, and noise alone makes an image too. 'gpu-coda resolution' tests them."
     if not tones["good"]:
-        return "The data support no image. Do not interpret them."
+        return "The data support no image. Do not interpret the maps and sections."
     advice = "Interpret only what is not faded."
     if all(row.cells["resolved"] == ["0%"] for row in rows):
         advice += " None resolves a checkerboard, so shapes are rough."

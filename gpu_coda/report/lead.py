@@ -11,6 +11,7 @@ from gpu_coda.report.shown import Shown
 from gpu_coda.report.view import DOWN, Block, View
 
 _COMPASS = ("north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west")
+_CLEARLY_MORE = 1.1
 
 
 class Anomaly(NamedTuple):
@@ -55,7 +56,7 @@ def strongest_anomaly(shown: Shown) -> Anomaly:
 
 
 def in_words(contents: Contents, shown: Shown) -> str:
-    """One sentence on the strongest anomaly."""
+    """The strongest anomaly, and whether blocks that are less sure outdo it."""
     anomaly = strongest_anomaly(shown)
     view = contents.view_of(shown)
     quantity = shown.quantity
@@ -67,7 +68,10 @@ def in_words(contents: Contents, shown: Shown) -> str:
     side = "highest" if anomaly.value > anomaly.reference else "lowest"
     subject = shown.subject
     place = f"{_from_the_nearest_station(view, anomaly.block)} ({view.place_text(anomaly.block)})"
-    return f"{subject[0].upper()}{subject[1:]} is {side} {place}: {contrast}."
+    departures = shown.departures() * np.sign(anomaly.value - anomaly.reference)
+    outdone = np.nanmax(departures) > _CLEARLY_MORE * departures[anomaly.block[::-1]]
+    caveat = " Some blocks that are less sure go further." if outdone else ""
+    return f"{subject[0].upper()}{subject[1:]} is {side} {place}: {contrast}.{caveat}"
 
 
 def against_its_reference(anomaly: Anomaly) -> str:

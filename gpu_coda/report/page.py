@@ -26,7 +26,7 @@ from gpu_coda.report.methods_text import methods_paragraphs
 from gpu_coda.report.pictures import Picture, picture_works
 from gpu_coda.report.settings_text import settings_toml
 from gpu_coda.report.style import UNSAMPLED
-from gpu_coda.report.topics import topics, why_no_change
+from gpu_coda.report.topics import beside_the_image, topics, why_no_change
 from gpu_coda.report.viewer import palettes, viewer_data
 from gpu_coda.store.images import bands_of
 
@@ -78,6 +78,7 @@ def write_report(contents: Contents, folder: Path) -> Path:
     rows = findings(contents)
     leading = best_supported(contents.shown)
     paragraphs = methods_paragraphs(contents, rows)
+    topic_sections = topics(contents, every_plate)
     page = environment.get_template("page.html").render(
         contents=contents,
         pictures=pictures,
@@ -93,7 +94,8 @@ def write_report(contents: Contents, folder: Path) -> Path:
         pair_plates=sections.get(PAIRS, []),
         truth_plates=sections.get(TRUTH, []),
         uncertainty_plates=sections.get(UNCERTAINTY, []),
-        topics=topics(contents, every_plate),
+        topics=topic_sections,
+        untested=beside_the_image(topic_sections),
         change_plates=sections.get(CHANGES, []),
         change_lines=[
             line

@@ -51,6 +51,15 @@ def topics(contents: Contents, plates: Sequence[Plate]) -> list[Section]:
     return sections
 
 
+def beside_the_image(sections: Sequence[Section]) -> list[Section]:
+    """Those with a table of results, which an image's failure does not touch."""
+    return [
+        section
+        for section in sections
+        if section.heading != Topic.FIT and any(passage.rows for part in section.parts for passage in part.passages)
+    ]
+
+
 def _add_one_of(names: Sequence[str], more: bool = False) -> str:
     quoted = " or ".join(f'"{name}"' for name in names)
     return f"For {'more' if more else 'this'}, add {quoted} to the study's methods."

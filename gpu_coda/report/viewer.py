@@ -2,7 +2,6 @@
 
 import base64
 import math
-import re
 from typing import Any
 
 import numpy as np
@@ -118,7 +117,7 @@ def _volume(shown: Shown, layer: Layer, doubt: Layer | None, stride: int) -> dic
         **_field(layer, quantity.logarithmic, stride),
         "uncertainty": doubt and _field(doubt, doubt.scale.logarithmic, stride),
         "subject": quantity.label.partition(" (")[0] or quantity.long_name,
-        "unit": re.sub(r"(\w+)-1", r"per \1", quantity.units) if quantity.units != "1" else "",
+        "unit": quantity.units_in_words,
         "categories": quantity.categories,
         "reference": np.broadcast_to(shown.reference, len(shown.values))[::stride].tolist(),
         "referenceName": "the usual value at that depth" if np.ndim(shown.reference) else "the average",

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 from gpu_coda.methods.canvas import Topic
+from gpu_coda.methods.envelope import Envelope
 from gpu_coda.methods.references import cited_in
 from gpu_coda.report.doubts import doubts
 from gpu_coda.report.figures import plates_of_image
 from gpu_coda.report.findings import findings
 from gpu_coda.report.methods_text import methods_paragraphs
-from gpu_coda.report.topics import topics
+from gpu_coda.report.topics import beside_the_image, topics
 from gpu_coda.study import reporting, stages
 from gpu_coda.study.schema import load_study
 from scripts.validate_magnitudes import columns_of, numbers
@@ -56,8 +57,15 @@ def test_uncertainty_is_mapped_in_every_band_on_one_scale(plates):
     assert len(panels) == 6
 
 
+def test_reverberation_is_on_one_scale_in_every_band(contents, plates):
+    panels = plates["envelope_reverberation"].draw().axes[:3]
+    (limits,) = {axes.collections[0].get_clim() for axes in panels}
+    assert limits[1] >= max(axes.collections[0].get_array().max() for axes in panels)
+
+
 def test_the_tables_of_sites_sources_and_q_are_those_of_the_files(caldera, contents, plates):
     sections = dict(zip(Topic, topics(contents, list(plates.values())), strict=True))
+    assert [one.anchor for one in beside_the_image(list(sections.values()))] == ["quality", "sites", "sources"]
     assert all(section.parts[0].plates and not section.advice for section in sections.values())
 
     def both(topic, column):
@@ -85,10 +93,18 @@ def test_an_image_of_other_measurements_is_neither_drawn_over_them_nor_described
     assert "is out of date" in methods_paragraphs(contents, findings(contents))[1]
 
 
+def test_a_medium_that_predicts_worse_than_the_uniform_one_is_said_to(contents):
+    image = contents.images["envelope"].isel(band=0)
+    image = image.assign(layered_variance_reduction=-0.85, held_out_variance_reduction=0.1)
+    assert "terms has 85% more misfit than that, and the 3-D one 10% less" in Envelope().summary(image)
+    assert "85% more, 10% less" in Envelope().facts(image).values()
+
+
 def test_each_band_is_one_test_and_the_methods_cite_what_they_use(contents):
     rows = findings(contents)
     assert [row.title for row in rows] == ["Envelopes, scattering and absorption"] * 3
     text = " ".join(methods_paragraphs(contents, rows))
     assert all(words in text for words in ("12 events", "5 stations", "in 7 windows", "bands fitted together"))
+    assert all(term in text for term in ("reverberation", "angle of incidence", "Focusing"))
     assert len(cited_in(text)) == len(set(re.findall(r"[A-Z][\w. ]+, \d{4}[;)]", text))) == 6
     assert any("12 events in" in doubt for doubt in doubts(contents, rows))

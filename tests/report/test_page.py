@@ -5,6 +5,7 @@ import json
 import re
 import subprocess
 import xml.etree.ElementTree as ET
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,7 +14,10 @@ from cmcrameri import cm
 from PIL import Image
 
 from gpu_coda.backends.choice import choose_backend
+from gpu_coda.report.doubts import doubts
 from gpu_coda.report.figures import LEAD, plates
+from gpu_coda.report.findings import findings
+from gpu_coda.report.lead import best_supported, in_words
 from gpu_coda.store.images import write_image
 from gpu_coda.store.measurements import read_measurements
 from gpu_coda.study import measuring
@@ -151,7 +155,7 @@ def test_the_readout_follows_the_keyboard(page, study):
     image = stored(study, "sirt", 1)
     assert page.block() == (5, 2, 2)
     assert page.readout()[1:] == (
-        "α, scattering over its mean: 4.5, 1.8 times the usual value at that depth",
+        "α, scattering over its mean: 4.5, 1.80 times the usual value at that depth",
         "a factor of 1.6 (2.8 to 7.2), at one standard deviation",
         "supported",
     )
@@ -277,6 +281,17 @@ def test_the_users_fault_runs_between_its_stations(page):
     assert "<i>faults" in page.text("#map text")
 
 
+def test_the_lead_owns_up_to_stronger_faded_blocks_and_to_a_test_that_ignores_clusters(study):
+    contents = gather(study)
+    assert any("takes the events as independent" in doubt for doubt in doubts(contents, findings(contents)))
+    for faded_value, outdone in ((1.0, False), (9.0, True)):
+        image = contents.images["sirt"].copy(deep=True)
+        image["alpha"][1, 0, 0, 0] = faded_value
+        changed = replace(contents, images={"sirt": image})
+        sentences = in_words(changed, *best_supported(changed.shown))
+        assert ("1.8 times" in sentences, "less sure go further" in sentences) == (True, outdone)
+
+
 def test_the_first_screen_of_a_phone_has_the_doubt_and_the_key_and_nothing_is_cut_off(page):
     page.browser.resize(390, 700)
     try:
@@ -304,6 +319,14 @@ def test_the_first_screen_of_a_phone_has_the_doubt_and_the_key_and_nothing_is_cu
             page.browser.swipe(*point, upward=120)
             page.wait(f"scrollY > {top} + 50")
             assert page.each(f"#{pane}", "node.innerHTML") == picture
+        # Whether the page sees the start of a swipe is a race, so here it is made to.
+        picture, (x, y) = page.each("#space", "node.innerHTML"), page.point("#space")
+        page.each("#space", "void (node.setPointerCapture = () => {})")
+        for kind, top in (("pointerdown", y), ("pointermove", y - 40), ("pointercancel", y - 40)):
+            touch = json.dumps({"pointerType": "touch", "clientX": x, "clientY": top})
+            page.each("#space", f"node.dispatchEvent(new PointerEvent('{kind}', {touch}))")
+        page.each("#space", "delete node.setPointerCapture")
+        assert page.each("#space", "node.innerHTML") == picture
     finally:
         page.each("details", "node.open = false")
         page.browser.resize(1300, 900)

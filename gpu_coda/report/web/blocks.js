@@ -70,6 +70,7 @@ function placeText(grid, block) {
   return (grid.degrees ? [NORTH, EAST, DOWN] : AXES).map((axis) => coordinateText(grid, axis, block)).join(", ");
 }
 
+const ratioText = (ratio) => (ratio >= 0.1 && ratio < 10 ? fixed(ratio, 2) : figures(ratio));
 const withUnit = (volume, text) => `${text} ${volume.unit}`.trim();
 
 function valueText(volume, value) {
@@ -83,7 +84,7 @@ function readoutOf(volume, grid, block) {
   if (!found) return { position, value: "none", uncertainty: "none", support: "grey: air, or not measured" };
   const reference = volume.reference[block[DOWN]];
   const contrast = volume.positive && Math.min(found.value, reference) > 0
-    ? `, ${figures(found.value / reference)} times ${volume.referenceName}`
+    ? `, ${ratioText(found.value / reference)} times ${volume.referenceName}`
     : `, against an average of ${figures(reference)}`;
   const value = valueText(volume, found.value);
   return {
