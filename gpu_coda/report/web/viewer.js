@@ -148,6 +148,8 @@ function listenTo(id) {
     if (!last) return event.pointerType === "mouse" && hover(id, event);
     const point = pointOf(id, event), moved = [point[0] - last[0], point[1] - last[1]];
     if (!dragged && Math.hypot(...moved) < (event.pointerType === "mouse" ? 4 : 10)) return;
+    // The start of a swipe may arrive before the browser takes it over to scroll.
+    if (!dragged && event.pointerType === "touch" && Math.abs(moved[1]) >= Math.abs(moved[0])) return (last = null);
     [last, dragged, element("hover").hidden] = [point, true, true];
     if (id === "space") turnBy(-moved[0] / 2, moved[1] / 2);
     else if (event.pointerType === "mouse") {
