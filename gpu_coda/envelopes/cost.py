@@ -39,8 +39,8 @@ class Dimensions(NamedTuple):
 
     @property
     def network_terms(self) -> int:
-        """Those that neighbours share, the missing physics and the focusing."""
-        return 21 * self.windows + 106
+        """Those that neighbours share, and the missing physics."""
+        return 21 * self.windows + 58
 
     @property
     def owned(self) -> int:

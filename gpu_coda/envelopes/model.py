@@ -1,7 +1,7 @@
 """The model of one band's envelopes, and its linearisation round a medium.
 
 ln E = ln(reverberation ∗ (G(g, b, pattern) × surface response × missing physics))
-       + size + gain + curve + incidence + focusing + path error + record error
+       + size + gain + curve + incidence + path error + record error
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,6 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.envelopes.basis import Stage
-from gpu_coda.envelopes.focusing import focusing_block, focusing_patterns
 from gpu_coda.envelopes.forward import MOST_MEAN_COSINE, Medium, Sensitivity, Simulated, Simulation
 from gpu_coda.envelopes.medium_blocks import (
     FIELDS,
@@ -118,10 +117,6 @@ class EnvelopeModel:
     def sites(self) -> Sites:
         return Sites(self.simulation.data, self.simulation.basis.length_km)
 
-    @cached_property
-    def _focusing_patterns(self) -> Array:
-        return focusing_patterns(self.simulation.data, self.simulation.basis.length_km)
-
     def compare(self, simulated: Simulated, shares: Array) -> Compared:
         """After reverberation by the stations' (stations, times) shares."""
         data = self.simulation.data
@@ -166,9 +161,6 @@ class EnvelopeModel:
         else:
             blocks |= missing_block(simulation.geometry, reverberated.mixing)
             blocks |= self.sites.curve_blocks() | self.sites.incidence_blocks(reverberated.mixing[..., 0])
-        if stage == Stage.VOLUME:
-            direct_s = simulation.transport.direct_s
-            blocks |= focusing_block(self._focusing_patterns, direct_s, data.delays_s, reverberated.mixing)
         if self.reverberation and not plain:
             # The common shares can be mimicked too, so they are steadied; see steadying.py.
             by_common = simulation.geometry.smooth(reverberated.by_shares, 1.0 * np.isfinite(compared.variance))

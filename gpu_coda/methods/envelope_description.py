@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpu_coda.common.variables import find_record, read_record
-from gpu_coda.envelopes.focusing import FOCUSING
 from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS
 from gpu_coda.methods import references
 from gpu_coda.methods.canvas import Canvas, made_with
@@ -54,11 +53,6 @@ def description_of(canvas: Canvas) -> Iterator[str]:
             f"The mean cosine of the scattering angle was {span([round(one.mean_cosine, 2) for one in physics])}. "
             "A smooth function of delay, distance and source depth stood for what scalar transport lacks, and had an "
             f"rms of {span([one.missing_rms for one in physics])} in ln energy."
-        )
-    if fits[0].choices and FOCUSING in fits[0].choices.parameters:
-        yield (
-            "Focusing of the direct wave and the early coda, by changes of speed that the velocity model lacks, was "
-            "a random term along straight rays, so that it competed with the 3-D functions."
         )
     g, b = (listed(figures(image[f"{name}_uniform_fit"].values) for image in images) for name in QUANTITY_NAMES)
     yield (

@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 FITS_CAPTION = (
     "The first eight records are at even steps of distance, and not chosen for their fit. Then come the worst fit, "
     "the record with the most cut, and records that were dropped. Shading says why a window was cut. Windows and "
-    "fits are without the noise. The fit has the terms of the event and the station, but not those of the one path, "
-    "such as focusing. It is not shifted to the record; the uniform medium is."
+    "fits are without the noise. The fit has the terms of the event and the station, but not the error of the one "
+    "path. It is not shifted to the record; the uniform medium is."
 )
 
 _EVEN_RECORDS, _COLUMNS = 8, 4

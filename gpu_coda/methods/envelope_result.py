@@ -10,7 +10,6 @@ from gpu_coda.common.arrays import Array
 from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.effort import PLANS
 from gpu_coda.envelopes.fitting import Fitting, Step
-from gpu_coda.envelopes.focusing import FOCUSING
 from gpu_coda.envelopes.forward import Medium, Simulation
 from gpu_coda.envelopes.judging import Judged, judge
 from gpu_coda.envelopes.medium_blocks import ABSORPTION, MODES, PROFILES
@@ -128,7 +127,6 @@ def _sites_and_residuals(fitting: Fitting, judged: Judged) -> tuple[Sites, Mediu
         state.medium = state.medium._replace(missing=unknowns[MISSING])
         if own.reverberation:
             state.shares = model.sites.shares(unknowns)
-    del unknowns[FOCUSING]  # an error of these paths, as a cluster's is, and no part of a prediction
     residuals = linear.data - mixed.predict(unknowns)
     curves = model.sites.curves(unknowns)
     log_gains = curves.mean(axis=1)

@@ -6,7 +6,6 @@ from scipy.stats import multivariate_normal
 
 import gpu_coda as gc
 from gpu_coda.envelopes import surface_response
-from gpu_coda.envelopes.focusing import focusing_patterns, through_waves
 from gpu_coda.envelopes.missing_physics import from_lattice, none_missing, on_lattice, on_records
 from gpu_coda.envelopes.path_geometry import Geometry
 from gpu_coda.envelopes.surface_response import SurfaceResponse, case_probabilities, prior_means
@@ -78,34 +77,3 @@ def test_the_stored_table_of_missing_physics_is_the_fitted_term_and_levels_off()
     )
     beyond = geometry.lattice.weights(np.array([[900, 0, 90.0]]), STATIONS_KM[:1]) @ table.reshape(-1, 4)
     assert beyond[0] == pytest.approx(table[-1, -1])
-
-
-def test_focusing_by_a_wave_of_speed_is_the_integral_of_its_curvature_across_the_path():
-    source_km, station_km, wavevector_per_km = np.array([[3, -8, 6], [-9, 4, 0], [0.2, -0.1, 0.3]])
-    length_km = np.linalg.norm(station_km - source_km)
-    along, *across = np.linalg.svd([station_km - source_km])[2]
-    along *= np.sign(along @ (station_km - source_km))
-    travelled_km = np.linspace(0, length_km, 2001)
-    points_km, step_km = source_km + np.outer(travelled_km, along), 0.01
-
-    def wave(points_km):
-        return np.cos(points_km @ wavevector_per_km + 0.7)
-
-    curvature = sum(
-        wave(points_km + step) - 2 * wave(points_km) + wave(points_km - step) for step in step_km * np.array(across)
-    )
-    integral = np.trapezoid(travelled_km * (1 - travelled_km / length_km) * curvature / step_km**2, travelled_km)
-    found = through_waves(source_km[None], station_km[None], wavevector_per_km[None], np.array([0.7]))
-    assert found.item() == pytest.approx(integral, rel=1e-4)
-
-
-def test_focusing_is_reciprocal_and_alike_on_nearby_paths():
-    sources_km = np.r_[SOURCES_KM[:300], SOURCES_KM[:300] + 0.2]
-    stations_km = np.tile(SOURCES_KM[300:600] * [1, 1, 0], (2, 1))
-    forth, back = (
-        focusing_patterns(gc.EnvelopeData(*ends_km, [0, 1, 2, 4], np.ones((600, 3))), length_km=10)
-        for ends_km in ((sources_km, stations_km), (stations_km, sources_km))
-    )
-    assert forth @ forth.T == pytest.approx(back @ back.T, abs=1e-6)
-    assert 0.6 < (forth**2).sum(axis=1).mean() < 1.1
-    assert ((forth[:300] - forth[300:]) ** 2).sum(axis=1).mean() < 0.01

@@ -105,6 +105,6 @@ def test_each_band_is_one_test_and_the_methods_cite_what_they_use(contents):
     assert [row.title for row in rows] == ["Envelopes, scattering and absorption"] * 3
     text = " ".join(methods_paragraphs(contents, rows))
     assert all(words in text for words in ("12 events", "5 stations", "in 7 windows", "bands fitted together"))
-    assert all(term in text for term in ("reverberation", "angle of incidence", "Focusing"))
+    assert all(term in text for term in ("reverberation", "angle of incidence"))
     assert len(cited_in(text)) == len(set(re.findall(r"[A-Z][\w. ]+, \d{4}[;)]", text))) == 6
     assert any("12 events in" in doubt for doubt in doubts(contents, rows))
