@@ -38,9 +38,11 @@ STUDIES = [
     ("uniform", "Z"),
     ("uniform", "ZNE"),
     ("forward", "Z"),
+    ("other_forward", "Z"),
     ("slow_layer", "Z"),
     ("thick_layer", "Z"),
 ]
+TOLD = "forward", "other_forward", "slow_layer", "thick_layer"
 PIECES = "Isotropic scalar waves", "Forward scattering", "The surface and the source", "The smooth term"
 """Each is added to those before."""
 
@@ -48,11 +50,11 @@ _ALL = len(PIECES)
 _NONE = 1e-4  # as a prior's spread
 
 
-def folder_of(work, name, components):
+def folder_of(work, name, components, told=False):
     logging.disable(logging.WARNING)
-    folder = work / f"{name}_{components}"
+    folder = work / f"{name}_{components}{'_told' * told}"
     if not (folder / "study.toml").exists():
-        write_study(Seismograms.load(work / f"{name}.npz", components), folder)
+        write_study(Seismograms.load(work / f"{name}.npz", components), folder, told)
     return folder
 
 
@@ -103,6 +105,13 @@ def images(work, pool):
         row(*study, *cells)
 
 
+def told_speeds(work, pool):
+    """The velocity model has the ground's speeds, smoothed."""
+    header("Medium", *_SCORES)
+    for name, cells in zip(TOLD, pool.map(partial(scores, work), [(name, "Z", True) for name in TOLD]), strict=True):
+        row(name, *cells)
+
+
 def image_pieces(work, pool):
     header("With", *_SCORES)
     folder_of(work, "other_bodies", "Z")
@@ -143,7 +152,7 @@ def pieces(work, pool):
         row(name, *cells)
 
 
-PARTS = {part.__name__: part for part in (images, image_pieces, pieces)}
+PARTS = {part.__name__: part for part in (images, told_speeds, image_pieces, pieces)}
 
 if __name__ == "__main__":
     parser = parser_of(__doc__, PARTS, "the media, the studies and the fits")
