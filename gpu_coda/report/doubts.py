@@ -96,4 +96,7 @@ def _of_supported(contents: Contents, rows: list[Finding], best: list[Shown]) ->
         yield f"A checkerboard does not come back at the strongest anomaly of {listed(blurred)}, so its shape is rough."
     if factors and not large:
         yield uncertain
-    yield "A wrong velocity model, or structure outside the grid, repeats from event to event and can also pass."
+    yield (
+        "A wrong velocity model, or structure outside the grid, repeats from event to event and can also pass. "
+        "Ground that is a few per cent faster than the model sheds energy, and so seems to absorb it."
+    )

@@ -15,6 +15,7 @@ LABEL_POINTS = 9
 _LEFT_INCHES, _RIGHT_INCHES = 0.85, 0.3
 _TITLE_LINE_INCHES = 0.21
 _LETTER_INCHES = 0.088  # of the title
+_ROUNDING = 1e-3  # of a colour scale
 
 
 class Row(NamedTuple):
@@ -68,8 +69,13 @@ def set_title(axes: Any, title: str, side: str = "center") -> None:
     axes.set_title(title, loc=side, fontsize=LABEL_POINTS, pad=4, y=1, parse_math=False)  # y spares a search
 
 
-def draw_colour_bar(axes: Any, scale: Scale) -> None:
-    bar = axes.figure.colorbar(ScalarMappable(scale.norm, scale.colours), axes, orientation="horizontal")
+def draw_colour_bar(axes: Any, scale: Scale, values: Sequence[Array]) -> None:
+    """An end is pointed if any of the values lie beyond it."""
+    shares = scale.shares(np.concatenate([own.ravel() for own in values]))
+    below, above = bool((shares < -_ROUNDING).any()), bool((shares > 1 + _ROUNDING).any())
+    extend = ("neither", "min", "max", "both")[below + 2 * above]
+    colours = ScalarMappable(scale.norm, scale.colours)
+    bar = axes.figure.colorbar(colours, axes, orientation="horizontal", extend=extend)
     bar.set_label(scale.label, fontsize=LABEL_POINTS)
     bar.minorticks_off()
     if ticks := scale.ticks():

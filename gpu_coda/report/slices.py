@@ -123,7 +123,7 @@ def overview(view: View, layer: Layer, through: Block, title: str) -> Figure:
         _draw_map(axes, view, layer, (through[EAST], through[NORTH], level), first=axes is of_maps[0])
     for axes, along in zip(of_sections, (EAST, NORTH), strict=True):
         _draw_section(axes, view, layer, along, through, exaggeration, first=along == EAST)
-    draw_colour_bar(bar, layer.scale)
+    draw_colour_bar(bar, layer.scale, [layer.values])
     return figure
 
 
@@ -140,12 +140,12 @@ def side_by_side(
     scale = _inches_per_km(sides_km[EAST], max(sides_km[NORTH], exaggeration * sides_km[DOWN]), width, 1.15 * width)
     drawn_width = sides_km[EAST] * scale
     gap = 0.25 + width - drawn_width
-    scales = [(scale, len(list(run))) for scale, run in groupby(layer.scale for layer in layers)]
+    scales = [(scale, [layer.values for layer in run]) for scale, run in groupby(layers, lambda layer: layer.scale)]
     title_lines = max(len(layer.title.splitlines()) for layer in layers)
     rows = [
         Row([drawn_width] * len(layers), sides_km[NORTH] * scale, gap, above=0.3 + 0.16 * title_lines, below=0.4),
         Row([drawn_width] * len(layers), exaggeration * sides_km[DOWN] * scale, gap, below=0.45),
-        colour_bars([count * (width + 0.25) - 0.65 for _, count in scales], gap=0.65),
+        colour_bars([len(values) * (width + 0.25) - 0.65 for _, values in scales], gap=0.65),
     ]
     figure, (of_maps, of_sections, bars) = arrange(title, rows)
     for column, (view, layer, through) in enumerate(zip(views, layers, throughs, strict=True)):
@@ -156,8 +156,8 @@ def side_by_side(
         _draw_section(of_sections[column], view, layer, EAST, through, exaggeration, first)
         for axes, up in ((of_maps[column], NORTH), (of_sections[column], DOWN)) if marked else ():
             axes.plot(*view.centre_km(through)[[EAST, up]] * view.unit[1], **_RING)
-    for bar, (shared, _) in zip(bars, scales, strict=True):
-        draw_colour_bar(bar, shared)
+    for bar, (shared, values) in zip(bars, scales, strict=True):
+        draw_colour_bar(bar, shared, values)
     return figure
 
 
@@ -199,7 +199,7 @@ def along_profile(view: View, layer: Layer, ends_km: Array, through: Block, titl
     _label_depth(axes, view, first=True)
     axes.set_xlim(0, length_km * per_km)
     axes.set_xlabel(f"Distance along the profile ({unit})", fontsize=LABEL_POINTS)
-    draw_colour_bar(bar, layer.scale)
+    draw_colour_bar(bar, layer.scale, [layer.values])
     return figure
 
 

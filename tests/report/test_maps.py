@@ -88,3 +88,12 @@ def test_a_ratio_and_its_inverse_are_coloured_equally_far_from_the_middle():
 def test_a_coefficient_that_hardly_varies_does_not_fill_its_scale():
     values = np.array([0.049, 0.05, 0.051])
     assert np.ptp(Scale.of_coefficients("", values).shares(values)) < 0.05
+
+
+@pytest.mark.parametrize(("peak", "extend"), [(2, "neither"), (3, "max"), (-1, "min")])
+def test_a_shared_colour_bar_is_pointed_where_any_of_its_layers_leaves_it(peak, extend):
+    values = np.ones((2, 5, 10, 10))
+    values[1, 0, 0, :2] = peak, np.nan
+    layers = [Layer("", own, Scale("α", 0, 2)) for own in values]
+    figure = side_by_side([view_of((1, 1, 1))] * 2, layers, [(5, 5, 2)] * 2, "")
+    assert figure.axes[-1]._colorbar.extend == extend
