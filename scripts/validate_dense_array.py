@@ -1,4 +1,4 @@
-"""Whether more modes resolve finer detail under a dense array. It takes 10 GB, and half an hour of one core."""
+"""Whether more modes resolve finer detail under a dense array. 2,000 of them take 17 GB, and an hour of one core."""
 
 import argparse
 import logging
@@ -9,28 +9,37 @@ import numpy as np
 import gpu_coda as gc
 from scripts.envelope_trials import VELOCITY, Trial
 from scripts.tables import header, pair, row
+from scripts.two_bodies import gaussian
 
-SQUARE_KM = 6.0
+PAIRS_KM = np.array([[(-10, 7, 4), (-4, 7, 4)], [(8, 9, 4), (8, 3, 4)], [(-4, -9, 4), (1, -5.7, 4)]]) + (0.75, 0.75, 0)
+WIDTH_KM, PEAK = 1.5, 10
+GRID = gc.Grid((-24, 24), (-24, 24), (0, 16.5), (32, 32, 11))
 
 
-def fine_checkerboard(points_km):
-    """Of scattering alone. Its upright columns fade with depth."""
-    east, north, down = np.moveaxis(points_km, -1, 0)
-    pattern = np.sin(np.pi * east / SQUARE_KM) * np.sin(np.pi * north / SQUARE_KM) * np.exp(-((down / 14) ** 2))
-    return 0.05 * 3**pattern, np.full(pattern.shape, 0.1)
+def close_pairs(points_km):
+    """Small scattering bodies, each 6 km from its twin."""
+    bodies = sum(gaussian(points_km, centre_km, WIDTH_KM) for centre_km in PAIRS_KM.reshape(-1, 3))
+    return 0.05 * (1 + (PEAK - 1) * bodies), np.full(bodies.shape, 0.1)
 
+
+def mean_factor(image, points_km):
+    """Over the background."""
+    places = {name: ("point", own_km) for name, own_km in zip(("x", "y", "depth"), points_km.T, strict=True)}
+    return float(np.exp(np.log(image.scattering_per_km / 0.05).interp(places).mean()))
+
+
+TRIAL = Trial(close_pairs, stations=150, events=80, records=9000, grid=GRID, binned=False)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("modes", type=int, nargs="*", default=[350, 2000])
+    parser.add_argument("modes", type=int, nargs="*", default=[350, 1200])
     logging.disable(logging.WARNING)
-    grid = gc.Grid((-24, 24), (-24, 24), (0, 18), (32, 32, 9))
-    trial = Trial(fine_checkerboard, stations=200, events=80, records=12_000, grid=grid, binned=False)
-    data = trial.data()
-    header("Modes", "p", "Correlation", "Greatest contrast", "Unfaded blocks within two deviations", "CPU time")
+    data = TRIAL.data()
+    header("Modes", "p", "Correlation", "In the bodies, between twins", "Within two deviations", "CPU time")
     for modes in parser.parse_args().modes:
         started_s = time.process_time()
-        score = trial.score(gc.fit_envelopes(data, grid, VELOCITY, modes=modes).image)
-        scores = pair(score.correlations[:1]), pair(score.all_contrasts[:1])
+        image = gc.fit_envelopes(data, GRID, VELOCITY, modes=modes).image
+        time_s, score = time.process_time() - started_s, TRIAL.score(image)
+        factors = pair([mean_factor(image, own_km) for own_km in (PAIRS_KM.reshape(-1, 3), PAIRS_KM.mean(axis=1))])
         covered = f"{score.covered[0] / max(score.unfaded[0], 1):.0%}"
-        row(f"{modes:,}", f"{score.p_value:.1g}", *scores, covered, f"{time.process_time() - started_s:.0f} s")
+        row(f"{modes:,}", f"{score.p_value:.1g}", pair(score.correlations[:1]), factors, covered, f"{time_s:.0f} s")

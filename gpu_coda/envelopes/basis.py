@@ -87,8 +87,8 @@ class Basis:
 
     @property
     def length_km(self) -> float:
-        """The correlation length that the modes suit best."""
-        return max(self.network_km / 2, self.grid.detail_km)
+        """The correlation length that the modes suit best. Under a longer one, extra modes would never be used."""
+        return max(self.network_km / 2 * fineness_of(self.most_modes), self.grid.detail_km)
 
     @property
     def levels(self) -> int:

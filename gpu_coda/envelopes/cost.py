@@ -17,6 +17,7 @@ from gpu_coda.envelopes.forward import JACOBIAN_RECEIVERS, Simulation, sampling_
 
 _LEVELS = 30
 _WIDEST_CELLS = 160  # round a site, in which its records share the Jacobian's receivers
+_PRIOR_MATRICES = 170  # of modes by modes, while each fold adapts its own prior
 _PROBE_S = 0.05
 _USUAL_FLOPS = 4e10  # of the core on which the host's seconds were taken
 
@@ -69,7 +70,7 @@ class Memory(NamedTuple):
         rows = sizes.unknowns + sizes.owned * (sizes.owned > sizes.events)
         return cls(
             5 * bands * 4 * sizes.coefficients * sizes.windows * receivers,
-            (FOLDS + 3) * (1 + bands) * 8 * rows * sizes.unknowns,
+            (FOLDS + 3) * (1 + bands) * 8 * rows * sizes.unknowns + bands * _PRIOR_MATRICES * 8 * sizes.modes**2,
             (1 + bands) * (2500 + 130 * sizes.windows**2) * sizes.records,
         )
 
