@@ -1,4 +1,4 @@
-"""Whether more modes resolve finer detail under a dense array. 2,000 of them take 17 GB, and an hour of one core."""
+"""Whether more modes resolve finer detail under a dense array. It takes over half an hour of one core."""
 
 import argparse
 import logging
