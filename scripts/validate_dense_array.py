@@ -11,7 +11,8 @@ from scripts.envelope_trials import VELOCITY, Trial
 from scripts.tables import header, pair, row
 from scripts.two_bodies import gaussian
 
-PAIRS_KM = np.array([[(-10, 7, 4), (-4, 7, 4)], [(8, 9, 4), (8, 3, 4)], [(-4, -9, 4), (1, -5.7, 4)]]) + (0.75, 0.75, 0)
+PAIRS_KM = np.array([[(-10, 7, 4), (-4, 7, 4)], [(8, 9, 4), (8, 3, 4)], [(-4, -9, 4), (1, -5.7, 4)]])
+PAIRS_KM[..., :2] += 0.75
 WIDTH_KM, PEAK = 1.5, 10
 GRID = gc.Grid((-24, 24), (-24, 24), (0, 16.5), (32, 32, 11))
 
