@@ -34,7 +34,8 @@ def methods_paragraphs(contents: Contents, rows: list[Finding]) -> list[str]:
 def _data(contents: Contents) -> Iterator[str]:
     measurements = contents.measurements
     records = {name: column[measurements.used()] for name, column in measurements.records.items()}
-    unit, per_km = length_unit(float(np.nanmax(records["distance_km"])))
+    distances_km = np.linalg.norm(contents.sources_km - contents.stations_km, axis=1)
+    unit, per_km = length_unit(float(distances_km.max()))
     origins_s = records["origin_s"][np.isfinite(records["origin_s"]) & ~records["shot"]]
     days = [str(np.datetime64(int(end(origins_s)), "s"))[:10] for end in (np.min, np.max) if len(origins_s)]
     dates = f" ({' to '.join(dict.fromkeys(days))})" if days and not contents.synthetic else ""
@@ -43,7 +44,7 @@ def _data(contents: Contents) -> Iterator[str]:
         f"We used gpu-coda {versions} on {len(records['file']):,} of {len(measurements.records['file']):,} "
         f"{'synthetic ' * contents.synthetic}records, from {counted(len(set(records['event'])), 'event')}{dates} at "
         f"{counted(len(set(records['station'])), 'station')}. Hypocentral distances were "
-        f"{span(records['distance_km'] * per_km)} {unit}, "
+        f"{span(distances_km * per_km)} {unit}, "
         f"and source depths {span(contents.sources_km[:, 2] * per_km)} {unit}."
     )
     if not contents.tables["data"].get("residuals"):

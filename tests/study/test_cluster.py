@@ -60,7 +60,8 @@ def both(client, method, checkpoint=None, **settings):
         ("sirt", {"iterations": 3, "subsets": 3}),
         ("sirt", {"iterations": 3, "weighting": "thesis"}),
         ("art", {"iterations": 1}),
-        ("least_squares", {"damping": 1.0, "prior": "smooth", "iterations": 8}),
+        # A fifth step would gain no more than float32's rounding, which would then decide whether it is taken.
+        ("least_squares", {"damping": 1.0, "prior": "smooth", "iterations": 4}),
     ],
 )
 def test_a_split_inversion_equals_a_serial_one(client, method, settings):
