@@ -44,6 +44,15 @@ def random_medium(seed):
     return medium
 
 
+def uneven_velocity(seed, spread):
+    """ln v has this standard deviation, and is noise smoothed over 1.5 or 3 km."""
+    pattern = gaussian_filter(
+        np.random.default_rng([seed, 4]).normal(size=(31, 61, 61)), 1.5 * (1 + seed % 2), mode="wrap"
+    )
+    across_km, speeds_km_s = np.arange(-30, 31), two_bodies.SPEED_KM_S * np.exp(spread * pattern / pattern.std())
+    return gc.Velocity.volume(across_km, across_km, np.arange(31), speeds_km_s)
+
+
 @dataclass(frozen=True)
 class Trial:
     medium: object = field(default_factory=uniform)
@@ -58,6 +67,8 @@ class Trial:
     """Each pair of swarm and station then has an error of 0.3 in level, and of 0.22 in each window."""
     ringing: bool = False
     """Each station delays up to 90% of its energy by 0.2 to 3 s, and has a decay of its own."""
+    speed_spread: float = 0.0
+    """Of `uneven_velocity`, which bends the particles' paths. The fit is not told of it."""
     grid: gc.Grid = two_bodies.GRID
     binned: bool = True
     """Ringing needs short bins. Without them the windows are simulated at once, which is far quicker."""
@@ -100,6 +111,8 @@ class Trial:
         grid = gc.Grid((-30, 30), (-30, 30), (0, 30), (40, 40, 75 if self.cover else 20))
         points_km = two_bodies.centres_km(grid)
         fields, velocity = np.array(self.medium(points_km)), VELOCITY
+        if self.speed_spread:
+            velocity = uneven_velocity(self.seed, self.speed_spread)
         if self.cover:
             fields[0, 0] = 0.3 * 15 ** two_bodies.gaussian(points_km[0], (0, 0, 0), 9)
             fields[1, 0] = 0.35
@@ -126,11 +139,11 @@ class Trial:
             for blocks in (unfaded, unmasked):
                 own += [blocks.sum(), covered[blocks].sum(), factors[blocks].max(initial=1)]
             found.append(own)
-        return Score(*np.transpose(found), float(image.structure_p_value))
+        return Score(*np.transpose(found), float(image.structure_p_value), float(image.get("speed_rms", np.nan)))
 
 
 class Score(NamedTuple):
-    """Each but the last is of scattering and of absorption."""
+    """Each but the last two is of scattering and of absorption."""
 
     correlations: np.ndarray
     medians: np.ndarray
@@ -144,3 +157,5 @@ class Score(NamedTuple):
     all_covered: np.ndarray
     all_contrasts: np.ndarray
     p_value: float
+    speed_rms: float
+    """NaN unless held-out clusters favour lateral structure."""

@@ -65,6 +65,11 @@ def over_two_bodies(kind, number):
     return Trial(crust_with_bodies, number, cover=True)
 
 
+def with_uneven_speeds(kind, number):
+    medium = uniform(0.01 * 10 ** (number % 5 / 5)) if kind == "Uniform" else random_medium(7000 + number)
+    return Trial(medium, 7000 + number, **SMALL, speed_spread=0.04, binned=False)
+
+
 def shares(scores, part, whole):
     parts, wholes = (np.sum([getattr(score, name) for score in scores], axis=0) for name in (part, whole))
     return ", ".join(f"{share:.0%}" for share in parts / wholes) if wholes.all() else ""
@@ -96,7 +101,16 @@ def covers(work, count=4):
     row("**Mean**", *map(pair, means), shares(scores, "covered", "unfaded"))
 
 
-PARTS = {part.__name__: part for part in (calibration, nulls, covers)}
+def speeds(work, count=8):
+    header("Speeds 4% off, in a medium that is", "Pass held-out clusters", "Supported", "Fitted rms", "Unfaded blocks")
+    for kind, scores in scores_of(work, with_uneven_speeds, ["Uniform", "Random"], count).items():
+        found = [score.speed_rms for score in scores if np.isfinite(score.speed_rms)]
+        supported = sum(score.p_value <= 0.05 for score in scores)
+        fitted = f"{min(found):.1%} to {max(found):.1%}" if found else ""
+        row(kind, f"{len(found)} of {count}", f"{supported} of {count}", fitted, shares(scores, "covered", "unfaded"))
+
+
+PARTS = {part.__name__: part for part in (calibration, nulls, covers, speeds)}
 
 if __name__ == "__main__":
     parser = parser_of(__doc__, PARTS, "the data and the images")

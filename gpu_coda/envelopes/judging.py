@@ -1,4 +1,4 @@
-"""Whether held-out clusters support an envelope fit's lateral structure, and how much of it to show if not."""
+"""Whether an envelope fit's lateral structure is supported, and how much of it to show if not."""
 
 from operator import attrgetter
 from typing import NamedTuple
@@ -13,12 +13,26 @@ from gpu_coda.envelopes.forward import Medium, Simulated
 from gpu_coda.envelopes.model import without_modes
 from gpu_coda.envelopes.pooling import mean_of
 from gpu_coda.envelopes.scoring import best_uniform_residuals, cluster_losses, variance_predicted
+from gpu_coda.envelopes.uneven_speeds import UnevenSpeeds
 from gpu_coda.inference.cross_validation import variance_factor
 from gpu_coda.inference.mixed_model import Folds
 from gpu_coda.inference.verdict import SIGNIFICANCE, Support, support_from
 
 _ROUGH, _FINE = 1.4, 0.7  # the errors of the simulations that clusters are scored with, over the study's
 _BEYOND_DOUBT, _CLEARLY_FAILED = 0.005, 0.1  # p-values that the simulation's noise could not have made
+
+
+class Examined(NamedTuple):
+    """What one band's own data say."""
+
+    support: Support
+    """By held-out clusters."""
+    speeds: UnevenSpeeds | None
+    """If they give it."""
+    plain_residuals: Array
+    """(records, windows): of the uniform medium that suits the envelopes' shapes best. NaN if missing."""
+    predicted: tuple[float, float] | None
+    """The shares of those shapes' variance that the layered and the 3-D medium predict in held-out clusters."""
 
 
 class Judged(NamedTuple):
@@ -33,10 +47,6 @@ class Judged(NamedTuple):
     """Of the last step toward the image."""
     simulated: Simulated
     """In the image's medium."""
-    plain_residuals: Array
-    """(records, windows): of the uniform medium that suits the envelopes' shapes best. NaN if missing."""
-    predicted: tuple[float, float] | None
-    """The shares of those shapes' variance that the layered and the 3-D medium predict in held-out clusters."""
 
 
 class _Tested(NamedTuple):
@@ -50,7 +60,7 @@ class _Tested(NamedTuple):
 
 
 def plain_residuals(fitting: Fitting) -> Array:
-    """As in `Judged`."""
+    """As in `Examined`."""
     uniform = fitting.ended(Stage.UNIFORM)
     residuals = fitting.model.compare(fitting.fresh(uniform.medium, _ROUGH), uniform.shares).known_residuals
     return best_uniform_residuals(residuals, list(uniform.by_constants))
@@ -61,10 +71,7 @@ def held_out_residuals(fitting: Fitting, ended: Ended, simulated: Simulated) -> 
     return fitting.model.compare(simulated, ended.shares).known_residuals + ended.held_out_shifts
 
 
-def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
-    """Without support, the image is the mean of the 3-D and the layered medium, each weighted by its probability."""
-    from scipy.special import expit, ndtri
-
+def examine(fitting: Fitting, step: Step, folds: Folds) -> Examined:
     layered, volume = fitting.ended(Stage.LAYERED), fitting.ended(Stage.VOLUME)
     plain = plain_residuals(fitting)
     support, predicted = Support(1.0, 0.0), None
@@ -80,16 +87,21 @@ def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
             if hopeless or support.structure_p_value <= _BEYOND_DOUBT:
                 break
         predicted = variance_predicted(of_layers.residuals, plain), variance_predicted(of_volume.residuals, plain)
+    speeds = UnevenSpeeds.of(fitting, step, of_volume.simulated.log_energies) if support.holds else None
+    return Examined(support, speeds, plain, predicted)
+
+
+def judge(fitting: Fitting, step: Step, examined: Examined, lenses_p_value: float) -> Judged:
+    """Without support, the image is the mean of the 3-D and the layered medium, each weighted by its probability."""
+    from scipy.special import expit, ndtri
+
+    support, volume = examined.support, fitting.ended(Stage.VOLUME)
+    if examined.speeds:
+        support, volume = support.at_least(lenses_p_value), volume._replace(medium=examined.speeds.medium)
     if support.holds:
-        shown = (
-            volume.medium,
-            volume.shares,
-            fitting.state.surface_cases,
-            layered.medium.coefficients,
-            step.sizes,
-            of_volume.simulated,
-        )
-        return Judged(support, *shown, plain, predicted)
+        layered_coefficients = fitting.ended(Stage.LAYERED).medium.coefficients
+        shown = volume.medium, volume.shares, fitting.state.surface_cases, layered_coefficients, step.sizes
+        return Judged(support, *shown, fitting.fresh(volume.medium, _ROUGH))
 
     layers, sizes = fitting.refined_layers()
     # Lateral structure starts at the odds that the verdict allows it, and gains the greatest Bayes factor that the
@@ -97,8 +109,8 @@ def judge(fitting: Fitting, step: Step, folds: Folds) -> Judged:
     log_odds = np.log(SIGNIFICANCE) + min(ndtri(support.structure_p_value), 0) ** 2 / 2
     medium = layers.medium.padded(volume.medium.coefficients.shape[1]).toward(volume.medium, expit(log_odds))
     shares = layers.shares + expit(log_odds) * (volume.shares - layers.shares)
-    shown = medium, shares, layers.surface_cases, layers.coefficients, sizes, fitting.fresh(medium, _ROUGH)
-    return Judged(support, *shown, plain, predicted)
+    shown = medium, shares, layers.surface_cases, layers.coefficients, sizes
+    return Judged(support, *shown, fitting.fresh(medium, _ROUGH))
 
 
 def _tested(fitting: Fitting, ended: Ended, error: float) -> _Tested:

@@ -11,6 +11,7 @@ from gpu_coda.envelopes.fitting import Fitting, Step
 from gpu_coda.envelopes.medium_blocks import ABSORPTION, FIELDS, MODES, medium_names, prior_precision
 from gpu_coda.envelopes.missing_physics import missing_rms
 from gpu_coda.envelopes.surface_response import SURFACE, variance_between
+from gpu_coda.envelopes.uneven_speeds import UnevenSpeeds
 from gpu_coda.inference.mixed_model import MixedModel
 
 # The prior's spreads are chosen from what the data show, so they understate what the data miss. Structure with this
@@ -37,7 +38,9 @@ class Uncertainty(NamedTuple):
     """(fields, levels): of the logarithms' means, where the records are sensitive."""
 
 
-def uncertainty_of(fitting: Fitting, step: Step, shown: Array, opacity: Array) -> Uncertainty:
+def uncertainty_of(
+    fitting: Fitting, step: Step, shown: Array, opacity: Array, speeds: UnevenSpeeds | None = None
+) -> Uncertainty:
     """Of the medium with the coefficients `shown`.
 
     `opacity` is of opacity.py. Where it is high, what the data seem to tell of absorption is discounted.
@@ -79,6 +82,10 @@ def uncertainty_of(fitting: Fitting, step: Step, shown: Array, opacity: Array) -
     spreads = {name: max(family.usual[0], state.parameters[name][0]) for name, family in families.items()}
     tested = {name: family.covariance(np.r_[spreads[name], family.usual[1:]]) for name, family in families.items()}
     tested_covariance = np.linalg.inv(information + prior_precision(basis, Stage.VOLUME, priors | tested))
+    left_out = (speeds.medium if speeds else state.medium).coefficients - shown
+    if speeds:
+        covariance += speeds.covariance
+        tested_covariance += speeds.covariance
 
     wholes = [slice(field * size, (field + 1) * size) for field in range(len(FIELDS))]
     variances, reductions = [], []
@@ -92,7 +99,7 @@ def uncertainty_of(fitting: Fitting, step: Step, shown: Array, opacity: Array) -
         variances.append(own + unrepresented * state.parameters[name][0] ** 2 + unseen)
     # A cover is thinner than its level, by an unknown amount, so its excess says little of the level's own value.
     level_means = basis.level_means(Stage.VOLUME)
-    of_levels = (level_means @ (state.coefficients - shown).T).T ** 2
+    of_levels = (level_means @ left_out.T).T ** 2
     missing = missing_rms(fitting.simulation.geometry, state.medium.missing)
     for field, profile in enumerate(fitting.simulation.profiles(state.coefficients)):
         unmodelled = max(_COVER_ERRORS[field] * state.held, _MISSING_ERRORS[field] * missing)  # two signs of one thing
@@ -104,7 +111,7 @@ def uncertainty_of(fitting: Fitting, step: Step, shown: Array, opacity: Array) -
     reductions[ABSORPTION] *= credited
     variances[ABSORPTION] += (1 - credited) * spreads[MODES[ABSORPTION]] ** 2
     # An unsupported image leaves out structure that may yet be real.
-    deviations = np.sqrt(variances + basis.logarithms(state.coefficients - shown) ** 2)
+    deviations = np.sqrt(variances + basis.logarithms(left_out) ** 2)
     shared = by_cell(shapes, covariance[wholes[0], wholes[1]])
     trade_off = shared / np.maximum(deviations.prod(axis=0), 1e-20)
     return Uncertainty(deviations, trade_off, np.clip(reductions, 0, 1), np.sqrt(of_levels))

@@ -42,7 +42,7 @@ from gpu_coda.methods.envelope_description import description_of
 from gpu_coda.methods.envelope_misfit import fit_passage
 from gpu_coda.methods.envelope_monitoring import EnvelopeMonitoring
 from gpu_coda.methods.envelope_passages import spectra_passages
-from gpu_coda.methods.envelope_records import FieldFit, StoredFit
+from gpu_coda.methods.envelope_records import FieldFit, Speeds, StoredFit
 from gpu_coda.methods.envelope_restoring import restored, steady_sensitivity
 from gpu_coda.methods.envelope_result import scalings_of
 from gpu_coda.methods.envelope_sites import reference_mask, require_named
@@ -284,6 +284,8 @@ class Envelope(Method[Posed]):
             facts[heading] = f"uniform {figures(value)}; image {' to '.join(dict.fromkeys((low, high)))}"
         if fit.physics:
             facts |= fit.physics.facts
+        if speeds := Speeds.find(image):
+            facts["Speeds off the velocity model, rms"] = f"{speeds.speed_rms:.1%}"
         if fit.held_out:
             reductions = fit.held_out.layered_variance_reduction, fit.held_out.held_out_variance_reduction
             facts["Held-out misfit, against the uniform fit's: layered, 3-D"] = ", ".join(map(less_or_more, reductions))

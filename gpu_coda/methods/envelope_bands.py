@@ -16,9 +16,11 @@ from gpu_coda.envelopes.basis import Basis
 from gpu_coda.envelopes.data import EnvelopeData, clusters_of, paths_of
 from gpu_coda.envelopes.fitting import Fitting, folds_of
 from gpu_coda.envelopes.forward import Simulation
+from gpu_coda.envelopes.judging import examine
 from gpu_coda.envelopes.model import EnvelopeModel
 from gpu_coda.envelopes.sharing import Place
 from gpu_coda.envelopes.together import Together
+from gpu_coda.envelopes.uneven_speeds import chance_of_lenses
 from gpu_coda.methods.envelope_records import AmongBands
 from gpu_coda.methods.envelope_result import result_of
 from gpu_coda.methods.image import Result
@@ -118,8 +120,13 @@ def fitted(bands: Sequence[Posed], settings: "EnvelopeSettings", checkpoint: Che
             shared = 1 / (1 + sharing.shared.departures**2)
             rows = zip(sharing.error_correlations, sharing.image_correlations().swapaxes(0, 1), strict=True)
             among = [AmongBands(shared, *row) for row in rows]
+        examined = list(together.each(lambda band: examine(*finished[band]), finished))
+        lenses_p_value = chance_of_lenses([own.speeds for own in examined])
         # Each band's Jacobians are freed once it has its result.
         results = together.each(
-            lambda band: result_of(finished.pop(band), bands[band].records, among[band]), list(finished)
+            lambda band: result_of(
+                finished.pop(band), examined[band], lenses_p_value, bands[band].records, among[band]
+            ),
+            list(finished),
         )
         return list(results)

@@ -8,11 +8,12 @@ import numpy as np
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.variables import read_record
+from gpu_coda.inference.verdict import SIGNIFICANCE
 from gpu_coda.measure.measure_settings import band_slug
 from gpu_coda.methods.canvas import ACCENT, LINE, Canvas, Check, Figure, Topic, length_unit
 from gpu_coda.methods.envelope_misfit import RESIDUALS_CAPTION, draw_residuals
 from gpu_coda.methods.envelope_record_figures import FITS_CAPTION, draw_fits
-from gpu_coda.methods.envelope_records import FieldFit, Sites, StoredFit
+from gpu_coda.methods.envelope_records import FieldFit, Sites, Speeds, StoredFit
 from gpu_coda.methods.image import Result, quantity_view, values_of
 from gpu_coda.methods.quantity import Quantity
 
@@ -34,6 +35,12 @@ def warnings_of(result: Result) -> Iterator[str]:
         yield (
             f"the envelopes change with distance and depth by {fit.physics.missing_rms:.2f} in ln energy more than "
             "transport explains, so the levels of g and b are uncertain. A better velocity model may help."
+        )
+    speeds = next((record for record in result.records if isinstance(record, Speeds)), None)
+    if speeds and speeds.speed_p_value > SIGNIFICANCE:
+        yield (
+            f"held-out events favour lateral structure, but speeds that are {speeds.speed_rms:.1%} off the velocity "
+            "model would explain it as well as g and b do. A 3-D velocity model may help."
         )
     left_out = np.isnan(fit.fitted_log_energy[np.isfinite(fit.observed_log_energy)]).mean()
     if left_out > 0.1:

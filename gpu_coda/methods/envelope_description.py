@@ -9,7 +9,7 @@ from gpu_coda.common.variables import find_record, read_record
 from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS
 from gpu_coda.methods import references
 from gpu_coda.methods.canvas import Canvas, made_with
-from gpu_coda.methods.envelope_records import QUANTITY_NAMES, StoredFit
+from gpu_coda.methods.envelope_records import QUANTITY_NAMES, Speeds, StoredFit
 from gpu_coda.methods.envelope_setting import Setting
 from gpu_coda.methods.envelope_sites import has_spectra
 from gpu_coda.methods.envelope_sources import has_magnitudes
@@ -61,6 +61,12 @@ def description_of(canvas: Canvas) -> Iterator[str]:
     )
     if all(clusters := [_clusters(image) or 0 for image in images]):
         yield f"In the test of this image, events were held out by clusters, of which there were {span(clusters, 6)}."
+    if speeds := [own for image in images if (own := Speeds.find(image))]:
+        yield (
+            "Lateral structure also had to beat, by its Bayes factor, a layered medium with random changes of speed. "
+            f"Their rms was {span([100 * own.speed_rms for own in speeds])}%, and their probable part in the image was "
+            "removed to first order."
+        )
     spectra = canvas.settings["spectra"]
     if has_spectra(images) and has_magnitudes(canvas.measurements, spectra):
         density = (

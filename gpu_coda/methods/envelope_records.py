@@ -1,17 +1,20 @@
 """What envelope tomography stores beside its two images. See docs/formats.md."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from gpu_coda.common.arrays import Array
-from gpu_coda.common.variables import BLOCKS, OWN_UNITS, block_map, curve, labels, number
+from gpu_coda.common.variables import BLOCKS, OWN_UNITS, block_map, curve, find_record, labels, number
 from gpu_coda.envelopes.forward import Simulation
 from gpu_coda.envelopes.model import State
 from gpu_coda.envelopes.term_errors import TermErrors
 from gpu_coda.inference.mixed_model import MixedModel
 from gpu_coda.methods.envelope_physics import Physics
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 QUANTITY_NAMES = "scattering_per_km", "absorption_per_s"
 """In the order of the fields."""
@@ -98,6 +101,20 @@ class HeldOut:
     layered_variance_reduction: float = number("share that a layered medium with the stations' terms predicts")
     held_out_variance_reduction: float = number("share that the 3-D medium with the stations' terms predicts")
     ringing_variance_reduction: float = number("share for the layered one, if the stations reverberate")
+
+
+@dataclass(frozen=True)
+class Speeds:
+    """If held-out clusters favour lateral structure, which unknown changes of speed might also explain."""
+
+    speed_rms: float = number("rms of ln speed about the velocity model, by its focusing of the waves")
+    speed_p_value: float = number("bound on the chance that such speeds alone would so favour lateral g and b")
+
+    @classmethod
+    def find(cls, image: "Dataset") -> Self | None:
+        """In one band. One without them has NaN, if another has them."""
+        found = find_record(cls, image)
+        return found if found and np.isfinite(found.speed_rms) else None
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from gpu_coda.envelopes.basis import Stage
 from gpu_coda.envelopes.effort import PLANS
 from gpu_coda.envelopes.fitting import Fitting, Step
 from gpu_coda.envelopes.forward import Medium, Simulation
-from gpu_coda.envelopes.judging import Judged, judge
+from gpu_coda.envelopes.judging import Examined, Judged, judge
 from gpu_coda.envelopes.medium_blocks import ABSORPTION, MODES, PROFILES
 from gpu_coda.envelopes.missing_physics import MISSING, on_records
 from gpu_coda.envelopes.opacity import opacity
@@ -31,6 +31,7 @@ from gpu_coda.methods.envelope_records import (
     HeldOut,
     Noise,
     Sites,
+    Speeds,
     StoredFit,
 )
 from gpu_coda.methods.envelope_setting import Setting
@@ -53,15 +54,15 @@ def _profiles(simulation: Simulation, coefficients: Array) -> Array:
     return np.exp(simulation.basis.on_image(logarithms[..., None, None])[..., 0, 0])
 
 
-def result_of(finished: Finished, records: Array, *others: Any) -> Result:
+def result_of(finished: Finished, examined: Examined, lenses_p_value: float, records: Array, *others: Any) -> Result:
     """`records` are its records' numbers in the measurements. `others` are stored with it."""
-    fitting, step, folds = finished
+    fitting, step, _ = finished
     simulation, state = fitting.simulation, fitting.state
     basis = simulation.basis
-    judged = judge(fitting, step, folds)
+    judged = judge(fitting, step, examined, lenses_p_value)
     coefficients = judged.medium.coefficients
     opacities = opacity(simulation, coefficients)
-    uncertainty = uncertainty_of(fitting, step, coefficients, opacities)
+    uncertainty = uncertainty_of(fitting, step, coefficients, opacities, examined.speeds)
     anomalies = basis.on_image(basis.lateral_logarithms(coefficients))
     media = np.exp(simulation.image_logarithms(coefficients))
     scalings = scalings_of(simulation, coefficients)
@@ -98,9 +99,11 @@ def result_of(finished: Finished, records: Array, *others: Any) -> Result:
             constrained &= basis.on_image(opacities) <= max(_OPAQUE, np.median(opacities))
         own = [record, Supported(well & judged.support.holds)]
         estimates.append(Estimate(scalings[field].model_of(media[field]), scalings[field], constrained, own))
-    fit = _envelope_fit(fitting, step, judged, records, basis.on_image(uncertainty.trade_off))
+    fit = _envelope_fit(fitting, step, examined, judged, records, basis.on_image(uncertainty.trade_off))
     spectra = ForSpectra.of(simulation, term_errors(fitting.model.sites, step.solved))
-    return Result(estimates, hits_of(simulation), [judged.support, fit, Setting.of(simulation), spectra, *others])
+    speeds = Speeds(examined.speeds.speed_rms, lenses_p_value) if examined.speeds else None
+    stored = [judged.support, fit, Setting.of(simulation), spectra, speeds, *others]
+    return Result(estimates, hits_of(simulation), stored)
 
 
 def well_constrained(anomalies: Array, deviations: Array, reductions: Array) -> Array:
@@ -150,7 +153,9 @@ def _sites_and_residuals(fitting: Fitting, judged: Judged) -> tuple[Sites, Mediu
     return sites, state.medium, left
 
 
-def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, trade_off: Array) -> StoredFit:
+def _envelope_fit(
+    fitting: Fitting, step: Step, examined: Examined, judged: Judged, records: Array, trade_off: Array
+) -> StoredFit:
     simulation, state, course = fitting.simulation, fitting.state, fitting.course
     data = simulation.data
     sites, medium, residuals = _sites_and_residuals(fitting, judged)
@@ -165,10 +170,10 @@ def _envelope_fit(fitting: Fitting, step: Step, judged: Judged, records: Array, 
         outlier_variance=state.outlier_variance,
     )
     held_out = None
-    if judged.predicted:
-        layered, volume = judged.predicted
+    if examined.predicted:
+        layered, volume = examined.predicted
         held_out = HeldOut(layered, volume, layered if fitting.model.reverberation else np.nan)
-    observed, plain = np.log(data.energies), judged.plain_residuals
+    observed, plain = np.log(data.energies), examined.plain_residuals
     sizes = judged.sizes
     return StoredFit(
         sites=sites,

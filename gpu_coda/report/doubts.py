@@ -98,5 +98,7 @@ def _of_supported(contents: Contents, rows: list[Finding], best: list[Shown]) ->
         yield uncertain
     yield (
         "A wrong velocity model, or structure outside the grid, repeats from event to event and can also pass. "
-        "Ground that is a few per cent faster than the model sheds energy, and so seems to absorb it."
+        "Ground that is faster than the model sheds energy, and so seems to absorb it."
+        + " The verdict and this image allow for small changes of speed, but not for large ones."
+        * ("speed_rms" in first.image)
     )

@@ -35,10 +35,13 @@ from scripts.validation.write_study import write_study
 STUDIES = [
     ("bodies", "Z"),
     ("other_bodies", "Z"),
+    ("third_bodies", "Z"),
+    ("other_uniform", "Z"),
     ("uniform", "Z"),
     ("uniform", "ZNE"),
     ("forward", "Z"),
     ("other_forward", "Z"),
+    ("forward_body", "Z"),
     ("slow_layer", "Z"),
     ("thick_layer", "Z"),
 ]
@@ -93,10 +96,19 @@ def scores(work, study, pieces=_ALL):
     *correlations, medians, covered = np.transpose(found)
     cells = *(map(pair, correlations) if correlations else ("", "")), pair(medians)
     shares = ", ".join(f"{share:.0%}" for share in covered)
-    return f"{float(image.structure_p_value):.1g}", *cells, shares, f"{float(image.mean_cosine):.2f}"
+    speed = f"{float(image.speed_rms):.1%}" if "speed_rms" in image else ""
+    return f"{float(image.structure_p_value):.1g}", *cells, shares, f"{float(image.mean_cosine):.2f}", speed
 
 
-_SCORES = "p", "Correlation", "With the other's truth", "Median over truth", "Within two deviations", "Mean cosine"
+_SCORES = (
+    "p",
+    "Correlation",
+    "With the other's truth",
+    "Median over truth",
+    "Within two deviations",
+    "Mean cosine",
+    "Speed, rms",
+)
 
 
 def images(work, pool):

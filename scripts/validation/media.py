@@ -43,8 +43,15 @@ MEDIA = {
     "other_bodies": Medium(
         replace(_UNIFORM, seed=11, scatterers=((4, 5, 4, 3, 4.5),), absorbers=((-5, -4, 3.5, 3.5, 3.5),)), 20
     ),
+    "third_bodies": Medium(
+        replace(_UNIFORM, seed=37, scatterers=((-4, -5, 3, 3, 4.5),), absorbers=((5, 4, 3, 3.5, 3.5),)), 20
+    ),
+    "other_uniform": Medium(replace(_UNIFORM, seed=31), 20),
     "forward": Medium(replace(_UNIFORM, fluctuation=0.09, length_km=0.8), stations=8, three_component=1),
     "other_forward": Medium(replace(_UNIFORM, seed=23, fluctuation=0.09, length_km=0.8), stations=8),
+    "forward_body": Medium(
+        replace(_UNIFORM, seed=41, fluctuation=0.09, length_km=0.8, scatterers=((4, 5, 4, 3, 3),)), 14
+    ),
     "slow_layer": Medium(replace(_UNIFORM, layer_km=0.5, layer_vs_km_s=2.0), stations=8, three_component=1),
     "thick_layer": Medium(replace(_UNIFORM, seed=17, layer_km=1.0, layer_vs_km_s=2.3), stations=8),
     "fine": Medium(_UNIFORM, stations=1, cell_km=0.4 / 3),

@@ -10,7 +10,7 @@ from tests.emulation.kernels import RawKernel
 
 FUNCTIONS = (
     *("abs", "ascontiguousarray", "exp", "expm1", "log", "log1p", "maximum", "minimum", "ones", "ones_like"),
-    *("cosh", "cumsum", "sinh", "sqrt", "where", "zeros", "zeros_like"),
+    *("cos", "cosh", "cumsum", "sinh", "sqrt", "where", "zeros", "zeros_like"),
 )
 LINEAR_ALGEBRA = "inv", "solve"
 

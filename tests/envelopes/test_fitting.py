@@ -23,6 +23,7 @@ from gpu_coda.envelopes.scoring import cluster_losses
 from gpu_coda.envelopes.sharing import Place
 from gpu_coda.envelopes.together import Together, fit_alone
 from gpu_coda.envelopes.uncertainty import uncertainty_of
+from gpu_coda.envelopes.uneven_speeds import UnevenSpeeds
 from gpu_coda.inference.data_covariance import Component, DataCovariance
 from gpu_coda.measure.envelope_windows import EnvelopeSettings
 from gpu_coda.methods.envelope_bands import model_of
@@ -75,12 +76,14 @@ def test_a_killed_fit_reaches_the_same_result(tiny, tmp_path):
 def test_the_fit_on_a_device_is_that_on_the_host(tiny, backend):
     """With the device's particles, since rounding would turn a few of the host's another way."""
     recording = Recording(backend)
-    fits, deviations = [], []
+    fits, speeds, deviations = [], [], []
     for own in (recording, Replaying(recording.runs)):
         fits.append(Fitting(replace(tiny, simulation=replace(tiny.simulation, backend=own)), 0.5, 0))
         step = fit_alone(fits[-1]).step
         assert isinstance(step.solved.posterior.marginal("scattering modes"), own.namespace.ndarray)
-        deviations.append(uncertainty_of(fits[-1], step, fits[-1].state.coefficients, 0).deviations)
+        speeds.append(UnevenSpeeds.of(fits[-1], step, tiny.simulation.data.log_energies))
+        deviations.append(uncertainty_of(fits[-1], step, fits[-1].state.coefficients, 0, speeds[-1]).deviations)
+    assert speeds[0][:2] == pytest.approx(speeds[1][:2], abs=0.01)
     assert fits[0].state.coefficients == pytest.approx(fits[1].state.coefficients, abs=0.01)
     assert deviations[0] == pytest.approx(deviations[1], rel=0.01)
 

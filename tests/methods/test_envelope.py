@@ -67,6 +67,8 @@ def test_scalar_isotropic_waves_are_taken_for_what_they_are(image):
     assert image.surface_probability[0] > 0.5
     assert image.mean_cosine < 3 * image.mean_cosine_uncertainty
     assert image.missing_rms < 0.2
+    assert image.speed_rms < 0.02
+    assert image.speed_p_value < 1e-6
 
 
 def test_the_stated_uncertainty_covers_the_errors(image):
