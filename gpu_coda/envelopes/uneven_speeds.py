@@ -1,7 +1,7 @@
 """Whether lenses alone explain a fit's lateral structure, and how much of its image they may have drawn.
 
 Both are from the problem linearised at the solution, with the lenses as one more block. Their strength and length
-are averaged over, by their evidence.
+are averaged over by their evidence, and so is whether the windows start from picks.
 """
 
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ from gpu_coda.envelopes.forward import Medium
 from gpu_coda.envelopes.lenses import Lenses
 from gpu_coda.envelopes.medium_blocks import ABSORPTION, MODES, medium_names, medium_of, unknowns_of
 from gpu_coda.inference.blocks import Block
+from gpu_coda.inference.design import Design
 from gpu_coda.inference.evidence import Family, Hyperprior, IndependentLikelihood, Likelihood
 
 _LENSES = "lenses"
@@ -39,10 +40,41 @@ class UnevenSpeeds(NamedTuple):
         """`log_energies` are simulated in the fit's medium."""
         from scipy.special import logsumexp, softmax
 
-        model, state, mixed, basis = fitting.model, fitting.state, step.linear.mixed, fitting.simulation.basis
-        lenses = Lenses.of(model.simulation, state.coefficients, log_energies, mixed.blocks[MODES[ABSORPTION]].factors)
-        usual = _SPREAD.usual**2 * lenses.covariances.mean(axis=0)
-        wider = replace(mixed, blocks={**mixed.blocks, _LENSES: Block(lenses.design, Family.fixed(usual))}, bounds=())
+        simulation, state = fitting.simulation, fitting.state
+        by_absorption = step.linear.mixed.blocks[MODES[ABSORPTION]].factors
+        lenses = Lenses.of(simulation, state.coefficients, log_energies, by_absorption)
+        designs = lenses.design, lenses.from_picks(simulation.backend.namespace)
+        cases = [_Case.of(fitting, step, design, lenses.covariances) for design in designs]
+        layered, volume, variances, shifts, covariances = zip(*cases, strict=True)
+        weights = softmax(volume)
+        fitted = unknowns_of(simulation.basis, Stage.VOLUME, state.medium, state.surface_cases)
+        moved = {name: own + weights @ [shift[name] for shift in shifts] for name, own in fitted.items()}
+        return cls(
+            float(logsumexp(volume) - logsumexp(layered)),
+            float(weights @ variances) ** 0.5,
+            medium_of(simulation.basis, Stage.VOLUME, moved, state.medium, state.surface_cases),
+            np.tensordot(weights, covariances, 1),
+        )
+
+
+class _Case(NamedTuple):
+    """With one design of the lenses."""
+
+    layered: float
+    volume: float
+    """The ln evidences of those media."""
+    variance: float
+    shifts: dict[str, Array]
+    """Of each block's unknowns."""
+    covariance: Array
+
+    @classmethod
+    def of(cls, fitting: Fitting, step: Step, design: Design, shapes: Array) -> Self:
+        from scipy.special import logsumexp, softmax
+
+        model, state, mixed = fitting.model, fitting.state, step.linear.mixed
+        usual = _SPREAD.usual**2 * shapes.mean(axis=0)
+        wider = replace(mixed, blocks={**mixed.blocks, _LENSES: Block(design, Family.fixed(usual))}, bounds=())
         right_hand_side = wider.right_hand_side(mixed.covariance.weighted(step.linear.data))
 
         # Local spreads were drawn round what the data show, and would be sure to win.
@@ -52,22 +84,21 @@ class UnevenSpeeds(NamedTuple):
             np.concatenate([posterior.mean[name] for name in names]),
             mixed.backend.to_host(posterior.joint(names)),
             [even[name] for name in names],
-            lenses.covariances,
+            shapes,
         )
         variances = softmax(volume) @ _SPREADS**2
 
-        chosen = {_LENSES: np.tensordot(variances, lenses.covariances, 1)}
+        chosen = {_LENSES: np.tensordot(variances, shapes, 1)}
         posterior = wider.posterior(model.priors(mixed, state, state.local_variances) | chosen, right_hand_side)
         # The fit is the posterior given no lenses, so it moves by the regression of each block on them.
         with_lenses = posterior.columns([_LENSES])
         pull = np.linalg.solve(with_lenses[_LENSES], posterior.mean[_LENSES])
-        fitted = unknowns_of(basis, Stage.VOLUME, state.medium, state.surface_cases)
-        moved = {name: own + with_lenses[name] @ pull for name, own in fitted.items()}
-        of_medium = np.concatenate([with_lenses[name] for name in medium_names(basis, Stage.VOLUME)])
+        of_medium = np.concatenate([with_lenses[name] for name in medium_names(model.simulation.basis, Stage.VOLUME)])
         return cls(
-            float(logsumexp(volume) - logsumexp(layered)),
-            float(variances.sum() ** 0.5),
-            medium_of(basis, Stage.VOLUME, moved, state.medium, state.surface_cases),
+            logsumexp(layered),
+            logsumexp(volume),
+            variances.sum(),
+            {name: own @ pull for name, own in with_lenses.items()},
             of_medium @ np.linalg.solve(with_lenses[_LENSES], of_medium.T),
         )
 
@@ -99,7 +130,8 @@ def chance_of_lenses(bands: Sequence[UnevenSpeeds | None]) -> float:
     """The p-value of lenses alone. Bands have the same ones, so they are tested together; None counts for nothing.
 
     A Bayes factor has a mean of 1 if the simpler model is true, and so has the mean of several, however they depend
-    on each other. Markov's inequality then bounds the chance of so large a value by its inverse.
+    on each other. Markov's inequality then bounds the chance of so large a value by its inverse. That is
+    only nearly so here, as the modes' few parameters were chosen from the data.
     """
     log_total = np.logaddexp.reduce([band.log_bayes_factor for band in bands if band], initial=-np.inf)
     return float(np.exp(np.clip(np.log(len(bands)) - log_total, -700, 0)))

@@ -54,7 +54,7 @@ class EnvelopeFit:
 
     @property
     def supported(self) -> bool:
-        """Whether held-out events support its lateral structure."""
+        """Whether the data support its lateral structure."""
         return read_record(Support, self.image).holds
 
     @property

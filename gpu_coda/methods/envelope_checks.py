@@ -39,8 +39,8 @@ def warnings_of(result: Result) -> Iterator[str]:
     speeds = next((record for record in result.records if isinstance(record, Speeds)), None)
     if speeds and speeds.speed_p_value > SIGNIFICANCE:
         yield (
-            f"held-out events favour lateral structure, but speeds that are {speeds.speed_rms:.1%} off the velocity "
-            "model would explain it as well as g and b do. A 3-D velocity model may help."
+            "held-out events favour lateral structure, but it is not clearly that of g and b: changes of speed "
+            "could explain it. A 3-D velocity model or more records may help."
         )
     left_out = np.isnan(fit.fitted_log_energy[np.isfinite(fit.observed_log_energy)]).mean()
     if left_out > 0.1:

@@ -27,8 +27,12 @@ def doubts(contents: Contents, rows: list[Finding]) -> list[str]:
     if best[0].support is None:
         found = ["These images were stored without a verdict; 'gpu-coda run' renews them and gives one."]
     else:
+        if best[0].image.get("speed_p_value", 0) > SIGNIFICANCE:
+            failure = "is clearly more probable than changes of speed alone"
+        else:
+            failure = "predicts held-out events clearly better than a medium with no lateral structure"
         found = [
-            "No image predicts held-out events clearly better than a medium with no lateral structure. The nearest is "
+            f"No image {failure}. The nearest is "
             f"{best[0].kind.title} at {best[0].band}, with p = {best[0].support.structure_p_value:.2g}."
         ]
     found[0] = " ".join([found[0], *_few_clusters(contents, best[0])])  # the cause belongs on the first screen

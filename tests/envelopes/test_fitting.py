@@ -15,6 +15,7 @@ from gpu_coda.envelopes.cost import Dimensions
 from gpu_coda.envelopes.effort import Effort, Particles, Plan, Sizes
 from gpu_coda.envelopes.fitting import Fitting
 from gpu_coda.envelopes.forward import Sensitivity
+from gpu_coda.envelopes.judging import examine
 from gpu_coda.envelopes.mode_covariances import ModeCovariances
 from gpu_coda.envelopes.model import State
 from gpu_coda.envelopes.opacity import opacity
@@ -25,8 +26,11 @@ from gpu_coda.envelopes.together import Together, fit_alone
 from gpu_coda.envelopes.uncertainty import uncertainty_of
 from gpu_coda.envelopes.uneven_speeds import UnevenSpeeds
 from gpu_coda.inference.data_covariance import Component, DataCovariance
+from gpu_coda.inference.verdict import Support
 from gpu_coda.measure.envelope_windows import EnvelopeSettings
 from gpu_coda.methods.envelope_bands import model_of
+from gpu_coda.methods.envelope_checks import warnings_of
+from gpu_coda.methods.envelope_result import result_of
 from gpu_coda.methods.table import METHODS
 from gpu_coda.store.checkpoints import FileCheckpoint
 from scripts import two_bodies
@@ -86,6 +90,22 @@ def test_the_fit_on_a_device_is_that_on_the_host(tiny, backend):
     assert speeds[0][:2] == pytest.approx(speeds[1][:2], abs=0.01)
     assert fits[0].state.coefficients == pytest.approx(fits[1].state.coefficients, abs=0.01)
     assert deviations[0] == pytest.approx(deviations[1], rel=0.01)
+
+
+def test_an_image_loses_what_lenses_drew_and_is_withheld_if_they_could_have_drawn_it_all(tiny, monkeypatch):
+    monkeypatch.setattr("gpu_coda.envelopes.fitting.SHOWN_LAYERS", Plan(1, 1, 1, 1, 1))
+    finished = fit_alone(Fitting(tiny, 0.5, 0))
+    fitted = finished.fitting.state.medium
+    corrected = fitted._replace(coefficients=fitted.coefficients + 0.1)
+    speeds = UnevenSpeeds(0, 0.04, corrected, np.zeros((fitted.coefficients.size,) * 2))
+    examined = examine(*finished)._replace(support=Support(0.01, 0.1), speeds=speeds)
+    modes = slice(tiny.simulation.basis.size(Stage.LAYERED), None)
+    for p_value, share_shown in ((0.001, 1), (0.5, 0.05 / 1.05)):
+        result = result_of(finished, examined, p_value, np.arange(12))
+        assert result.records[0].structure_p_value == max(p_value, 0.01)
+        shown = result.estimates[0].records[0].coefficients
+        assert shown[modes] == pytest.approx(share_shown * corrected.coefficients[0, modes])
+        assert any("changes of speed" in warning for warning in warnings_of(result)) == (share_shown < 1)
 
 
 def test_the_sizes_that_costs_are_reckoned_from_are_the_model_s(tiny):
