@@ -23,7 +23,7 @@ from gpu_coda.envelopes.forward import Simulation
 from gpu_coda.envelopes.medium_blocks import ABSORPTION, SCATTERING
 from gpu_coda.inference.design import Design
 
-_MOST_WAVES, _WAVES_PER_TERM = 1200, 4
+_MOST_WAVES, _WAVES_PER_TERM = 2400, 6  # with half as many waves, their draw moves an image's correlation by 0.02
 _GREATEST_WAVENUMBER = 30.0  # over the median path. What is finer is within a cluster, and so an error of its path.
 _CROWDING = 0.7  # of the waves toward long ones, which are few in an even spread and do most
 _RAY_POINTS, _RAYS_AT_ONCE = 16, 2000
@@ -72,7 +72,7 @@ class Lenses(NamedTuple):
         upload = partial(backend.namespace.asarray, dtype=np.float32)
         receivers, speed_km_s = table.entries.count, simulation.speed_km_s
         path_km = float(np.median(data.distances_km))
-        waves = Waves.of(min(_WAVES_PER_TERM * receivers, _MOST_WAVES), path_km)
+        waves = Waves.of(min(max(2 * receivers, _WAVES_PER_TERM), _MOST_WAVES), path_km)
         strengths = np.exp(simulation.lateral_logarithms(coefficients)[SCATTERING] / 2)
         absorption_per_s = simulation.fields(coefficients)[ABSORPTION]
         typical_per_s = np.exp(np.average(np.log(absorption_per_s), weights=basis.attention))
@@ -164,4 +164,4 @@ def _median(values: Array) -> Array:
 def _leading(matrix: Array, count: int) -> Array:
     from scipy.linalg import eigh
 
-    return eigh(matrix, subset_by_index=(len(matrix) - count, len(matrix) - 1))[1]
+    return eigh(matrix.astype(np.float32), subset_by_index=(len(matrix) - count, len(matrix) - 1))[1].astype(float)

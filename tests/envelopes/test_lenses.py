@@ -116,7 +116,7 @@ def with_data(solved, data):
 
 @pytest.fixture
 def few_waves(monkeypatch):
-    monkeypatch.setattr("gpu_coda.envelopes.lenses._MOST_WAVES", 240)
+    monkeypatch.setattr("gpu_coda.envelopes.lenses._MOST_WAVES", 360)
 
 
 def test_lenses_are_measured_and_taken_out_of_the_image_and_give_no_support(linearised, few_waves):
