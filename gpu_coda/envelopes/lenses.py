@@ -28,9 +28,8 @@ _GREATEST_WAVENUMBER = 30.0  # over the median path. What is finer is within a c
 _CROWDING = 0.7  # of the waves toward long ones, which are few in an even spread and do most
 _RAY_POINTS, _RAYS_AT_ONCE = 16, 2000
 _TUBE = 1 / 64  # of the median path: that of a path about ten wavelengths long
-_MEMORY = (
-    0.5  # of the median travel time, in which a coda forgets its ray; by the evidence of elastic and field records
-)
+# In which a coda forgets its ray, over the median travel time. The evidence of elastic and field records chose it.
+_MEMORY = 0.5
 _LENGTHS = 0.03, 0.1, 0.3  # of an exponential correlation of u, over the median path
 
 
