@@ -30,7 +30,7 @@ from gpu_coda.study.schema import Study, writes_output
 from gpu_coda.study.staleness import has_waveforms, input_digests, measuring_key, needing_waveforms, waveform_files
 from gpu_coda.survey.record import Record
 from gpu_coda.survey.selection import selected
-from gpu_coda.survey.timing import frame_around, in_km, is_local
+from gpu_coda.survey.timing import frame_around, in_km, is_local, set_distances
 
 _log = logging.getLogger(__name__)
 
@@ -151,7 +151,9 @@ def _imported(study: Study) -> _Work:
     numbers = selected(listed, study.settings.select).tolist()
     records = [listed[number] for number in numbers]
     if placed := [record for record in records if not record.problem]:
-        require_plausible_survey(study, placed, *frame_and_velocity(study, placed))
+        frame, velocity = frame_and_velocity(study, placed)
+        require_plausible_survey(study, placed, frame, velocity)
+        set_distances(placed, frame)
 
     def results() -> Iterator[list[BandResult]]:
         for number, record in zip(numbers, records, strict=True):

@@ -85,6 +85,12 @@ def picked_times_s(record: Record) -> PickedTimes:
     )
 
 
+def set_distances(records: list[Record], frame: Frame | None) -> None:
+    sources_km, stations_km = (in_km(ends, frame) for ends in positions(records))
+    for record, distance_km in zip(records, np.linalg.norm(sources_km - stations_km, axis=1), strict=True):
+        record.distance_km = float(distance_km)
+
+
 def set_times(records: list[Record], frame: Frame | None, velocity: Velocity) -> None:
     """Fill in the distance, origin and travel times of every usable record, or give it a problem.
 
@@ -100,15 +106,12 @@ def set_times(records: list[Record], frame: Frame | None, velocity: Velocity) ->
     usable = [record for record in records if not record.problem]
     if not usable:
         return
-    ends = positions(usable)
-    sources_km = in_km(ends.sources, frame)
-    stations_km = in_km(ends.stations, frame)
-    distances_km = np.linalg.norm(sources_km - stations_km, axis=1)
+    set_distances(usable, frame)
+    sources_km, stations_km = (in_km(ends, frame) for ends in positions(usable))
     p_model_s = velocity.p_wave.times_s(sources_km, stations_km)
     s_model_s = velocity.s_wave.times_s(sources_km, stations_km)
     slack_s = 0.25 * float(np.median(p_model_s))  # a short path's time is mostly errors of location
-    for record, distance_km, p_s, s_s in zip(usable, distances_km, p_model_s, s_model_s, strict=True):
-        record.distance_km = float(distance_km)
+    for record, p_s, s_s in zip(usable, p_model_s, s_model_s, strict=True):
         _time_record(record, max(float(p_s), 1e-9), max(float(s_s), 2e-9), slack_s)
 
 

@@ -140,6 +140,8 @@ def test_residuals_measured_elsewhere_give_the_same_image(tmp_path, from_sac):
     expected = gc.run(from_sac)["backprojection"].alpha
     np.testing.assert_allclose(gc.run(study)["backprojection"].alpha, expected, atol=1e-4)
     assert records_csv(study)[-1]["coda_status"] == "no station position"
+    distances_km = [float(row["distance_km"]) for row in records_csv(study)[:-1]]
+    assert distances_km == pytest.approx(measurements.records["distance_km"], abs=0.01)
     assert (tmp_path / "out" / "report.html").read_text().partition("Hypocentral distances were ")[2][0].isdigit()
     (tmp_path / "residuals.csv").write_text("\n".join([*lines, lines[5]]))
     with pytest.raises(gc.InputError, match=r"residuals.csv, line \d+: lapse_s repeats"):
