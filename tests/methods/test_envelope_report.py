@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -98,6 +99,13 @@ def test_a_medium_that_predicts_worse_than_the_uniform_one_is_said_to(contents):
     image = image.assign(layered_variance_reduction=-0.85, held_out_variance_reduction=0.1)
     assert "terms has 85% more misfit than that, and the 3-D one 10% less" in Envelope().summary(image)
     assert "85% more, 10% less" in Envelope().facts(image).values()
+
+
+def test_an_image_that_changes_of_speed_explain_is_doubted_for_that(contents):
+    image = contents.images["envelope"].assign(structure_p_value=lambda own: 0 * own.structure_p_value + 0.12)
+    for speed_p_value, reason in ((0.12, "than changes of speed alone"), (np.nan, "predicts held-out events")):
+        own = replace(contents, images={"envelope": image.assign(speed_p_value=speed_p_value)})
+        assert reason in doubts(own, findings(own))[0]
 
 
 def test_each_band_is_one_test_and_the_methods_cite_what_they_use(contents):
