@@ -158,6 +158,9 @@ class SourceFit:
         chosen = np.random.default_rng(0).permutation(choosing or len(self.spectra.log_rates))[:_MOST_EVENTS]
         scores, root = replace(self, spectra=Spectra(*(part[chosen] for part in self.spectra)))._best_scores()
         means, variances, chances = self._moments(scores)
-        moves = [(self._moments(scores + move)[0] - self._moments(scores - move)[0]) / 2 for move in root.T]
+        above, below = (np.array([self._moments(scores + move)[:2] for move in own]) for own in (root.T, -root.T))
+        moves = (above[:, 0] - below[:, 0]) / 2
+        # Few bands cannot show the scatter, and a doubtful one is larger in the mean square than at its likeliest.
+        variances = variances + np.maximum((above[:, 1] + below[:, 1]) / 2 - variances, 0).sum(axis=0)
         limits = (np.cumsum(chances, axis=1)[..., None] < [0.05, 0.95]).sum(axis=1)
-        return Sources(means, variances, np.array(moves), np.exp(self._log_corners[limits]), self._population(scores))
+        return Sources(means, variances, moves, np.exp(self._log_corners[limits]), self._population(scores))

@@ -34,6 +34,9 @@ _UNKNOWN_SLOPE = 0.5  # of a response that was not removed, against ln f
 _KNOWN_MW_ERROR = 0.05
 _USUAL_CORRELATION = 0.7  # between the errors of two bands that were fitted apart
 
+# That of 2% in the speed at one source. It is the same at all stations and in all bands, so no misfit shows it.
+_OWN_SPEED_ERROR = 0.05
+
 
 def has_magnitudes(measurements: Measurements, settings: SpectraSettings) -> bool:
     return measurements.in_metres_per_second or bool(settings.known_mw)
@@ -125,7 +128,7 @@ class Magnitudes:
     def _fit(self, shift: float) -> Sources:
         errors = self.log_rate_errors
         # No two bands' sizes are tied more closely than their records' levels are.
-        covariances = errors[:, :, None] * errors[:, None] * self._usual_correlations
+        covariances = errors[:, :, None] * errors[:, None] * self._usual_correlations + _OWN_SPEED_ERROR**2
         spectra = Spectra(self._log_rates + shift, covariances, self.speeds_km_s)
         return SourceFit(spectra, self.bands).sources(self.fitted_events)
 

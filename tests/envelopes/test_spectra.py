@@ -51,6 +51,17 @@ def test_moments_and_corners_are_recovered_within_their_errors(sharpness):
     assert sources.own_variances[beyond, 0].mean() > 4 * sources.own_variances[corners_hz > 10, 0].mean()
 
 
+def test_one_band_s_errors_allow_for_a_scatter_that_it_cannot_show():
+    """The ground round each source moves its amplitude at all stations. Elastic waves show about 0.14."""
+    random, events = np.random.default_rng(0), 400
+    log_moments = np.log(10) * random.uniform(9, 11, events)
+    log_rates = log_moments + np.log(2) + random.normal(0, np.hypot(0.14, 0.04), events)
+    spectra = Spectra(log_rates[:, None], np.full((events, 1, 1), 0.04**2), np.full(events, 3.0))
+    sources = SourceFit(spectra, Bands(2.0, np.array([[2.0]]), np.ones((1, 1)), 0.15**2 * np.eye(1))).sources()
+    scores = (sources.means[:, 0] - log_moments) / sources.own_variances[:, 0] ** 0.5
+    assert scores.std() == pytest.approx(1, abs=0.2)
+
+
 @pytest.mark.parametrize("wrong", [[41.0, 41, 41], [0, -9, -14]])
 def test_one_bad_response_and_a_missing_station_do_not_move_the_reference(wrong):
     log_gains = np.linspace(-1, 1, 9)[:, None] + [0.0, 1, 2]
