@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from gpu_coda.study.stages import monitor, run
     from gpu_coda.transport.simulation import simulate
 
-__version__ = "0.9.0"
+__version__ = "0.10.0"
 
 __all__ = [
     "EnvelopeData",

@@ -8,6 +8,7 @@ an image that its solver calls not supported.
 import argparse
 
 import numpy as np
+import xarray as xr
 
 import gpu_coda as gc
 from gpu_coda.common.threads import in_parallel
@@ -86,6 +87,28 @@ def moved(seeds, noises, station_size):
         row(", ".join(str(tuple(centre_km)) for centre_km in centres_km.tolist()), *cells)
 
 
+def in_swarms(swarms, seed):
+    """Of a uniform medium. Each pair of swarm and station has a curve of its own, and detail of its own."""
+    pairs, random = cases.galeras(600, seed=seed), np.random.default_rng([seed, 2])
+    swarm = pairs.events % swarms
+    centres_km = random.uniform([-5, -5, 0], [5, 5, 6], (swarms, 3))
+    sources_km = centres_km[swarm] + random.normal(0, 0.2, (pairs.events.max() + 1, 3))[pairs.events]
+    start_s = 1.5 * cases.UNIFORM.s_wave.times_s(sources_km, pairs.stations_km)
+    geometry = gc.Residuals(sources_km, pairs.stations_km, start_s, pairs.step_s, pairs.values)
+    detail = random.normal(0, 0.1, (swarms, pairs.stations.max() + 1, pairs.values.shape[1]))
+    of_paths = np.array([cases.station_curves(geometry, 0.1, 100 * seed + one) for one in range(swarms)])
+    errors = of_paths[swarm, np.arange(len(swarm))] + detail[swarm, pairs.stations]
+    return cases.as_measured(geometry, np.expm1(errors), 0.3, seed)
+
+
+def swarms(seeds):
+    header("Swarms", f"Supported, of {seeds}", "Range of α")
+    for count in (3, 6, 24):
+        images = [gc.least_squares(in_swarms(count, seed), cases.cube(16), cases.UNIFORM) for seed in range(seeds)]
+        alpha = xr.concat([image.alpha for image in images], "seed")
+        row(count, sum(find_record(Support, image).holds for image in images), span(alpha))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--moved", type=int, metavar="N", help="least squares alone, with N other seeds and places")
@@ -94,9 +117,12 @@ if __name__ == "__main__":
     parser.add_argument("--stations", type=float, default=0.0, metavar="SIZE", help="of stations' own curves in ln e")
     parser.add_argument("--noise", nargs="+", type=float, default=NOISE, help="standard deviations of ln e")
     parser.add_argument("--outside", action="store_true", help="one body, outside the grid")
+    parser.add_argument("--swarms", type=int, metavar="N", help="least squares alone, on N uniform media with swarms")
     options = parser.parse_args()
     if options.moved:
         moved(options.moved, options.noise, options.stations)
+    elif options.swarms:
+        swarms(options.swarms)
     elif options.outside:
         outside(options.methods, options.noise)
     else:

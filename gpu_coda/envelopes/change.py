@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_coda.common.arrays import Array, sums_by
+from gpu_coda.earth.clusters import paths_of
 from gpu_coda.envelopes.basis import Basis, Stage
-from gpu_coda.envelopes.data import paths_of
 from gpu_coda.envelopes.forward import Sensitivity, Simulated
 from gpu_coda.envelopes.medium_blocks import FIELDS, MODES, MOST_EVIDENCE
 from gpu_coda.envelopes.missing_physics import window_covariances

@@ -9,11 +9,9 @@ from numpy.typing import ArrayLike
 
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.errors import InputError
+from gpu_coda.earth.clusters import ENVELOPE_REACH, clusters_of, paths_of
 from gpu_coda.measure.window_statistics import FEWEST_WINDOWS, speckle_factors
 from gpu_coda.transport.simulation import record_ends, window_edges
-
-_CLUSTER_SHARE = 0.2  # of the median path: the mean distance between two clusters that become one
-_MOST_PLACES = 3000
 
 
 def incidence_cosines(sources_km: Array, stations_km: Array) -> Array:
@@ -27,25 +25,6 @@ def labels_of(name: str, values: ArrayLike, records: int) -> Array:
     if labels.shape != (records,):
         raise InputError(f"{name} must have a name for each of the {records} records (found shape {labels.shape})")
     return labels.astype(str)
-
-
-def clusters_of(sources_km: Array, stations_km: Array, events: Array) -> Array:
-    """See `EnvelopeData.clusters`. `events` are each record's number."""
-    from scipy.cluster.hierarchy import fcluster, linkage
-
-    events_km = sources_km[np.unique(events, return_index=True)[1]]
-    reach_km = max(_CLUSTER_SHARE * float(np.median(np.linalg.norm(sources_km - stations_km, axis=1))), 1e-9)
-    for cell_km in reach_km * 2.0 ** np.arange(-6, 20):  # linkage grows as the square of its points
-        cells, numbers = np.unique(np.round(events_km / cell_km), axis=0, return_inverse=True)
-        if len(cells) <= _MOST_PLACES:
-            break
-    if len(cells) == 1:
-        return np.zeros(len(events), int)
-    return fcluster(linkage(cells * cell_km, "average"), reach_km, "distance")[numbers.ravel()][events] - 1
-
-
-def paths_of(clusters: Array, stations: Array) -> Array:
-    return np.unique(clusters * (stations.max() + 1) + stations, return_inverse=True)[1]
 
 
 def _places_named(places_km: Array) -> Array:
@@ -140,7 +119,7 @@ class EnvelopeData:
     @cached_property
     def clusters(self) -> Array:
         """Each record's number. Events of one cluster reach a station by nearly one path, and so share its errors."""
-        return clusters_of(self.sources_km, self.stations_km, self.events)
+        return clusters_of(self.sources_km, self.stations_km, self.events, ENVELOPE_REACH)
 
     @cached_property
     def paths(self) -> Array:

@@ -30,6 +30,18 @@ def split_events(events: Array, count: int, seed: int) -> list[Split]:
     return [Split(np.setdiff1d(records, group), group) for group in deal_events(events, count, seed)]
 
 
+def split_evenly(groups: Array, count: int, seed: int) -> list[Split]:
+    """Up to `count` folds of whole groups, with nearly equal numbers of records. Those with most groups come first."""
+    _, labels, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    shuffled = np.random.default_rng(seed).permutation(len(sizes))
+    folds, totals = np.zeros(len(sizes), int), np.zeros(min(count, len(sizes)))
+    for group in shuffled[np.argsort(-sizes[shuffled], kind="stable")]:
+        folds[group] = totals.argmin()
+        totals[folds[group]] += sizes[group]
+    masks = (folds[labels] == fold for fold in np.argsort(-np.bincount(folds), kind="stable"))
+    return [Split(np.flatnonzero(~mask), np.flatnonzero(mask)) for mask in masks]
+
+
 def variance_factor(splits: Sequence[Split]) -> float:
     """Of a mean held-out gain, over that of independent ones.
 

@@ -10,10 +10,10 @@ from gpu_coda.common.arrays import Array, DeviceArray
 from gpu_coda.inference.cross_validation import Split, variance_factor
 from gpu_coda.inference.verdict import SIGNIFICANCE, Support, chance_of_gain, misfit_share
 from gpu_coda.linear.misfit import Parts
-from gpu_coda.linear.problem import Problem, fold_count
+from gpu_coda.linear.problem import ENOUGH_HELD_OUT, Problem
 from gpu_coda.linear.terms import Terms
 
-_COUNTED_IN_FULL = 0.9  # of the events
+_COUNTED_IN_FULL = 0.9  # of the clusters
 _SCATTERED_IN_FULL = 0.99  # likewise, about the slope in `doubt`
 _CONVINCING = 1e-4  # the p-value at which an image that doubles or halves the mean keeps half of its gain
 _TIE_SHARE = 0.05  # of the best gain, for a shortfall that could be chance
@@ -45,7 +45,7 @@ class HeldOut:
     def __init__(self, problem: Problem, splits: Sequence[Split], robust: bool = True) -> None:
         terms = problem.with_terms.terms(robust)
         generous = terms.generous()
-        self._events = problem.events
+        self._events, self._independent = problem.events, problem.independent(len(splits))
         self._to_host = problem.backend.to_host
         self._whole = problem.with_terms.whole_comparison(robust)
         self._folds = []
@@ -59,16 +59,16 @@ class HeldOut:
         self.splits = splits
         self._folds = self._folds[: len(splits)]
         self._plain = np.hstack([self._losses(fold, self._whole.of_nothing) for fold in self._folds])
-        events = self._events[np.concatenate([split.held_out for split in splits])]
-        by_records = np.isin(self._events[splits[0].held_out], self._events[splits[0].fitted]).any()
-        self._units = np.arange(len(events)) if by_records else np.unique(events, return_inverse=True)[1]
+        held_out = np.concatenate([split.held_out for split in splits])
+        self._units = np.unique(self._independent[held_out], return_inverse=True)[1]
         self._variance_factor = variance_factor(splits)
 
     @property
     def for_choosing(self) -> Self:
         """With only as many folds as it takes to choose a setting by."""
+        events = np.cumsum([len(np.unique(self._events[split.held_out])) for split in self.splits])
         fewer = copy(self)
-        fewer._use(self.splits[: fold_count(len(np.unique(self._events)))])
+        fewer._use(self.splits[: np.searchsorted(events, ENOUGH_HELD_OUT) + 1])
         return fewer
 
     def _losses(self, fold: _Fold, parts: Parts) -> Array:
@@ -126,7 +126,7 @@ class HeldOut:
     def p_value(self, losses: Array, rival: Array | None = None) -> float:
         """Of an image's gain over the plain model, or over another image.
 
-        An event unlike the rest is predicted wildly, so the largest count for less.
+        A cluster unlike the rest is predicted wildly, so the largest count for less.
         """
         gains = np.bincount(self._units, ((self._plain if rival is None else rival) - losses)[_LATERAL])
         return chance_of_gain(gains, self._variance_factor, _COUNTED_IN_FULL)

@@ -15,8 +15,9 @@ import numpy as np
 from gpu_coda.appraisal.scaling import LEAST_RATIO, Scaling
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array, DeviceArray
+from gpu_coda.earth.clusters import paths_of
 from gpu_coda.earth.grid import Grid
-from gpu_coda.inference.cross_validation import Split, split_events
+from gpu_coda.inference.cross_validation import Split, split_evenly, split_events
 from gpu_coda.linear.cells import CellMatrix, CellModel
 from gpu_coda.linear.misfit import Comparison, LocalComparison, Weighting, inner
 from gpu_coda.linear.nuisance import Whitening
@@ -25,8 +26,9 @@ from gpu_coda.linear.plain_model import Coordinates, PlainModel, Sites, candidat
 from gpu_coda.linear.term_sizes import sized
 from gpu_coda.linear.terms import Terms
 
+ENOUGH_HELD_OUT = 80  # events; more folds than reach this would only cost time
+
 _FOLDS = 5
-_ENOUGH_HELD_OUT = 80  # events; more folds than reach this would only cost time
 _FEWEST_FOR_TERMS = 16  # records; fewer cannot say how large the terms are
 _WORTH_RESIZING = 1.15  # the gain in an image's squared signal-to-noise ratio that pays for making it again
 
@@ -49,6 +51,8 @@ class Problem:
     data: Array
     """NaN where there is no datum."""
     events: Array
+    clusters: Array
+    """Of those events."""
     sites: Sites
     network_km: float
     """The rms distance of the sources and stations from their centre."""
@@ -151,7 +155,7 @@ class Problem:
         if len(self) < _FEWEST_FOR_TERMS:
             return bare
         coordinates = Coordinates(self.root_weights(robust=True), self.lines)
-        # Too few events are dealt into folds record by record, so they can have no terms.
+        # Too few events are dealt into folds path by path, so they can have no terms.
         events = self.events if len(np.unique(self.events)) >= _FOLDS else np.arange(len(self))
         if not self._layer_responses:
             uniform = np.ones(self.grid.shape, np.float32)
@@ -280,6 +284,7 @@ class Problem:
             operator=cache(lambda: self.operator().select(records)),
             data=self.data[records],
             events=self.events[records],
+            clusters=self.clusters[records],
             sites=self.sites.select(records),
             weights=None if self.weights is None else self.weights[records],
             shared=None if self.shared is None else self.shared[:, records],
@@ -350,9 +355,21 @@ class Problem:
 
     def folds(self, seed: int) -> list[Split]:
         """There are none for a single record."""
-        return split_events(self.events, _FOLDS, seed) if len(self) > 1 else []
+        return self.splits(_FOLDS, seed) if len(self) > 1 else []
+
+    def splits(self, count: int, seed: int) -> list[Split]:
+        """Up to so many. They part none of the `independent` groups, unless there is only one to fit and to test."""
+        groups = self.independent(count)
+        return split_evenly(groups, count, seed) if np.ptp(groups) else split_events(self.events, count, seed)
+
+    def independent(self, folds: int) -> Array:
+        """Each record's cluster, whose events would predict each other by their paths' errors.
+
+        With fewer events than `folds`, it is each record's path.
+        """
+        return self.clusters if len(np.unique(self.events)) >= folds else paths_of(self.clusters, self.sites.stations)
 
 
 def fold_count(events: int) -> int:
-    """How many folds a solver holds out, to choose its settings by."""
-    return min(math.ceil(_FOLDS * _ENOUGH_HELD_OUT / events), _FOLDS)
+    """About how many folds a solver holds out, to choose its settings by."""
+    return min(math.ceil(_FOLDS * ENOUGH_HELD_OUT / events), _FOLDS)

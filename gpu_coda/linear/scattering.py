@@ -10,6 +10,7 @@ from gpu_coda.backends.geometry import Geometry
 from gpu_coda.backends.protocol import Backend, Backprojection
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.checkpoint import Checkpoint
+from gpu_coda.earth.clusters import LINEAR_REACH, clusters_of
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.reach import network_radius_km
 from gpu_coda.earth.velocity import Velocity
@@ -52,6 +53,7 @@ class ScatteringProblem(Problem):
             operator=operator,
             data=residuals.values - 1,
             events=residuals.events,
+            clusters=clusters_of(residuals.sources_km, residuals.stations_km, residuals.events, LINEAR_REACH),
             sites=Sites.of(residuals.stations, residuals.sources_km, residuals.stations_km),
             network_km=network_radius_km(residuals.sources_km, residuals.stations_km),
             weights=residuals.weights,

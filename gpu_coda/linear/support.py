@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.checkpoint import Checkpoint, SharedCheckpoint
 from gpu_coda.common.progress import waiting
-from gpu_coda.inference.cross_validation import Split, split_events
+from gpu_coda.inference.cross_validation import Split
 from gpu_coda.inference.verdict import Support, Supported
 from gpu_coda.linear.held_out import HeldOut
 from gpu_coda.linear.problem import Problem
@@ -60,7 +60,7 @@ def judge(problem: Problem, solver: Solver, solution: Solution, checkpoint: Chec
 
 
 def _halves(problem: Problem) -> list[Split]:
-    return split_events(problem.events, 2, seed=0) if len(np.unique(problem.events)) > 1 else []
+    return problem.splits(2, seed=0) if len(np.unique(problem.events)) > 1 else []
 
 
 def _support_of_halves(problem: Problem, solver: Solver, checkpoint: Checkpoint) -> Support:

@@ -10,10 +10,11 @@ from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.checkpoint import Checkpoint
 from gpu_coda.common.progress import gauge
+from gpu_coda.earth.clusters import ENVELOPE_REACH, clusters_of, paths_of
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.velocity import Velocity
 from gpu_coda.envelopes.basis import Basis
-from gpu_coda.envelopes.data import EnvelopeData, clusters_of, paths_of
+from gpu_coda.envelopes.data import EnvelopeData
 from gpu_coda.envelopes.fitting import Fitting, folds_of
 from gpu_coda.envelopes.forward import Simulation
 from gpu_coda.envelopes.judging import examine
@@ -83,7 +84,7 @@ class CommonGround(NamedTuple):
         settings: "EnvelopeSettings",
     ) -> Self:
         """`stations` are numbers, and `events` any labels."""
-        clusters = clusters_of(sources_km, stations_km, np.unique(events, return_inverse=True)[1])
+        clusters = clusters_of(sources_km, stations_km, events, ENVELOPE_REACH)
         return cls(_basis_of(grid, sources_km, stations_km, settings), records, clusters, paths_of(clusters, stations))
 
     def posed(

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpu_coda.backends.protocol import Backend
 from gpu_coda.common.arrays import Array
+from gpu_coda.earth.clusters import LINEAR_REACH, clusters_of
 from gpu_coda.earth.grid import Grid
 from gpu_coda.earth.reach import network_radius_km
 from gpu_coda.linear.outliers import SIGMA_PER_MEDIAN
@@ -69,6 +70,7 @@ class Paths:
             operator=cache(operator),
             data=data[:, None],
             events=np.unique(self.events, return_inverse=True)[1],
+            clusters=clusters_of(self.sources_km, self.stations_km, self.events, LINEAR_REACH),
             sites=Sites.of(self.station_numbers, self.sources_km, self.stations_km),
             network_km=network_radius_km(self.sources_km, self.stations_km),
             **options,

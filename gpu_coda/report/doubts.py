@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpu_coda.envelopes.data import clusters_of
+from gpu_coda.earth.clusters import ENVELOPE_REACH, LINEAR_REACH, clusters_of
 from gpu_coda.inference.verdict import SIGNIFICANCE
 from gpu_coda.measure.envelope_windows import ENVELOPE_WINDOWS
 from gpu_coda.methods.table import METHODS
@@ -49,13 +49,12 @@ def _few_clusters(contents: Contents, shown: Shown) -> Iterator[str]:
         return
     own = np.isin(measurements.used(), usable)
     names, events = np.unique(measurements.records["event"][usable].astype(str), return_inverse=True)
-    if (clusters := clusters_of(contents.sources_km[own], contents.stations_km[own], events).max() + 1) < _FEW_CLUSTERS:
-        overrated = shown.holds and imaged != ENVELOPE_WINDOWS.name
+    reach = ENVELOPE_REACH if imaged == ENVELOPE_WINDOWS.name else LINEAR_REACH
+    clusters = clusters_of(contents.sources_km[own], contents.stations_km[own], events, reach).max() + 1
+    if clusters < _FEW_CLUSTERS:
         yield (
             f"There are few independent paths: {counted(len(names), 'event')} in {counted(clusters, 'cluster')}. "
             "With so few, structure can hardly be told from the stations' own effects."
-            + " This method's test takes the events as independent, so it passes too easily."
-            * overrated
         )
 
 

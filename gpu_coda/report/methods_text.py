@@ -82,9 +82,9 @@ def _ground(contents: Contents) -> Iterator[str]:
 def _tests(contents: Contents, rows: list[Finding]) -> Iterator[str]:
     if judged := [row for row in rows if row.shown[0].support]:
         yield (
-            "Each image was tested by cross-validation over events, and counts as supported if it predicts held-out "
-            "events better than a model with station terms and no lateral structure (one-sided paired t test, "
-            f"p ≤ {SIGNIFICANCE})."
+            "Each image was tested by cross-validation over clusters of events, and counts as supported if it predicts "
+            "held-out clusters better than a model with station terms and no lateral structure (one-sided paired t "
+            f"test, p ≤ {SIGNIFICANCE})."
         )
     if len(judged) > 1:
         yield f"The p-values are not corrected for the number of tests, which was {len(judged)}."

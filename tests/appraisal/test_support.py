@@ -57,6 +57,21 @@ def test_stations_and_layers_are_not_taken_for_lateral_structure(rays, anomaly):
     assert [one.any() for one in blocks] == [support.holds for support in supports]
 
 
+@pytest.mark.parametrize("swarms", [1, 3, 6])
+def test_the_errors_of_a_swarm_s_paths_are_not_taken_for_structure(swarms):
+    survey, fired = two_bodies.survey(stations=12, events=40, records=300), 0
+    swarm = survey.events % swarms
+    for seed in range(5):
+        random = np.random.default_rng(seed)
+        centres_km = random.uniform([-15, -15, 4], [15, 15, 12], (swarms, 3))
+        ends_km = centres_km[swarm] + random.normal(0, 0.3, (40, 3))[survey.events], survey.stations_km
+        lengths_km, totals_km = ray_matrix(trace_rays(cases.UNIFORM.s_wave, *ends_km), GRID)
+        data = random.normal(0, 0.3, (swarms, 12))[swarm, survey.stations] + random.normal(0, 0.1, 300)
+        problem = ray_problem(Paths(GRID, *ends_km, survey.events), lengths_km / totals_km[:, None], data - data.mean())
+        fired += judged(problem, least_squares_solver(LEAST_SQUARES))[1].holds
+    assert fired <= 1
+
+
 def test_without_terms_stations_are_imaged_but_not_supported(rays):
     without_terms = LEAST_SQUARES.model_copy(update={"terms": False})
     model, support, _ = judged(rays(0), least_squares_solver(without_terms))
@@ -100,6 +115,6 @@ def test_detail_that_neighbouring_events_share_is_not_taken_for_structure():
     problem = ScatteringProblem.of(residuals, cases.cube(16), cases.UNIFORM, choose_backend("numba"))
     for solver in (Solver(backproject), sirt_solver(SirtSettings())):
         model, support, _ = judged(problem, solver)
-        assert support.held_out_gain > 0  # its thin shells do predict them
+        assert support.held_out_gain < 0.001  # thin shells would predict them, but they are held out together
         assert not support.holds
         assert np.abs(model).max() < 0.5

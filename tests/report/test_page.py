@@ -281,9 +281,9 @@ def test_the_users_fault_runs_between_its_stations(page):
     assert "<i>faults" in page.text("#map text")
 
 
-def test_the_lead_owns_up_to_stronger_faded_blocks_and_to_a_test_that_ignores_clusters(study):
+def test_the_lead_owns_up_to_stronger_faded_blocks_and_to_few_clusters(study):
     contents = gather(study)
-    assert any("takes the events as independent" in doubt for doubt in doubts(contents, findings(contents)))
+    assert any("few independent paths" in doubt for doubt in doubts(contents, findings(contents)))
     for faded_value, outdone in ((1.0, False), (9.0, True)):
         image = contents.images["sirt"].copy(deep=True)
         image["alpha"][1, 0, 0, 0] = faded_value
