@@ -9,6 +9,7 @@ from gpu_coda.appraisal.results import CrossValidation
 from gpu_coda.appraisal.scaling import Scaling
 from gpu_coda.common.arrays import Array
 from gpu_coda.earth.grid import Grid
+from gpu_coda.inference.cross_validation import Split
 
 
 class PatternProblem(Protocol):
@@ -56,6 +57,9 @@ class LinearProblem(PatternProblem, Protocol):
 
     def select(self, records: Array) -> Self:
         """The problem of some records, which may repeat."""
+
+    def splits(self, count: int, seed: int) -> list[Split]:
+        """Up to so many folds, whose held-out records share no errors with the rest."""
 
     def first_step(self) -> Array:
         """Shaped as a model: the data sent back through the operator, with no setting chosen to suit them."""

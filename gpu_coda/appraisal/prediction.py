@@ -9,7 +9,6 @@ from gpu_coda.appraisal.resolution_settings import ResolutionSettings
 from gpu_coda.appraisal.results import CrossValidation
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.progress import track
-from gpu_coda.inference.cross_validation import split_events
 
 
 def relative_misfit(problem: PatternProblem, model: Array) -> float:
@@ -41,7 +40,7 @@ def cross_validate(linearised: Linearised, settings: ResolutionSettings) -> Cros
     observed_power = 0.0
     predicted_power = 0.0
     shared = 0.0
-    for fold in track(split_events(problem.events, settings.folds, settings.seed + 1), "Resolution: held-out events"):
+    for fold in track(problem.splits(settings.folds, settings.seed + 1), "Resolution: held-out events"):
         model = linearised.solve(problem.select(fold.fitted))
         observed, predicted = problem.select(fold.held_out).observed_and_predicted(model)
         observed_power += observed @ observed

@@ -31,14 +31,17 @@ def split_events(events: Array, count: int, seed: int) -> list[Split]:
 
 
 def split_evenly(groups: Array, count: int, seed: int) -> list[Split]:
-    """Up to `count` folds of whole groups, with nearly equal numbers of records. Those with most groups come first."""
+    """Up to `count` folds of whole groups, with as nearly equal numbers of records as they allow.
+
+    Those with most groups come first, and then those with fewest records. So the first is fitted to most of the data.
+    """
     _, labels, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     shuffled = np.random.default_rng(seed).permutation(len(sizes))
     folds, totals = np.zeros(len(sizes), int), np.zeros(min(count, len(sizes)))
     for group in shuffled[np.argsort(-sizes[shuffled], kind="stable")]:
         folds[group] = totals.argmin()
         totals[folds[group]] += sizes[group]
-    masks = (folds[labels] == fold for fold in np.argsort(-np.bincount(folds), kind="stable"))
+    masks = (folds[labels] == fold for fold in np.lexsort((totals, -np.bincount(folds))))
     return [Split(np.flatnonzero(~mask), np.flatnonzero(mask)) for mask in masks]
 
 

@@ -13,6 +13,7 @@ from gpu_coda.linear.misfit import Parts
 from gpu_coda.linear.problem import ENOUGH_HELD_OUT, Problem
 from gpu_coda.linear.terms import Terms
 
+_ENOUGH_CLUSTERS = 10  # among the events that choose a setting
 _COUNTED_IN_FULL = 0.9  # of the clusters
 _SCATTERED_IN_FULL = 0.99  # likewise, about the slope in `doubt`
 _CONVINCING = 1e-4  # the p-value at which an image that doubles or halves the mean keeps half of its gain
@@ -45,7 +46,7 @@ class HeldOut:
     def __init__(self, problem: Problem, splits: Sequence[Split], robust: bool = True) -> None:
         terms = problem.with_terms.terms(robust)
         generous = terms.generous()
-        self._events, self._independent = problem.events, problem.independent(len(splits))
+        self._events, self._independent = problem.events, problem.independent
         self._to_host = problem.backend.to_host
         self._whole = problem.with_terms.whole_comparison(robust)
         self._folds = []
@@ -66,9 +67,12 @@ class HeldOut:
     @property
     def for_choosing(self) -> Self:
         """With only as many folds as it takes to choose a setting by."""
-        events = np.cumsum([len(np.unique(self._events[split.held_out])) for split in self.splits])
+        events, clusters = (
+            np.cumsum([len(np.unique(labels[split.held_out])) for split in self.splits])
+            for labels in (self._events, self._independent)
+        )
         fewer = copy(self)
-        fewer._use(self.splits[: np.searchsorted(events, ENOUGH_HELD_OUT) + 1])
+        fewer._use(self.splits[: 1 + np.sum((events < ENOUGH_HELD_OUT) | (clusters < _ENOUGH_CLUSTERS))])
         return fewer
 
     def _losses(self, fold: _Fold, parts: Parts) -> Array:

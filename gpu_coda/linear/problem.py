@@ -359,15 +359,16 @@ class Problem:
 
     def splits(self, count: int, seed: int) -> list[Split]:
         """Up to so many. They part none of the `independent` groups, unless there is only one to fit and to test."""
-        groups = self.independent(count)
+        groups = self.independent
         return split_evenly(groups, count, seed) if np.ptp(groups) else split_events(self.events, count, seed)
 
-    def independent(self, folds: int) -> Array:
+    @cached_property
+    def independent(self) -> Array:
         """Each record's cluster, whose events would predict each other by their paths' errors.
 
-        With fewer events than `folds`, it is each record's path.
+        With too few events for folds, it is each record's path.
         """
-        return self.clusters if len(np.unique(self.events)) >= folds else paths_of(self.clusters, self.sites.stations)
+        return self.clusters if len(np.unique(self.events)) >= _FOLDS else paths_of(self.clusters, self.sites.stations)
 
 
 def fold_count(events: int) -> int:

@@ -38,8 +38,8 @@ def judge(problem: Problem, solver: Solver, solution: Solution, checkpoint: Chec
     Parameters
     ----------
     problem, solver, solution
-        What made the image, and the image. If the solver held no events out, each half of them is predicted from
-        the other, which costs about as much as the image did.
+        What made the image, and the image. If the solver held no events out, each half of the clusters is predicted
+        from the other, which costs about as much as the image did.
     checkpoint
         Holds the state of those two solutions.
 
@@ -66,7 +66,7 @@ def _halves(problem: Problem) -> list[Split]:
 def _support_of_halves(problem: Problem, solver: Solver, checkpoint: Checkpoint) -> Support:
     if not (splits := _halves(problem)):
         return Support(1.0, 0.0)
-    with waiting("Imaging each half of the events"):
+    with waiting("Imaging each half of the clusters"):
         halves = _side_by_side(problem, solver, splits, checkpoint)
     return _support(problem, splits, halves)
 

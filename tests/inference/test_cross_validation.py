@@ -14,4 +14,8 @@ def test_even_folds_part_no_group_and_hold_out_each_record_once():
     assert sorted(np.concatenate([split.held_out for split in splits])) == list(range(90))
     assert not any(np.isin(groups[split.held_out], groups[split.fitted]).any() for split in splits)
     assert set(groups[splits[-1].held_out]) == {0}, "the fold with the fewest groups is last"
-    assert len(split_evenly(groups % 20, 5, seed=0)) == 2
+
+
+def test_the_first_fold_is_never_fitted_to_a_few_lone_records():
+    splits = split_evenly(np.r_[np.zeros(100), 1, 2], 5, seed=0)
+    assert [len(split.fitted) for split in splits] == [101, 101, 2]
