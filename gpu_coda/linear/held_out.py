@@ -72,7 +72,7 @@ class HeldOut:
             for labels in (self._events, self._independent)
         )
         fewer = copy(self)
-        fewer._use(self.splits[: 1 + np.sum((events < ENOUGH_HELD_OUT) | (clusters < _ENOUGH_CLUSTERS))])
+        fewer._use(self.splits[: 1 + int(np.sum((events < ENOUGH_HELD_OUT) | (clusters < _ENOUGH_CLUSTERS)))])
         return fewer
 
     def _losses(self, fold: _Fold, parts: Parts) -> Array:
