@@ -121,7 +121,9 @@ class HeldOut:
         """
         whole, half = (np.bincount(self._units, (self._plain - one)[_LATERAL]) for one in (losses, halved))
         products, powers = 2 * half - whole / 2, 4 * half - 2 * whole
-        slope = products.sum() / max(powers.sum(), 1e-300)
+        if powers.sum() <= 0:  # the losses are not quadratic in the image, so they give no slope
+            return 1.0
+        slope = products.sum() / powers.sum()
         residuals = products - slope * powers
         most = np.quantile(np.abs(residuals), _SCATTERED_IN_FULL, method="lower")
         p_value = chance_of_gain(products.mean() + np.clip(residuals, -most, most), self._variance_factor)
