@@ -58,9 +58,6 @@ class LinearProblem(PatternProblem, Protocol):
     def select(self, records: Array) -> Self:
         """The problem of some records, which may repeat."""
 
-    def splits(self, count: int, seed: int) -> list[Split]:
-        """Up to so many folds, whose held-out records share no errors with the rest."""
-
     def first_step(self) -> Array:
         """Shaped as a model: the data sent back through the operator, with no setting chosen to suit them."""
 
@@ -87,3 +84,5 @@ class Linearised(NamedTuple):
     tuned: bool = False
     """Some of those settings were chosen to suit the real data."""
     nonlinear: Nonlinear | None = None
+    splits: Callable[[int, int], list[Split]] | None = None
+    """From a number of folds and a seed, if events share errors. By default they are dealt one by one."""

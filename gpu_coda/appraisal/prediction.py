@@ -1,5 +1,6 @@
 """How well an image predicts data: its own, and those of events that it was not made from."""
 
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -9,6 +10,7 @@ from gpu_coda.appraisal.resolution_settings import ResolutionSettings
 from gpu_coda.appraisal.results import CrossValidation
 from gpu_coda.common.arrays import Array
 from gpu_coda.common.progress import track
+from gpu_coda.inference.cross_validation import split_events
 
 
 def relative_misfit(problem: PatternProblem, model: Array) -> float:
@@ -40,7 +42,8 @@ def cross_validate(linearised: Linearised, settings: ResolutionSettings) -> Cros
     observed_power = 0.0
     predicted_power = 0.0
     shared = 0.0
-    for fold in track(problem.splits(settings.folds, settings.seed + 1), "Resolution: held-out events"):
+    splits = linearised.splits or partial(split_events, problem.events)
+    for fold in track(splits(settings.folds, settings.seed + 1), "Resolution: held-out events"):
         model = linearised.solve(problem.select(fold.fitted))
         observed, predicted = problem.select(fold.held_out).observed_and_predicted(model)
         observed_power += observed @ observed

@@ -78,7 +78,7 @@ class LinearMethod(Method[PosedProblem[Facts]]):
         if find_record(SiteTerms, image):
             model = np.nan_to_num(problem.scalings[0].model_of(image[self.quantities[0].name].values))
             problem = problem.beside(problem.predict_as_fitted(model))
-        return Linearised(problem, self.solver(inputs.tables).as_for(image), tuned)
+        return Linearised(problem, self.solver(inputs.tables).as_for(image), tuned, splits=problem.splits)
 
 
 def solved_with(canvas: Canvas) -> str:
